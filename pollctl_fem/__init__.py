@@ -1,0 +1,71 @@
+"""Optimal consumption, green tax and pollution abatement over space and time.
+
+The names in `__all__` are the public interface; the modules behind them may change.
+They load on first use, so that importing the package starts neither MPI nor DOLFINx.
+"""
+
+from importlib import import_module
+from typing import TYPE_CHECKING, Any
+
+from pollctl_fem import process
+from pollctl_fem.errors import InputError, PollctlError
+
+if TYPE_CHECKING:
+    from pollctl_fem.driver import solve
+    from pollctl_fem.fem.kernels import Separable
+    from pollctl_fem.model.equations import Model
+    from pollctl_fem.output.report import report
+    from pollctl_fem.output.result import Result
+    from pollctl_fem.output.run import Run, load
+    from pollctl_fem.scenario.scenario import Scenario
+    from pollctl_fem.studies.check import check
+    from pollctl_fem.studies.locate import locate
+    from pollctl_fem.studies.refine import refine
+    from pollctl_fem.studies.sweep import sweep
+
+__version__ = "0.1.0"
+__all__ = [
+    "InputError",
+    "Model",
+    "PollctlError",
+    "Result",
+    "Run",
+    "Scenario",
+    "Separable",
+    "check",
+    "load",
+    "locate",
+    "refine",
+    "report",
+    "solve",
+    "sweep",
+]
+
+_HOMES = {
+    "Model": "model.equations",
+    "Result": "output.result",
+    "Run": "output.run",
+    "Scenario": "scenario.scenario",
+    "Separable": "fem.kernels",
+    "check": "studies.check",
+    "load": "output.run",
+    "locate": "studies.locate",
+    "refine": "studies.refine",
+    "report": "output.report",
+    "solve": "driver",
+    "sweep": "studies.sweep",
+}
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module {__name__!r} has no attribute {name!r}")
+    return getattr(import_module(f"{__name__}.{_HOMES[name]}"), name)
+
+
+def __dir__() -> list[str]:
+    return __all__
+
+
+process.limit_threads()
+process.end_all_ranks_on_error()

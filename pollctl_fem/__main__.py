@@ -1,0 +1,5 @@
+"""`python -m pollctl_fem` is `pollctl`."""
+
+from pollctl_fem.cli import main
+
+main()

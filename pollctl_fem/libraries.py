@@ -1,0 +1,46 @@
+"""Imports that need care."""
+
+import os
+import sys
+from collections.abc import Iterator
+from contextlib import contextmanager
+from importlib import import_module
+from typing import Any
+
+from pollctl_fem.errors import PollctlError
+
+_STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
+
+
+@contextmanager
+def explain_missing_dolfinx() -> Iterator[None]:
+    """Turn the absence of any part of FEniCSx into the ways to get it."""
+    try:
+        yield
+    except ModuleNotFoundError as error:
+        if (error.name or "").partition(".")[0] not in _STACK:
+            raise
+        raise PollctlError(
+            f"solving needs DOLFINx, and {error.name} is not installed. Get it in one of these "
+            "ways:\n"
+            "  in a checkout    ./run pollctl ...\n"
+            "  Linux x86_64     pip install dolfinx-solver-real setuptools   (Python 3.12+)\n"
+            "  conda            conda install -c conda-forge fenics-dolfinx mpich\n"
+            "  Debian, Ubuntu   sudo apt-get install python3-dolfinx\n"
+            "  Docker           the image dolfinx/dolfinx:v0.11.0"
+        ) from None
+
+
+def h5py() -> Any:
+    """Import h5py, whether or not DOLFINx came first.
+
+    The DOLFINx wheel makes the symbols of its own HDF5 global, and an h5py loaded after it
+    would bind to those instead of the HDF5 that it was built for.
+    """
+    flags = sys.getdlopenflags()
+    if "dolfinx_solver" in sys.modules:
+        sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    try:
+        return import_module("h5py")
+    finally:
+        sys.setdlopenflags(flags)

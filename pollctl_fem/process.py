@@ -1,0 +1,74 @@
+"""Settings of the whole process, which must be made without loading MPI or NumPy."""
+
+import os
+import sys
+import time
+from collections.abc import Callable
+from types import TracebackType
+
+from pollctl_fem.errors import PollctlError
+
+_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
+_LAUNCHERS = {
+    "OMPI_COMM_WORLD_SIZE": "OMPI_COMM_WORLD_RANK",
+    "PMI_SIZE": "PMI_RANK",
+    "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
+}
+
+
+def limit_threads() -> None:
+    """Give BLAS one thread per rank, unless the user chose a number."""
+    if any(name in os.environ for name in _THREAD_VARIABLES):
+        return
+    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
+    if "numpy" in sys.modules:  # its BLAS has already read the environment
+        from threadpoolctl import threadpool_limits
+
+        threadpool_limits(1, user_api="blas")
+
+
+def launched() -> tuple[int, int]:
+    """This process's rank and the number of processes, as the launcher announced them."""
+    for size, rank in _LAUNCHERS.items():
+        if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
+            return int(os.environ[rank]), int(os.environ[size])
+    return 0, 1
+
+
+def environment_without_launcher() -> dict[str, str]:
+    """The environment for a child process that must not join our MPI job."""
+    prefixes = ("OMPI_", "PMI_", "PMIX_", "HYDI_", "HYDRA_", "ORTE_", "PRTE_", "SLURM_")
+    return {name: value for name, value in os.environ.items() if not name.startswith(prefixes)}
+
+
+def report_once(report: Callable[[], object], status: int) -> None:
+    """Print a fatal error from the lowest rank that met one, and end the other ranks.
+
+    The others may be waiting for us in a collective call, so we cannot ask them. Each failing
+    rank waits its turn instead, and the first to speak ends the job.
+    """
+    mpi = sys.modules.get("mpi4py.MPI")
+    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+    world = mpi.COMM_WORLD if mpi and running and mpi.COMM_WORLD.size > 1 else None
+    rank = world.rank if world else launched()[0]
+    time.sleep(min(rank, 5))
+    report()
+    if world:
+        sys.stdout.flush()
+        sys.stderr.flush()
+        time.sleep(0.1)  # lets the launcher forward the message
+        os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its own
+        world.Abort(status)
+
+
+def end_all_ranks_on_error() -> None:
+    """Make an uncaught exception on any rank end the job, in users' scripts too."""
+    previous = sys.excepthook
+
+    def hook(kind: type[BaseException], error: BaseException, trace: TracebackType | None) -> None:
+        if isinstance(error, PollctlError):
+            report_once(lambda: print(f"error: {error}", file=sys.stderr), error.exit_status)
+        else:
+            report_once(lambda: previous(kind, error, trace), 1)
+
+    sys.excepthook = hook

@@ -1,0 +1,73 @@
+"""Polygons from GeoJSON: a geometry, a feature or a collection."""
+
+import json
+from collections.abc import Iterator, Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pollctl_fem.errors import InputError
+from pollctl_fem.scenario import filters
+from pollctl_fem.scenario.text import read_text
+
+
+def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
+    """The union of the features that pass the filter, and the CRS that the file declares."""
+    try:
+        document = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path} is not valid JSON: {error}. Export it as GeoJSON.") from None
+    try:
+        features = document["features"] if document["type"] == "FeatureCollection" else [document]
+        records = [
+            ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {})
+            for feature in features
+        ]
+        chosen = [features[i] for i in filters.select(records, where, path)]
+        polygons = [polygon for feature in chosen for polygon in _polygons(feature)]
+        crs = _declared_crs(document.get("crs"))
+    except InputError:
+        raise
+    except (LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"{path} is not GeoJSON that can be read ({type(error).__name__}: {error}). It needs "
+            "a Polygon or MultiPolygon, alone or in features."
+        ) from None
+    shape = merged(polygons)
+    if shape.is_empty:
+        raise InputError(f"{path} holds no polygon with an area. Export the region as polygons.")
+    return shape, crs
+
+
+def merged(shapes: Any) -> Any:
+    """One valid MultiPolygon that covers the areas among `shapes`."""
+    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
+    union = shapely.union_all([part for part in parts if part.area > 0])
+    return shapely.MultiPolygon(list(shapely.get_parts(union)))
+
+
+def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:
+    if item is None:
+        return
+    if item["type"] == "Feature":
+        yield from _polygons(item["geometry"])
+    elif item["type"] == "GeometryCollection":
+        for member in item["geometries"]:
+            yield from _polygons(member)
+    elif item["type"] in ("Polygon", "MultiPolygon"):
+        for rings in [item["coordinates"]] if item["type"] == "Polygon" else item["coordinates"]:
+            flat = [np.array([position[:2] for position in ring], dtype=float) for ring in rings]
+            if not all(np.isfinite(ring).all() for ring in flat):
+                raise ValueError("a coordinate is missing or not finite")
+            if flat:
+                yield shapely.Polygon(flat[0], flat[1:])
+
+
+def _declared_crs(member: Any) -> str | None:
+    """The `crs` member of the 2008 format, which GIS programs still write."""
+    if member is None or isinstance(member, str):
+        return member
+    properties = member["properties"]
+    return f"EPSG:{properties['code']}" if "code" in properties else str(properties["name"])
