@@ -1,0 +1,1 @@
+"""Meshes, and the data that lies on them. Serial: no MPI, no DOLFINx."""

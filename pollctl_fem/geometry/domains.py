@@ -1,0 +1,27 @@
+"""The mesh of a scenario's domain."""
+
+import math
+from collections.abc import Callable
+
+from pollctl_fem.geometry.mesh import Mesh, grid, refined
+from pollctl_fem.scenario.schema import Domain
+
+
+def build_mesh(domain: Domain, admit: Callable[[int], object] = lambda nodes: None) -> Mesh:
+    """Mesh the domain. `admit` sees the node count before the work starts, and may refuse it."""
+    if domain.cells:
+        counts = [count * 2**domain.refine for count in domain.cells]
+        admit(math.prod(count + 1 for count in counts))
+        return grid(domain.sides, counts)
+    if domain.mesh:
+        from pollctl_fem.geometry.meshfile import read_mesh
+
+        mesh = read_mesh(domain.mesh, domain.crs)
+    else:
+        from pollctl_fem.geometry.outline import mesh_outline
+
+        mesh = mesh_outline(domain, lambda nodes: admit(nodes * 4**domain.refine))
+    admit(len(mesh.points) * 4**domain.refine)
+    for _ in range(domain.refine):
+        mesh = refined(mesh)
+    return mesh

@@ -1,0 +1,105 @@
+"""Gmsh and XDMF files through meshio, past the things that it refuses."""
+
+import contextlib
+import io
+from collections import defaultdict
+from dataclasses import dataclass
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+from unittest import mock
+from xml.etree import ElementTree
+
+import meshio
+import numpy as np
+
+from pollctl_fem import libraries
+from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.errors import InputError
+from pollctl_fem.scenario.text import read_bytes
+
+
+@dataclass
+class Content:
+    """What a file holds, before any check."""
+
+    points: Floats
+    blocks: list[Any]  # meshio's cell blocks, of any dimension
+    groups: dict[str, list[Integers]]  # the 2D cells of each physical group, by name and number
+
+
+def read_content(path: Path) -> Content:
+    data = read_bytes(path)
+    is_gmsh = b"$MeshFormat" in data[:4096]
+    if not is_gmsh and b"<Xdmf" not in data[:4096]:
+        raise InputError(f"{path} is neither a Gmsh nor an XDMF mesh. Save it as Gmsh 4.1.")
+    if is_gmsh and b"$EndElements" not in data:
+        raise InputError(f"{path} ends before its last cell. Copy or export it again.")
+    try:
+        with contextlib.redirect_stderr(io.StringIO()):
+            return _gmsh(path) if is_gmsh else _xdmf(path)
+    except Exception as error:  # meshio lets every kind through
+        raise InputError(
+            f"{path} is damaged or incomplete ({type(error).__name__}: {str(error)[:200]}). "
+            "Export it again, as Gmsh 2.2 or 4.1 or as XDMF."
+        ) from None
+
+
+def xdmf_companions(path: Path) -> list[Path]:
+    """The HDF5 files that an XDMF file refers to."""
+    if b"<Xdmf" not in read_bytes(path)[:4096]:
+        return []
+    items = [i for i in ElementTree.parse(path).iter("DataItem") if i.get("Format") == "HDF"]
+    return sorted({path.parent / (item.text or "").strip().rpartition(":")[0] for item in items})
+
+
+def _gmsh(path: Path) -> Content:
+    def unchecked(points: Floats, cells: list[Any], **data: Any) -> Any:
+        return SimpleNamespace(points=points, cells=cells, **data)
+
+    # meshio.Mesh rejects a 4.1 file in which only some entities have a physical group.
+    with mock.patch("meshio.gmsh._gmsh41.Mesh", unchecked):
+        mesh = meshio.gmsh.read(path)
+    tags = mesh.cell_data.get("gmsh:physical", [])
+    groups = _numbered(mesh.cells, tags) if len(tags) == len(mesh.cells) else {}
+    for name, (number, dim) in mesh.field_data.items():
+        if dim == 2 and name in mesh.cell_sets:
+            members = zip(mesh.cells, mesh.cell_sets[name], strict=True)
+            groups[name] = groups[str(number)] = [b.data[i] for b, i in members if b.dim == 2]
+        elif dim == 2 and str(number) in groups:
+            groups[name] = groups[str(number)]
+    return Content(mesh.points, mesh.cells, groups)
+
+
+def _xdmf(path: Path) -> Content:
+    """meshio reads files of one grid, and DOLFINx writes cell tags as further grids."""
+    libraries.h5py()
+    root = ElementTree.parse(path).getroot()
+    grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    geometry = next(root.iter("Geometry"))
+    reader = meshio.xdmf.main.XdmfReader(path)
+    read = reader.read_xdmf2 if root.get("Version", "3").startswith("2") else reader.read_xdmf3
+    meshes = []
+    for grid in grids:
+        tags = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
+        if tags or not meshes:
+            alone = ElementTree.Element("Xdmf")
+            ElementTree.SubElement(ElementTree.SubElement(alone, "Domain"), "Grid").extend(
+                [*grid.findall("Topology"), geometry, *tags]
+            )
+            meshes.append(read(alone))
+    groups: dict[str, list[Integers]] = {}
+    for mesh in meshes:
+        for name, values in mesh.cell_data.items():
+            if name != "gmsh:geometrical" and all(np.all(v == np.round(v)) for v in values):
+                groups = _numbered(mesh.cells, values) | groups
+    return Content(meshes[0].points, meshes[0].cells, groups)
+
+
+def _numbered(blocks: list[Any], tags: list[Any]) -> dict[str, list[Integers]]:
+    groups = defaultdict(list)
+    for block, numbers in zip(blocks, tags, strict=True):
+        if block.dim == 2 and numbers.size == len(block.data):
+            for number in np.unique(numbers):
+                groups[str(int(number))].append(block.data[numbers.ravel() == number])
+    return dict(groups)

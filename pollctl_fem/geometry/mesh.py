@@ -1,0 +1,91 @@
+"""A mesh as plain arrays."""
+
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats, Integers
+
+CELL_NAMES = {2: "interval", 3: "triangle", 4: "quadrilateral"}
+
+
+@dataclass(frozen=True)
+class Mesh:
+    """First-order cells of one kind. The node order is that of every output."""
+
+    points: Floats  # (nodes, dim)
+    cells: Integers  # (cells, corners), counter-clockwise
+    axes: tuple[Floats, ...] = ()  # of a uniform grid, whose x varies fastest
+    groups: dict[str, Integers] = field(default_factory=dict)  # the nodes of each physical group
+    projection: str | None = None  # the CRS of x and y
+    notes: tuple[str, ...] = ()  # what was changed on the way from the file
+
+    @property
+    def dim(self) -> int:
+        return self.points.shape[1]
+
+    @property
+    def diameter(self) -> float:
+        return float(np.linalg.norm(np.ptp(self.points, axis=0)))
+
+    def simplices(self) -> Integers:
+        """The cells, with each quadrilateral cut into two triangles."""
+        if self.cells.shape[1] < 4:
+            return self.cells
+        return self.cells[:, [0, 1, 2, 0, 2, 3]].reshape(-1, 3)
+
+    def edges(self) -> Integers:
+        """The ends of each cell's edges: (cells, edges, 2)."""
+        return np.stack([self.cells, np.roll(self.cells, -1, axis=1)], axis=-1)
+
+    def boundary(self) -> Integers:
+        """The edges that belong to one cell only: (edges, 2)."""
+        edges, counts = np.unique(
+            np.sort(self.edges().reshape(-1, 2)), axis=0, return_counts=True
+        )
+        return edges[counts == 1]
+
+
+def grid(sides: list[tuple[float, float]], counts: list[int]) -> Mesh:
+    """A uniform mesh of an interval or a rectangle."""
+    axes = tuple(np.linspace(*side, count + 1) for side, count in zip(sides, counts, strict=True))
+    points = np.column_stack([coordinate.ravel() for coordinate in np.meshgrid(*axes)])
+    if len(axes) == 1:
+        return Mesh(points, np.arange(counts[0])[:, None] + np.arange(2), axes)
+    row = counts[0] + 1
+    first = np.arange(counts[1])[:, None] * row + np.arange(counts[0])
+    return Mesh(points, first.reshape(-1, 1) + np.array([0, 1, row + 1, row]), axes)
+
+
+def turns(points: Floats, cells: Integers) -> Floats:
+    """The cross product of the two edges at each corner: all positive on a sound cell."""
+    corners = points[cells]
+    ahead, behind = np.roll(corners, -1, axis=1) - corners, np.roll(corners, 1, axis=1) - corners
+    return ahead[..., 0] * behind[..., 1] - ahead[..., 1] * behind[..., 0]
+
+
+def oriented(points: Floats, cells: Integers) -> Integers:
+    """The same cells, all counter-clockwise."""
+    clockwise = turns(points, cells).sum(axis=1) < 0
+    return np.where(clockwise[:, None], cells[:, ::-1], cells)
+
+
+def refined(mesh: Mesh) -> Mesh:
+    """The 2D mesh with every cell cut into four."""
+    count, corners = mesh.cells.shape
+    edges, index = np.unique(np.sort(mesh.edges().reshape(-1, 2)), axis=0, return_inverse=True)
+    after = len(mesh.points) + index.reshape(count, corners)
+    before = np.roll(after, 1, axis=1)
+    if corners == 3:
+        parents = [edges]
+        cells = np.vstack([np.stack([mesh.cells, after, before], -1).reshape(-1, 3), after])
+    else:
+        parents = [edges, mesh.cells]
+        centres = len(mesh.points) + len(edges) + np.arange(count).repeat(4).reshape(-1, 4)
+        cells = np.stack([mesh.cells, after, centres, before], -1).reshape(-1, 4)
+    points = np.vstack([mesh.points, *(mesh.points[nodes].mean(axis=1) for nodes in parents)])
+    groups = {}
+    for name, members in mesh.groups.items():
+        inside = np.isin(np.arange(len(mesh.points)), members)
+        groups[name] = np.flatnonzero(np.hstack([inside, *(inside[n].all(1) for n in parents)]))
+    return replace(mesh, points=points, cells=cells, groups=groups)
