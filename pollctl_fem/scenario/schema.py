@@ -164,8 +164,8 @@ class Optimizer(Table):
 
 
 class Solver(Table):
-    method: Literal["auto", "cosine", "lu", "mumps", "multigrid"] = key(
-        "auto", 'or "cosine", "lu", "mumps", "multigrid"'
+    method: Literal["auto", "cosine", "cholesky", "mumps", "multigrid"] = key(
+        "auto", 'or "cosine", "cholesky", "mumps", "multigrid"'
     )
     options: dict[str, Scalar] = key({}, 'for PETSc, such as { ksp_type = "cg" }')
 

@@ -1,0 +1,107 @@
+"""The admissible policies: c ≥ 0, τ ≥ 0, c + τ ≤ 1 − s, 0 ≤ ξ ≤ L, and τ = ξ = 0 outside ω."""
+
+import ctypes
+from collections.abc import Callable, Sequence
+from pathlib import Path
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats, place
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem import compiler
+from pollctl_fem.fem.space import Space
+from pollctl_fem.parallel import root_first, together
+
+
+class AdmissibleSet:
+    """`inside` is 1 at this rank's nodes in ω, and else 0. It may be changed in place."""
+
+    def __init__(self, space: Space, times: Floats, inside: Floats, cap: float, top: float) -> None:
+        self.space, self.inside, self.cap, self.top = space, inside, cap, top
+        self._times, self._dt = times[:-1], times[1]
+        self._bounds = np.array([cap, top])
+        self._set = np.array(
+            [len(inside), *(a.ctypes.data for a in (space.weights, inside, self._bounds))]
+        )
+        source = Path(__file__).with_suffix(".c")
+        self._code = root_first(space.comm, lambda: compiler.load_file(source))
+
+    def zeros(self) -> Floats:
+        return np.zeros((len(self._times), 3, len(self.inside)))
+
+    def centre(self) -> Floats:
+        """A policy well away from every bound."""
+        policy = self.zeros()
+        policy[:] = self.cap / 3 + 0 * self.inside, self.cap / 3 * self.inside, self.top / 2 * self.inside
+        return policy
+
+    def random(self, seed: Sequence[int]) -> Floats:
+        """A policy of a few random waves in space and time, the same on any number of ranks."""
+        generator, points = np.random.default_rng(seed), self.space.points
+        extent = self.space.comm.bcast(self.space.mesh.diameter if self.space.comm.rank == 0 else 0)
+        policy = self.zeros()
+        for control, bound in enumerate((self.cap, self.cap, self.top)):
+            phase = points @ generator.normal(0, 6 / extent, points.shape[1]) + generator.uniform(0, 7)
+            level, swing, pace = generator.uniform(size=3)
+            for n, step in enumerate(policy):
+                step[control] = bound * (level + swing * np.sin(phase + 9 * pace * n / len(policy)))
+        return self.project(policy)
+
+    def inner(self, a: Floats, b: Floats) -> float:
+        return self._dt * self.space.integral(np.einsum("nci,nci->i", a, b))
+
+    def project(self, policy: Floats) -> Floats:
+        """Move the policy, in place, to the nearest admissible one."""
+        flat, units = np.zeros_like(policy[0]), np.ones_like(policy[0, :2]).ravel()
+        self.ascend(policy, flat.ravel(), units, [flat[0]] * 3, np.ones(2), policy)
+        return policy
+
+    def ascend(
+        self,
+        policy: Floats,
+        gradient: Floats,
+        states: Floats,
+        curvatures: Sequence[Floats],
+        lengths: Floats,
+        out: Floats,
+    ) -> Floats:
+        """See admissible.c. Returns the step's slope, squared size and curvature, as rows."""
+        sums = np.zeros(6)
+        step = self._bind("ascend", policy, gradient, states, *curvatures, lengths, out, sums)
+        for n in range(len(policy)):
+            step(n)
+        return self._dt * self.space.sum(sums).reshape(3, 2)
+
+    def measuring(
+        self, policy: Floats, previous: Floats, gradient: Floats, out: Floats, sums: Floats
+    ) -> Callable[[int], None]:
+        """`measure` of admissible.c, for a `gradient` that holds one step at a time."""
+        return self._bind("measure", policy, previous, gradient.ravel(), out, sums)
+
+    def require(self, policy: Floats) -> None:
+        """Refuse a starting policy that breaks a bound by more than round-off."""
+        with together(self.space.comm):
+            for time, (c, tau, xi) in zip(self._times, policy, strict=True):
+                limits = [
+                    ("policy.consumption + policy.tax", c + tau, "1 − policy.saving", self.cap),
+                    ("policy.abatement", xi, "policy.max_abatement", self.top),
+                ]
+                for name, values, bound_name, bound in limits:
+                    if (values > bound + 1e-12).any():
+                        raise InputError(
+                            f"the starting policy is not admissible: {name} is {values.max():.6g} "
+                            f"at {place(self.space.points[values.argmax()])}, t = {time:g}. It "
+                            f"must lie between 0 and {bound_name} = {bound:.6g}."
+                        )
+
+    def _bind(self, name: str, *arrays: Floats) -> Callable[[int], None]:
+        """The C function as a function of the step, which indexes all but the 1D arrays."""
+        assert all(array.flags.c_contiguous and array.dtype == np.float64 for array in arrays)
+        places = [(a.ctypes.data, a.strides[0] * (a.ndim > 1)) for a in (self._set, *arrays)]
+        function = self._code[name]
+        function.argtypes, function.restype = [ctypes.c_void_p] * len(places), None
+
+        def run(n: int, _alive: object = arrays) -> None:
+            function(*[first + n * stride for first, stride in places])
+
+        return run

@@ -1,0 +1,1 @@
+"""Methods that see only a value, a gradient and an admissible set."""
