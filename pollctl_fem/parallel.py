@@ -1,6 +1,5 @@
 """Start MPI, and keep the ranks in step when one of them fails."""
 
-import os
 import pickle
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
@@ -21,7 +20,7 @@ def communicator(comm: Comm | None = None) -> Comm:
     if comm is not None:
         return comm
     copies = process.launched()[1]
-    if copies > 1 and MPI.COMM_WORLD.size == 1 and not os.environ.get("POLLCTL_INDEPENDENT"):
+    if copies > 1 and MPI.COMM_WORLD.size == 1:
         raise PollctlError(
             f"the launcher started {copies} independent copies instead of one job: it belongs to "
             f"another MPI than mpi4py's ({MPI.get_vendor()[0]}). Use the matching one, as "

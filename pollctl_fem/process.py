@@ -5,6 +5,7 @@ import sys
 import time
 from collections.abc import Callable
 from types import TracebackType
+from typing import Any
 
 from pollctl_fem.errors import PollctlError
 
@@ -29,6 +30,8 @@ def limit_threads() -> None:
 
 def launched() -> tuple[int, int]:
     """This process's rank and the number of processes, as the launcher announced them."""
+    if os.environ.get("POLLCTL_INDEPENDENT"):
+        return 0, 1
     for size, rank in _LAUNCHERS.items():
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
             return int(os.environ[rank]), int(os.environ[size])
@@ -41,15 +44,29 @@ def environment_without_launcher() -> dict[str, str]:
     return {name: value for name, value in os.environ.items() if not name.startswith(prefixes)}
 
 
+def _world() -> Any:
+    """MPI's world, if it is running on several ranks."""
+    mpi = sys.modules.get("mpi4py.MPI")
+    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
+    return mpi.COMM_WORLD if mpi and running and mpi.COMM_WORLD.size > 1 else None
+
+
+def say_from_first_rank(message: str) -> None:
+    """Print a message that every rank is about to exit with."""
+    world = _world()
+    if (world.rank if world else launched()[0]) == 0:
+        print(message, file=sys.stderr, flush=True)
+    elif not world:
+        time.sleep(1)  # a launcher may end the first rank as soon as another exits
+
+
 def report_once(report: Callable[[], object], status: int) -> None:
     """Print a fatal error from the lowest rank that met one, and end the other ranks.
 
     The others may be waiting for us in a collective call, so we cannot ask them. Each failing
     rank waits its turn instead, and the first to speak ends the job.
     """
-    mpi = sys.modules.get("mpi4py.MPI")
-    running = mpi is not None and mpi.Is_initialized() and not mpi.Is_finalized()
-    world = mpi.COMM_WORLD if mpi and running and mpi.COMM_WORLD.size > 1 else None
+    world = _world()
     rank = world.rank if world else launched()[0]
     time.sleep(min(rank, 5))
     report()

@@ -32,7 +32,11 @@ class AdmissibleSet:
     def centre(self) -> Floats:
         """A policy well away from every bound."""
         policy = self.zeros()
-        policy[:] = self.cap / 3 + 0 * self.inside, self.cap / 3 * self.inside, self.top / 2 * self.inside
+        policy[:] = (
+            self.cap / 3 + 0 * self.inside,
+            self.cap / 3 * self.inside,
+            self.top / 2 * self.inside,
+        )
         return policy
 
     def random(self, seed: Sequence[int]) -> Floats:
@@ -41,7 +45,9 @@ class AdmissibleSet:
         extent = self.space.comm.bcast(self.space.mesh.diameter if self.space.comm.rank == 0 else 0)
         policy = self.zeros()
         for control, bound in enumerate((self.cap, self.cap, self.top)):
-            phase = points @ generator.normal(0, 6 / extent, points.shape[1]) + generator.uniform(0, 7)
+            phase = points @ generator.normal(0, 6 / extent, points.shape[1]) + generator.uniform(
+                0, 7
+            )
             level, swing, pace = generator.uniform(size=3)
             for n, step in enumerate(policy):
                 step[control] = bound * (level + swing * np.sin(phase + 9 * pace * n / len(policy)))

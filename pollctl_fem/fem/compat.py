@@ -54,7 +54,11 @@ def function_space(points: Floats, cells: Integers) -> tuple[Any, Integers]:
     space = build(mesh, ("Lagrange", 1))
 
     geometry = mesh.geometry
-    nodes = geometry.dofmaps[0] if hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps) else geometry.dofmap
+    nodes = (
+        geometry.dofmaps[0]
+        if hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps)
+        else geometry.dofmap
+    )
     dofs, nodes = (np.ravel(getattr(lists, "array", lists)) for lists in (space.dofmap.list, nodes))
     point_of_dof = np.empty(len(points), dtype=np.int64)
     point_of_dof[dofs] = np.asarray(geometry.input_global_indices)[nodes]
@@ -63,7 +67,9 @@ def function_space(points: Floats, cells: Integers) -> tuple[Any, Integers]:
 
 def compile_form(form: Any, options: dict[str, Any]) -> Any:
     known = inspect.signature(dolfinx.fem.form).parameters
-    return dolfinx.fem.form(form, **{"jit_options" if "jit_options" in known else "jit_params": options})
+    return dolfinx.fem.form(
+        form, **{"jit_options" if "jit_options" in known else "jit_params": options}
+    )
 
 
 def versions() -> dict[str, str]:

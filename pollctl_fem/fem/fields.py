@@ -10,7 +10,9 @@ from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.scenario.values import SPACE_TIME, FieldValue, Points
 
 
-def nodal_field(value: FieldValue, key: str, space: Space, times: Floats, notes: list[str]) -> Floats:
+def nodal_field(
+    value: FieldValue, key: str, space: Space, times: Floats, notes: list[str]
+) -> Floats:
     """Shape (times, nodes) if the field uses t, and else (nodes,). Adds to `notes` on rank 0."""
     if isinstance(value, float):
         return np.full(len(space.points), value)

@@ -23,7 +23,10 @@ def estimate(scenario: Scenario, nodes: int, ranks: int) -> float:
     # Two states, one curvature, and three controls for each policy or gradient that is held.
     fields = 3 + 3 * (2 if settings.method == "none" else 3 + (settings.starts > 1))
     fields += isinstance(scenario.capital.technology, str)
-    factored = scenario.domain.kind != "rectangle" or scenario.solver.method not in ("auto", "cosine")
+    factored = scenario.domain.kind != "rectangle" or scenario.solver.method not in (
+        "auto",
+        "cosine",
+    )
     per_node = 8 * fields * (scenario.time.steps + 1) + _PER_NODE + factored * _FACTOR_PER_NODE
     return min(nodes, 10**30) * per_node + ranks * _PROCESS
 

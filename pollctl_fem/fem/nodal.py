@@ -1,6 +1,7 @@
 """The model's forms as compiled loops over the nodes."""
 
 import ctypes
+import difflib
 import functools
 import hashlib
 from collections.abc import Callable, Mapping
@@ -9,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import InputError
 from pollctl_fem.fem import codegen, compat, compiler
 from pollctl_fem.fem.codegen import Output, added, density, total, vector
 from pollctl_fem.fem.compat import ufl
@@ -34,7 +36,10 @@ class Loops:
         assert all(a.dtype == np.float64 and (a.shape[-1] < 2 or a.strides[-1] == 8) for a in used)
         table = np.array([(a.ctypes.data, a.strides[0] // 8 * (a.ndim - 1)) for a in used])
         function = self._library[name]
-        function.argtypes, function.restype = (ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p), None
+        function.argtypes, function.restype = (
+            (ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p),
+            None,
+        )
         nodes, pointer = len(arrays["m"]), table.ctypes.data
 
         def run(step: int, _alive: Any = (table, used)) -> None:
@@ -47,6 +52,7 @@ class NodalModel:
     """The loops of one model. With a `uniform` kernel, the nonlocal terms are single numbers."""
 
     def __init__(self, model: Model, uniform: bool) -> None:
+        self.name = None if type(model) is Model and not vars(model) else type(model).__qualname__
         domain = ufl.Mesh(compat.element("interval", (1,)))
         space = ufl.FunctionSpace(domain, compat.element("interval"))
         symbols = {name: ufl.Coefficient(space) for name in (*SCALARS, *BOUNDS, *FIELDS, "inside")}
@@ -56,7 +62,9 @@ class NodalModel:
         self._scalars = {*SCALARS, *BOUNDS, *(("received", "returned") if uniform else ())}
         self._to_kernel = total if uniform else vector
         curvatures = {u: adjoint.curvature(self._equations, u, self._v) for u in CONTROLS}
-        self._curvatures = {u: f for u, f in curvatures.items() if not ufl.algorithms.expand_derivatives(f).empty()}
+        self._curvatures = {
+            u: f for u, f in curvatures.items() if not ufl.algorithms.expand_derivatives(f).empty()
+        }
         self.curved = tuple(self._curvatures)  # the controls in which H is not linear
         self.sweeps = Loops(self._sweeps())
 
@@ -119,11 +127,34 @@ class NodalModel:
         return [codegen.generate(n, outputs, names, self._scalars) for n, outputs in loops.items()]
 
 
-def nodal_model(model: Model, uniform: bool) -> NodalModel:
+def nodal_model(given: Model | type[Model] | None, uniform: bool) -> NodalModel:
     """A subclass may depend on anything, so only the paper's model is remembered."""
-    return _papers(uniform) if type(model) is Model and not vars(model) else NodalModel(model, uniform)
+    model = given() if isinstance(given, type) else given or Model()
+    _require_known_methods(model)
+    return (
+        _papers(uniform) if type(model) is Model and not vars(model) else NodalModel(model, uniform)
+    )
 
 
 @functools.cache
 def _papers(uniform: bool) -> NodalModel:
     return NodalModel(Model(), uniform)
+
+
+def _require_known_methods(model: Model) -> None:
+    """A misspelt override would be ignored in silence, and the paper's function used instead."""
+    if not isinstance(model, Model):
+        raise InputError("model= takes a subclass of pollctl_fem.Model, or an instance of one.")
+    known = [name for name in vars(Model) if not name.startswith("_")]
+    for name in dir(model):
+        if name in (*PARAMETERS, "x", "y", "t"):
+            remedy = (
+                f"Set {PARAMETERS[name]} there" if name in PARAMETERS else "Choose another name"
+            )
+            raise InputError(f"the model's {name} comes from the scenario. {remedy}.")
+        near = difflib.get_close_matches(name, known, n=1, cutoff=0.85)
+        if near and name not in known and not name.startswith("_"):
+            raise InputError(
+                f"the model's {name!r} overrides nothing. Did you mean {near[0]!r}? A helper's "
+                "name can start with an underscore."
+            )

@@ -23,7 +23,9 @@ def _bisect(points: Floats, nodes: Integers, parts: int) -> list[Integers]:
     if parts == 1 or len(nodes) == 0:
         return [np.sort(nodes)] * parts
     along = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
-    left, right = np.split(nodes[along.argsort(kind="stable")], [len(nodes) * (parts // 2) // parts])
+    left, right = np.split(
+        nodes[along.argsort(kind="stable")], [len(nodes) * (parts // 2) // parts]
+    )
     return _bisect(points, left, parts // 2) + _bisect(points, right, parts - parts // 2)
 
 

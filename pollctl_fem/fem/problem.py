@@ -8,7 +8,7 @@ from typing import Any, Self
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import NotFiniteError, PollctlError
+from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
 from pollctl_fem.fem import kernels, memory
 from pollctl_fem.fem.admissible import AdmissibleSet
 from pollctl_fem.fem.fields import nodal_field
@@ -43,7 +43,8 @@ class Problem:
         kernel: kernels.PythonKernel | None = None,
     ) -> None:
         self.scenario, self.comm = scenario, comm
-        self.model = model() if isinstance(model, type) else model or Model()
+        if not isinstance(scenario, Scenario):
+            raise InputError(f"expected a Scenario. Write Scenario.load({scenario!r}).")
         self.steps, self.dt = scenario.time.steps, scenario.time.step
         self.times = np.arange(self.steps + 1) * self.dt
         self.sweeps = 0
@@ -66,7 +67,7 @@ class Problem:
 
         spare = available - memory.estimate(scenario, space.nodes, comm.size)
         self.kernel = kernels.build(kernel, scenario.pollution, space, spare)
-        self.nodal = root_first(comm, lambda: nodal_model(self.model, self.kernel.uniform))
+        self.nodal = root_first(comm, lambda: nodal_model(model, self.kernel.uniform))
         self._sums = np.zeros((self.steps + 1, len(_SUMS)))
         self.costate, self.gradient = (np.zeros((rows, len(inside))) for rows in (2, 3))
         self._fixed = self._fixed_arrays()

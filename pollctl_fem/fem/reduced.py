@@ -45,7 +45,9 @@ class ReducedObjective:
         flat = [np.zeros(policy.shape[-1])] * 3
         curvatures = list(self._curvatures.values()) if curved else flat
         states = self._problem.states
-        return Move(*self.admissible.ascend(policy, gradient, states, curvatures, lengths, gradient))
+        return Move(
+            *self.admissible.ascend(policy, gradient, states, curvatures, lengths, gradient)
+        )
 
     def respond(self, policy: Floats, out: Floats) -> float:
         problem, gains = self._problem, np.zeros((self._problem.steps, 1))

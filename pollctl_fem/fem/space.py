@@ -48,7 +48,10 @@ class Space:
     def gather(self, field: Floats) -> Floats:
         """The whole field on rank 0, and an empty array elsewhere."""
         by_rank = np.empty(self.nodes if self.comm.rank == 0 else 0)
-        self.comm.Gatherv(np.ascontiguousarray(field, dtype=float), (by_rank, self.counts) if self.comm.rank == 0 else None)
+        self.comm.Gatherv(
+            np.ascontiguousarray(field, dtype=float),
+            (by_rank, self.counts) if self.comm.rank == 0 else None,
+        )
         whole = np.empty_like(by_rank)
         if self._order is not None:
             whole[self._order] = by_rank

@@ -43,7 +43,9 @@ def block_matrix(space: Space, mass: float, kappas: Sequence[float]) -> Any:
     diagonal = rows.columns == np.repeat(first + np.arange(own), np.diff(rows.starts))
     values[:, diagonal] += mass * space.weights
     size = (2 * own, 2 * space.nodes)
-    return PETSc.Mat().createAIJ((size, size), csr=(starts, columns, values.ravel()), comm=space.comm)
+    return PETSc.Mat().createAIJ(
+        (size, size), csr=(starts, columns, values.ravel()), comm=space.comm
+    )
 
 
 class Stepper:
@@ -72,7 +74,11 @@ class Stepper:
         finally:
             self._x.resetArray()
         if (reason := self.ksp.getConvergedReason()) < 0:
-            names = {code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()}
+            names = {
+                code: name
+                for name, code in vars(PETSc.KSP.ConvergedReason).items()
+                if name.isupper()
+            }
             raise PollctlError(
                 f"the linear solver ({self._name()}) failed with {names.get(reason, reason)}. "
                 'Check solver.options and PETSC_OPTIONS, or try solver.method = "cholesky".'

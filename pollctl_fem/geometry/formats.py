@@ -45,14 +45,6 @@ def read_content(path: Path) -> Content:
         ) from None
 
 
-def xdmf_companions(path: Path) -> list[Path]:
-    """The HDF5 files that an XDMF file refers to."""
-    if b"<Xdmf" not in read_bytes(path)[:4096]:
-        return []
-    items = [i for i in ElementTree.parse(path).iter("DataItem") if i.get("Format") == "HDF"]
-    return sorted({path.parent / (item.text or "").strip().rpartition(":")[0] for item in items})
-
-
 def _gmsh(path: Path) -> Content:
     def unchecked(points: Floats, cells: list[Any], **data: Any) -> Any:
         return SimpleNamespace(points=points, cells=cells, **data)

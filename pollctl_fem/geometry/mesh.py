@@ -40,9 +40,7 @@ class Mesh:
 
     def boundary(self) -> Integers:
         """The edges that belong to one cell only: (edges, 2)."""
-        edges, counts = np.unique(
-            np.sort(self.edges().reshape(-1, 2)), axis=0, return_counts=True
-        )
+        edges, counts = np.unique(np.sort(self.edges().reshape(-1, 2)), axis=0, return_counts=True)
         return edges[counts == 1]
 
 

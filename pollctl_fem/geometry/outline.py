@@ -63,7 +63,9 @@ def _without_specks(shape: Any, size: float) -> tuple[list[Any], list[str]]:
     for items, fate in ((closed.geoms, "islands too small to keep"), (holes, "holes filled")):
         small = sorted((item for item in items if item.area < least), key=lambda item: -item.area)
         if small:
-            spots = (f"area {i.area:.3g} at ({place(np.array(i.centroid.coords[0]))})" for i in small)
+            spots = (
+                f"area {i.area:.3g} at ({place(np.array(i.centroid.coords[0]))})" for i in small
+            )
             notes.append(f"{fate} at cell_size = {size:.3g}: {listing(spots)}")
     kept = [
         shapely.Polygon(p.exterior, [r for r in p.interiors if shapely.Polygon(r).area >= least])

@@ -43,7 +43,10 @@ def from_points(field: Points, mesh: Mesh, weights: Floats) -> tuple[Floats, lis
         else:
             nodes, bell = [nearest[row]], np.ones(1)
         values[nodes] += table.values[row] * field.scale * bell / (bell @ weights[nodes])
-    fates = {"just outside, moved to the nearest node": outside & ~far, "far outside, left out": far}
+    fates = {
+        "just outside, moved to the nearest node": outside & ~far,
+        "far outside, left out": far,
+    }
     return values, _notes(path, table, fates)
 
 

@@ -43,7 +43,9 @@ def project(shape: Any, path: Path, crs: str | None, target: str | None = None) 
     dense = shapely.segmentize(shape, np.ptp(corners, axis=0).max() / 200)
     moved = shapely.transform(dense, lambda points: transform(points, crs or LON_LAT, plane))
     if not np.isfinite(shapely.get_coordinates(moved)).all():
-        raise InputError(f"{path} covers too much of the globe for one map. Pick a part with where.")
+        raise InputError(
+            f"{path} covers too much of the globe for one map. Pick a part with where."
+        )
     return merged(moved), plane
 
 

@@ -23,7 +23,9 @@ def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
         inside = Expression(region, SPACE).at(mesh.points) != 0
     if not inside.any():
         low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-        spans = " and ".join(f"{a:.4g} ≤ {x} ≤ {b:.4g}" for x, a, b in zip("xy", low, high, strict=False))
+        spans = " and ".join(
+            f"{a:.4g} ≤ {x} ≤ {b:.4g}" for x, a, b in zip("xy", low, high, strict=False)
+        )
         raise InputError(
             f"{key} holds no node of the mesh, which spans {spans}. Enlarge the region, refine "
             'the mesh, or write "none".'

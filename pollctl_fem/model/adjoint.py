@@ -27,7 +27,9 @@ def derivative(equations: Equations, name: str, v: Expr) -> Form:
 
 def curvature(equations: Equations, control: str, v: Expr) -> Form:
     """−∂²H/∂control², which scales the optimiser's steps."""
-    return -ufl.derivative(derivative(equations, control, v), equations.symbols[control], ufl.as_ufl(1.0))
+    return -ufl.derivative(
+        derivative(equations, control, v), equations.symbols[control], ufl.as_ufl(1.0)
+    )
 
 
 def step(equations: Equations, state: str, v: Expr) -> Form:

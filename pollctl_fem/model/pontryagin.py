@@ -25,9 +25,13 @@ def best_response(equations: Equations) -> dict[str, Expr]:
         return {**controls, "value": sum(part.integrand() for part in form.integrals())}
 
     def better(a: dict[str, Expr], b: dict[str, Expr]) -> dict[str, Expr]:
-        return {name: ufl.conditional(ufl.gt(b["value"], a["value"]), b[name], a[name]) for name in a}
+        return {
+            name: ufl.conditional(ufl.gt(b["value"], a["value"]), b[name], a[name]) for name in a
+        }
 
-    best = now = rated({"c": symbols["c"], "tau": inside * symbols["tau"], "xi": inside * symbols["xi"]})
+    best = now = rated(
+        {"c": symbols["c"], "tau": inside * symbols["tau"], "xi": inside * symbols["xi"]}
+    )
     for tau in (zero + level * cap * inside for level in _LEVELS):
         for c in (zero, ufl.min_value(now["c"], cap - tau), cap - tau):
             best = better(best, rated({"c": c, "tau": tau, "xi": now["xi"]}))

@@ -29,7 +29,9 @@ def optimize(
     winner: Outcome | None = None
 
     def watch_all(now: Iterate, best: Iterate) -> bool:
-        return watch(now, winner.best if winner and winner.best.objective > best.objective else best)
+        return watch(
+            now, winner.best if winner and winner.best.objective > best.objective else best
+        )
 
     for index in (0, *range(max(1, len(finished)), settings.starts)):
         if index:

@@ -34,7 +34,9 @@ def maximize(
         now, best = search.now, search.best
         stop = watch(now, best)
         last = stop or iteration == max_iterations
-        done = now.meets(tolerance) and best.objective - now.objective <= tolerance * now.value.scale
+        done = (
+            now.meets(tolerance) and best.objective - now.objective <= tolerance * now.value.scale
+        )
         if done and (last or not jumping):
             return Outcome("converged", now)
         if last:

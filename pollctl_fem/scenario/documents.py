@@ -16,7 +16,7 @@ Document = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _FILE_KEYS = ("mesh", "outline", "points", "samples", "shape", "nodes")
-_TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", "\"\"\"''-  ", "\u200b")
+_TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ', "\u200b")
 
 
 def read(source: str | PathLike[str], folder: Path = Path(), *chain: Path) -> Document:
@@ -65,14 +65,6 @@ def change(document: Document, changes: Mapping[str, Any]) -> Document:
     for name, table in tables.items():
         _update(changed, name, table)
     return changed
-
-
-def read_value(text: str) -> Any:
-    """A value from the command line: TOML, or else a plain string."""
-    try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
-        return text.strip()
 
 
 def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:

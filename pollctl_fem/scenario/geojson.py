@@ -30,7 +30,13 @@ def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
         crs = _declared_crs(document.get("crs"))
     except InputError:
         raise
-    except (LookupError, TypeError, ValueError, AttributeError, shapely.errors.ShapelyError) as error:
+    except (
+        LookupError,
+        TypeError,
+        ValueError,
+        AttributeError,
+        shapely.errors.ShapelyError,
+    ) as error:
         raise InputError(
             f"{path} is not GeoJSON that can be read ({type(error).__name__}: {error}). It needs "
             "a Polygon or MultiPolygon, alone or in features."

@@ -39,7 +39,9 @@ def _sentence(finding: Any, tables: dict[str, Any]) -> str:
 def _range(path: list[str], tables: dict[str, Any], broken: dict[str, Any]) -> str:
     """All of a key's bounds, where pydantic names only the broken one."""
     rules = tables[path[0]].model_fields[path[1]].metadata
-    bounds = {name: getattr(rule, name) for rule in rules for name in _BOUNDS if hasattr(rule, name)}
+    bounds = {
+        name: getattr(rule, name) for rule in rules for name in _BOUNDS if hasattr(rule, name)
+    }
     return " and ".join(f"{_BOUNDS[name]} {bound:g}" for name, bound in (bounds | broken).items())
 
 

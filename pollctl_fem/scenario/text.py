@@ -1,7 +1,6 @@
 """Read text files as editors and spreadsheets save them."""
 
 import codecs
-import hashlib
 import unicodedata
 from pathlib import Path
 
@@ -22,11 +21,6 @@ def read_bytes(path: Path) -> bytes:
         return path.read_bytes()
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
-
-
-def digest(path: Path) -> str:
-    """A fingerprint of the file's content."""
-    return hashlib.sha256(read_bytes(path)).hexdigest()[:16]
 
 
 def read_text(path: Path, encoding: str | None = None) -> str:

@@ -30,7 +30,10 @@ def find_support(samples: Samples, tolerance: float) -> Support:
     threshold = tolerance * largest / weights.sum()
     spans, counts = zip(
         *(
-            (distances(line)[line.values > threshold].max(initial=0), (line.values > threshold).sum())
+            (
+                distances(line)[line.values > threshold].max(initial=0),
+                (line.values > threshold).sum(),
+            )
             for line in samples.lines(0)
         ),
         strict=True,
@@ -55,7 +58,9 @@ def sparse_rows(values: Values, sources: Floats, receivers: Floats, support: Sup
     for cluster in np.array_split(order, -(-len(order) // 32)):
         centre = receivers[cluster].mean(axis=0)
         radius = np.linalg.norm(receivers[cluster] - centre, axis=1).max()
-        near = np.array(tree.query_ball_point(centre, 1.001 * radius + support.reach, return_sorted=True))
+        near = np.array(
+            tree.query_ball_point(centre, 1.001 * radius + support.reach, return_sorted=True)
+        )
         block = values(sources[near][None], receivers[cluster][:, None])
         keep = block > support.threshold
         if np.isfinite(support.reach):  # the same entries, however the ranks cluster their nodes

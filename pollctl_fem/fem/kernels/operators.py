@@ -18,6 +18,7 @@ class Kernel(ABC):
     uniform = False  # whether input and output are single numbers
     rank: int | None = None
     error = 0.0
+    from_python = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -81,14 +82,18 @@ class TensorProduct(Kernel):
         super().__init__(space)
         self.rank = len(along_x)
         rows, columns = np.divmod(space.ids, len(space.axes[0]))
-        (ys, self._row), (xs, self._column) = (np.unique(i, return_inverse=True) for i in (rows, columns))
+        (ys, self._row), (xs, self._column) = (
+            np.unique(i, return_inverse=True) for i in (rows, columns)
+        )
         self._block = np.zeros((len(ys), len(xs)))
         self._whole = np.zeros((len(space.axes[1]), len(space.axes[0])))
         self._forward = self._own_sources(along_y, along_x, ys, xs)
         self._backward = self._own_sources(along_y.swapaxes(1, 2), along_x.swapaxes(1, 2), ys, xs)
 
     @staticmethod
-    def _own_sources(along_y: Floats, along_x: Floats, ys: Any, xs: Any) -> list[tuple[Floats, Floats]]:
+    def _own_sources(
+        along_y: Floats, along_x: Floats, ys: Any, xs: Any
+    ) -> list[tuple[Floats, Floats]]:
         return [(a[:, ys].copy(), b[:, xs].T.copy()) for a, b in zip(along_y, along_x, strict=True)]
 
     def apply(self, sent: Floats, out: Floats) -> None:

@@ -1,0 +1,221 @@
+"""The `pollctl` command. Heavy modules load inside the commands that need them."""
+
+import sys
+from pathlib import Path
+from typing import TYPE_CHECKING, Annotated, Any
+
+import typer
+
+from pollctl_fem import __version__, process
+from pollctl_fem.errors import InputError, PollctlError
+
+if TYPE_CHECKING:
+    from pollctl_fem.scenario.scenario import Scenario
+
+NOT_CONVERGED = 3
+
+app = typer.Typer(
+    help="Optimal consumption, green tax and pollution abatement over space and time.",
+    epilog="Exit status: 0 done, 2 bad input, 3 not converged (results are still written), 1 other.",
+    no_args_is_help=True,
+    add_completion=False,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+
+Source = Annotated[
+    str,
+    typer.Argument(
+        metavar="SCENARIO", help="A TOML file, or case0 … case3, productive, wind or line."
+    ),
+]
+Output = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")]
+Changes = Annotated[
+    list[str] | None,
+    typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key. May be repeated."),
+]
+
+
+def _version(wanted: bool) -> None:
+    if wanted:
+        print(f"pollctl_fem {__version__}")
+        raise typer.Exit
+
+
+@app.callback()
+def _options(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_version, help="Print the version.")
+    ] = False,
+) -> None:
+    pass
+
+
+@app.command()
+def run(
+    scenario: Source,
+    output: Annotated[
+        Path | None,
+        typer.Option("-o", "--output", metavar="DIR", help="[default: results/SCENARIO]"),
+    ] = None,
+    changes: Changes = None,
+    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in DIR.")] = False,
+    start: Annotated[
+        Path | None, typer.Option(metavar="RUN", help="Start from this run's policy, on any mesh.")
+    ] = None,
+    sensitivities: Annotated[
+        bool, typer.Option("--sensitivities", help="Differentiate the objective by every number.")
+    ] = False,
+) -> None:
+    """Find the best policy, and write a run folder."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.driver import solve
+
+    folder = output or Path("results", Path(scenario).stem)
+    result = solve(loaded, output=folder, resume=resume, start=start, sensitivities=sensitivities)
+    _exit_by([result.status])
+
+
+@app.command()
+def check(scenario: Source, changes: Changes = None) -> None:
+    """Validate a scenario, estimate its memory, and run a Taylor test."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.studies.check import check
+
+    raise typer.Exit(0 if check(loaded)["passed"] else 1)
+
+
+@app.command()
+def init(preset: Annotated[str, typer.Argument(metavar="[PRESET]")] = "case3") -> None:
+    """Print a commented scenario file."""
+    from pollctl_fem.scenario.scenario import Scenario
+
+    if process.launched()[0] == 0:
+        header = "# Every key is optional. A field is a number, an expression in x and y, or a CSV file.\n\n"
+        sys.stdout.buffer.write((header + Scenario.load(preset).to_toml()).encode())
+
+
+@app.command()
+def report(
+    folders: Annotated[list[Path], typer.Argument(metavar="DIR...", help="Run folders.")],
+    output: Annotated[
+        Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: the first DIR]")
+    ] = None,
+) -> None:
+    """Write report.html, figures and an animation. Several runs are compared."""
+    if process.launched()[0] == 0:
+        from pollctl_fem.output.report import report
+
+        print(f"saved {report(*folders, output=output)}")
+
+
+@app.command()
+def sweep(
+    scenario: Source,
+    output: Output,
+    vary: Annotated[
+        list[str], typer.Option(metavar="TABLE.KEY=A,B,C", help="May be repeated, for a grid.")
+    ],
+    changes: Changes = None,
+    ranks_per_point: Annotated[int, typer.Option(help="Ranks that solve each point together.")] = 1,
+    keep_runs: Annotated[
+        bool, typer.Option("--keep-runs", help="Save each point's run folder.")
+    ] = False,
+) -> None:
+    """Solve over a grid of values, and write sweep.csv. A rerun skips what is done."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.scenario.arguments import read_assignments, read_values
+    from pollctl_fem.studies.sweep import sweep
+
+    grid = read_assignments(vary, read_values)
+    rows = sweep(loaded, grid, output=output, ranks_per_point=ranks_per_point, keep_runs=keep_runs)
+    _exit_by([row["status"] for row in rows])
+
+
+@app.command()
+def locate(
+    scenario: Source,
+    output: Output,
+    area: Annotated[
+        list[str], typer.Option(metavar="SHARE,...", help="Of the domain. Several give a curve.")
+    ],
+    changes: Changes = None,
+    min_feature: Annotated[
+        float, typer.Option(metavar="LENGTH", help="The region's smallest width.")
+    ] = 0.0,
+    allowed: Annotated[
+        str, typer.Option(metavar="REGION", help="Where action is allowed.")
+    ] = "all",
+) -> None:
+    """Find the best region within a budget of area."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.scenario.arguments import read_value
+    from pollctl_fem.studies.locate import locate, locate_curve
+
+    try:
+        areas = [float(share) for share in ",".join(area).split(",")]
+    except ValueError:
+        raise InputError(
+            f"--area takes shares such as 0.1 or 0.05,0.1, not {','.join(area)!r}."
+        ) from None
+    options: dict[str, Any] = {
+        "output": output,
+        "min_feature": min_feature,
+        "allowed": read_value(allowed),
+    }
+    if len(areas) == 1:
+        _exit_by([locate(loaded, areas[0], **options).status])
+    _exit_by([row["status"] for row in locate_curve(loaded, areas, **options)])
+
+
+@app.command()
+def refine(
+    scenario: Source,
+    output: Output,
+    changes: Changes = None,
+    halvings: Annotated[int, typer.Option(help="Of the cell size, and of the step.")] = 2,
+) -> None:
+    """Estimate the discretisation error and the observed orders."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.studies.refine import refine
+
+    raise typer.Exit(
+        0 if refine(loaded, output=output, halvings=halvings)["converged"] else NOT_CONVERGED
+    )
+
+
+def _load(source: str, changes: list[str] | None) -> "Scenario":
+    from pollctl_fem.parallel import communicator, from_root
+    from pollctl_fem.scenario.arguments import read_assignments, read_value
+    from pollctl_fem.scenario.scenario import Scenario
+
+    return from_root(
+        communicator(), lambda: Scenario.load(source, read_assignments(changes or [], read_value))
+    )
+
+
+def _exit_by(statuses: list[str]) -> None:
+    raise typer.Exit(0 if set(statuses) <= {"converged", "evaluated"} else NOT_CONVERGED)
+
+
+def main() -> None:
+    for stream in (sys.stdout, sys.stderr):
+        stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    try:
+        status = app(standalone_mode=False)
+    except PollctlError as error:  # every rank has it, so all can leave in good order
+        _leave(f"error: {error}", error.exit_status)
+    except Exception as error:
+        if not hasattr(error, "format_message"):  # Typer's errors of usage have it
+            raise
+        _leave(f"{error.format_message()}\nTry `pollctl --help`.", InputError.exit_status)
+    if status == 130:  # Ctrl-C, before there was anything to save
+        process.report_once(lambda: print("interrupted", file=sys.stderr), 1)
+        status = 1
+    sys.exit(status)
+
+
+def _leave(message: str, status: int) -> None:
+    process.say_from_first_rank(message)
+    sys.exit(status)

@@ -1,0 +1,60 @@
+"""Move fields between the ranks and a folder, through rank 0, one time level at a time."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from typing import Any, TypeVar
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.space import Space
+from pollctl_fem.output import store
+from pollctl_fem.output.folder import Folder
+from pollctl_fem.parallel import Comm, only_root
+
+T = TypeVar("T")
+
+
+class SharedFolder:
+    """A `Folder` that rank 0 holds on behalf of all."""
+
+    def __init__(self, comm: Comm, folder: Folder | None) -> None:
+        self._comm, self._folder = comm, folder
+        self.path = comm.bcast(folder.path if folder else None)
+
+    def do(self, work: Callable[[Folder], T]) -> T | None:
+        """Work on the folder on rank 0. If that fails, every rank fails."""
+
+        def guarded() -> T:
+            assert self._folder is not None
+            with self._folder.writing():
+                return work(self._folder)
+
+        return only_root(self._comm, guarded)
+
+    def stage_fields(
+        self,
+        name: str,
+        space: Space,
+        times: Floats,
+        static: Mapping[str, Floats],
+        frames: Iterator[Mapping[str, Floats]],
+        progress: Any,
+    ) -> None:
+        whole = {key: space.gather(values) for key, values in static.items()} | {"times": times}
+        writer: Any = self.do(
+            lambda f: store.Writer(f.staging() / name, space.mesh, whole, progress)
+        )
+        for index, frame in enumerate(frames):
+            fields = {key: space.gather(values) for key, values in frame.items()}
+            self.do(lambda _: writer.add(index, fields))  # noqa: B023
+        self.do(lambda _: writer.close())
+
+
+@contextmanager
+def claimed(comm: Comm, path: str | PathLike[str], names: Sequence[str]) -> Iterator[SharedFolder]:
+    folder = only_root(comm, lambda: Folder(path, names))
+    try:
+        yield SharedFolder(comm, folder)
+    finally:
+        if folder:
+            folder.close()

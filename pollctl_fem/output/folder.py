@@ -1,0 +1,160 @@
+"""An output folder that has one writer, and never holds half of a result.
+
+New files are written to `.staging`. Renaming that to `.commit` is the moment at which they
+replace the old ones; they are then moved into place one by one. If that is cut short, readers
+look in `.commit` first, and the next writer finishes the job.
+"""
+
+import errno
+import fcntl
+import os
+import shutil
+from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from os import PathLike
+from pathlib import Path
+from typing import Self
+
+from pollctl_fem.errors import InputError, PollctlError
+
+MARKER = ".pollctl"  # the lock, and the list of the names that we may replace
+RUN_FILES = (
+    "results.xdmf",
+    "results.h5",
+    "scenario.toml",
+    "summary.json",
+    "history.csv",
+    "totals.csv",
+)
+RUN_NAMES = (*RUN_FILES, "inputs", "checkpoint.h5")
+
+
+def current(folder: Path, name: str) -> Path:
+    """Where the latest committed version of a file is."""
+    pending = folder / ".commit" / name
+    return pending if pending.exists() else folder / name
+
+
+class Folder:
+    """Holds the lock until closed. The system releases it if the process dies."""
+
+    def __init__(self, path: str | PathLike[str], names: Sequence[str]) -> None:
+        self.path = Path(path).expanduser()
+        try:
+            self.path.mkdir(parents=True, exist_ok=True)
+            self._lock(self._new_among(names))
+            shutil.rmtree(self.path / ".staging", ignore_errors=True)
+            self._finish_commit()
+            self.staging().rmdir()
+        except OSError as error:
+            raise InputError(
+                f"cannot write to {self.path}: {error.strerror}. Choose another output folder."
+            ) from None
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *_: object) -> None:
+        self.close()
+
+    def close(self) -> None:
+        shutil.rmtree(self.path / ".staging", ignore_errors=True)
+        self._marker.close()
+
+    def staging(self) -> Path:
+        (self.path / ".staging").mkdir(exist_ok=True)
+        return self.path / ".staging"
+
+    def stage(self, files: Mapping[str, str | bytes]) -> None:
+        for name, content in files.items():
+            target = self.staging() / name
+            target.parent.mkdir(parents=True, exist_ok=True)
+            target.write_bytes(content.encode() if isinstance(content, str) else content)
+
+    def commit(self) -> None:
+        for path in (*self.staging().rglob("*"), self.staging()):
+            _sync(path)
+        self.staging().rename(self.path / ".commit")
+        self._finish_commit()
+
+    def write(self, files: Mapping[str, str | bytes]) -> None:
+        with self.writing():
+            self.stage(files)
+            self.commit()
+
+    def remove(self, name: str) -> None:
+        """Remove a file, if it is one of ours."""
+        if name in self._ours():
+            (self.path / name).unlink(missing_ok=True)
+
+    @contextmanager
+    def writing(self) -> Iterator[None]:
+        try:
+            yield
+        except OSError as error:
+            shutil.rmtree(self.path / ".staging", ignore_errors=True)
+            raise PollctlError(
+                f"cannot write to {self.path}: {error.strerror or error}. Earlier results there "
+                "are intact. Free some space, choose another folder, or raise output.every."
+            ) from None
+
+    def _ours(self) -> list[str]:
+        marker = self.path / MARKER
+        ours = marker.read_text(errors="replace").split() if marker.exists() else []
+        summary = self.path / "summary.json"
+        if (
+            summary.is_file() and b'"pollctl_fem"' in summary.read_bytes()
+        ):  # copied without dotfiles
+            ours += [
+                *RUN_NAMES,
+                *(() if marker.exists() else ("region.csv", "report.html", "figures")),
+            ]
+        return ours
+
+    def _new_among(self, names: Sequence[str]) -> list[str]:
+        ours = self._ours()
+        scratch = (".staging", ".commit")
+        for name in (*names, *scratch):
+            if name not in ours and (self.path / name).exists():
+                raise InputError(
+                    f"{self.path / name} was not written by pollctl, and would be replaced. Choose "
+                    "another output folder, or move that file."
+                )
+        return [*ours, *names, *scratch]
+
+    def _lock(self, names: list[str]) -> None:
+        self._marker = (self.path / MARKER).open("a+")
+        try:
+            fcntl.flock(self._marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except OSError as error:
+            if error.errno not in (errno.ENOSYS, errno.ENOLCK, errno.EOPNOTSUPP):
+                self._marker.close()
+                raise InputError(
+                    f"another job is writing to {self.path}. Wait for it, or choose another folder."
+                ) from None
+        self._marker.seek(0)
+        listed = self._marker.read().split()
+        self._marker.writelines(f"{name}\n" for name in dict.fromkeys(names) if name not in listed)
+        self._marker.flush()
+
+    def _finish_commit(self) -> None:
+        pending = self.path / ".commit"
+        if not pending.is_dir():
+            return
+        for source in [path for path in pending.rglob("*") if path.is_file()]:
+            target = self.path / source.relative_to(pending)
+            target.parent.mkdir(parents=True, exist_ok=True)
+            source.replace(target)
+        _sync(self.path)
+        shutil.rmtree(pending)
+
+
+def _sync(path: Path) -> None:
+    descriptor = os.open(path, os.O_RDONLY)
+    try:
+        os.fsync(descriptor)
+    except OSError as error:
+        if error.errno != errno.EINVAL:  # some file systems cannot sync a folder
+            raise
+    finally:
+        os.close(descriptor)

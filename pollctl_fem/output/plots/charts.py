@@ -1,0 +1,110 @@
+"""Line charts: totals, convergence, and the results of studies."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from pollctl_fem.output.plots.style import PAGE, literal, styled
+from pollctl_fem.output.run import Run
+
+Rows = Sequence[Mapping[str, Any]]
+_TOTALS = {
+    "capital": "capital ∫ k",
+    "pollution": "pollution ∫ p",
+    "consumption": "consumption ∫ c k",
+    "tax": "tax ∫ τ k",
+    "abatement": "abatement ∫ ξ p",
+}
+_DASHES = ("-", "--", "-.", ":")
+
+
+def _panels(rows: int, columns: int, height: float, width: float = PAGE) -> tuple[Figure, Any]:
+    figure = Figure((width, height), layout="constrained")
+    panels = figure.subplots(rows, columns, squeeze=False).ravel()
+    for axes in panels:
+        axes.spines[["top", "right"]].set_visible(False)
+        axes.grid(color="0.92")
+    return figure, panels
+
+
+@styled
+def totals(runs: Mapping[str, Run]) -> Figure:
+    figure, panels = _panels(2, 3, 3.8)
+    for axes, (name, title) in zip(panels, _TOTALS.items(), strict=False):
+        for i, run in enumerate(runs.values()):
+            axes.plot(run.totals["t"], run.totals[name], _DASHES[i % 4])
+        top = max(run.totals[name].max() for run in runs.values()) or 1
+        axes.set(title=title, xlabel="t", ylim=(-0.03 * top, 1.05 * top))
+    panels[-1].axis("off")
+    if len(runs) > 1:
+        panels[-1].legend(panels[0].lines, map(literal, runs), loc="center")
+    return figure
+
+
+@styled
+def convergence(runs: Mapping[str, Run]) -> Figure:
+    figure, (left, right) = _panels(1, 2, 2.4)
+    for run in runs.values():
+        history = run.history
+        left.plot(history["iteration"], history["objective"], "o-")
+        right.semilogy(history["iteration"], np.maximum(history["gap"], 1e-16), "o-")
+    left.set(xlabel="iteration", title="objective")
+    right.set(xlabel="iteration", title="gap (zero is drawn as 1e-16)")
+    for axes in (left, right):
+        axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
+    if len(runs) > 1:
+        left.legend(left.lines, map(literal, runs))
+    return figure
+
+
+@styled
+def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
+    """The objective along the key with most values, and the trade-off; a line per other setting."""
+    along = max(reversed(keys), key=lambda key: len({repr(row[key]) for row in rows}))
+    solved = [row for row in rows if row["objective"] is not None]
+    numeric = all(isinstance(row[along], int | float) for row in solved)
+    lines: dict[str, list[Mapping[str, Any]]] = {}
+    for row in sorted(solved, key=lambda row: row[along]) if numeric else solved:
+        label = ", ".join(
+            f"{key.partition('.')[2]} = {literal(row[key])}" for key in keys if key != along
+        )
+        lines.setdefault(label, []).append(row)
+
+    figure, (left, right) = _panels(1, 2, 3.0)
+    for i, (label, line) in enumerate(lines.items()):
+        colour = f"C{i}" if len(lines) <= 8 else colormaps["viridis"](i / len(lines))
+        x = [row[along] if numeric else literal(row[along]) for row in line]
+        pairs = [(row["total_consumption"], row["total_pollution"]) for row in line]
+        left.plot(x, [row["objective"] for row in line], "o-", color=colour, label=label)
+        right.plot(*zip(*pairs, strict=True), "o-", color=colour)
+        for row, place, pair in zip(line, x, pairs, strict=True):
+            if row["status"] not in ("converged", "evaluated"):
+                left.plot(place, row["objective"], "rx", markersize=8)
+            if i == 0 and (row is line[0] or row is line[-1]):
+                text = f"{literal(along.partition('.')[2])} = {literal(row[along])}"
+                side = "left" if pair[0] <= np.mean(pairs, axis=0)[0] else "right"
+                right.annotate(text, pair, (0, 5), textcoords="offset points", ha=side, fontsize=7)
+    if (
+        numeric
+        and solved
+        and 0 < 30 * min(r[along] for r in solved) <= max(r[along] for r in solved)
+    ):
+        left.set_xscale("log")
+    left.set(xlabel=literal(along), ylabel="objective", title="value")
+    right.set(xlabel="consumption ∫∫ c k", ylabel="pollution ∫∫ p", title="trade-off")
+    right.margins(0.08)
+    if 1 < len(lines) <= 8:
+        left.legend(fontsize=7)
+    return figure
+
+
+@styled
+def areas(rows: Rows) -> Figure:
+    figure, (axes,) = _panels(1, 1, 2.7, PAGE / 2)
+    axes.plot([100 * row["share"] for row in rows], [row["objective"] for row in rows], "o-")
+    axes.set(xlabel="area of the region (% of the domain)", ylabel="objective")
+    return figure

@@ -1,0 +1,176 @@
+"""Fields over the domain: maps in 2D, and space-time plots in 1D."""
+
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+from matplotlib.collections import LineCollection
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+from matplotlib.tri import Triangulation
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.output.plots.style import (
+    COLOURS,
+    LABELS,
+    OUTLINE,
+    PAGE,
+    limits,
+    literal,
+    span,
+    styled,
+)
+from pollctl_fem.output.run import Run, frame
+from pollctl_fem.output.switching import EVENTS, switching_times
+
+
+class Map:
+    """Draws one run's fields, with its border and its region."""
+
+    def __init__(self, run: Run) -> None:
+        self.run, self.mesh = run, Mesh(run.points, run.cells)
+        width, height = np.ptp(run.points, axis=0) if self.mesh.dim == 2 else (1.0, 0.8)
+        self.aspect = float(np.clip(height / width, 0.3, 1.4))
+        self.unit = " (km)" if "+units=km" in (run.summary.get("projection") or "") else ""
+        if self.mesh.dim == 2:
+            self.border = run.points[self.mesh.boundary()]
+            self.outline = region_outline(run)
+
+    def draw(self, axes: Any, values: Floats, colours: str, scale: tuple[float, float]) -> Any:
+        """NaN marks the nodes where there is nothing to show."""
+        triangles = self.mesh.simplices()
+        grid = Triangulation(*self.run.points.T, triangles, np.isnan(values)[triangles].any(axis=1))
+        picture = axes.tripcolor(grid, values, shading="gouraud", cmap=colours, rasterized=True)
+        picture.set_clim(*scale)
+        axes.add_collection(LineCollection(self.border, colors="0.3", linewidths=0.5))
+        axes.add_collection(LineCollection(self.outline, colors=OUTLINE, linewidths=1.0))
+        axes.set(aspect="equal", xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
+        axes.margins(0.01)
+        axes.spines[:].set_visible(False)
+        axes.locator_params(nbins=4)
+        axes.label_outer()
+        return picture
+
+    def draw_history(self, axes: Any, name: str, scale: tuple[float, float]) -> Any:
+        """A 1D field against space and time."""
+        run, values = self.run, getattr(self.run, name)
+        x = run.points[:, 0]
+        picture = axes.pcolormesh(
+            np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]),
+            run.times,
+            values[: len(run.times) - 1],
+            cmap=COLOURS[name],
+            rasterized=True,
+        )
+        picture.set_clim(*scale)
+        for i in np.flatnonzero(np.diff(run.region)):
+            axes.axvline(x[i : i + 2].mean(), color=OUTLINE, linewidth=1.0)
+        axes.set(xlabel="x", ylabel="t")
+        return picture
+
+
+def region_outline(run: Run) -> Floats:
+    """Segments that cross the midpoints of the edges between nodes inside and outside."""
+    triangles = Mesh(run.points, run.cells).simplices()
+    edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1)
+    crossing = run.region[edges[..., 0]] != run.region[edges[..., 1]]
+    return run.points[edges[crossing]].mean(axis=1).reshape(-1, 2, 2)
+
+
+def grid_of(rows: int, columns: int, aspect: float, width: float = PAGE) -> tuple[Figure, Any]:
+    panel = (width / columns - 0.75) * aspect + 0.3
+    figure = Figure((width, rows * panel + 0.55), layout="compressed")
+    return figure, figure.subplots(rows, columns, squeeze=False)
+
+
+def colour_bar(picture: Any, axes: Any, label: str = "") -> None:
+    picture.figure.colorbar(picture, ax=axes, label=label, ticks=MaxNLocator(4), aspect=16)
+
+
+@styled
+def fields(
+    run: Run, names: Sequence[str], title: str = "", shares: Sequence[float] = (0, 0.5, 1)
+) -> Figure:
+    """A row for each field, and a column for each share of the horizon."""
+    chart = Map(run)
+    if chart.mesh.dim == 1:
+        return _histories({"": run}, names, title)
+    figure, panels = grid_of(len(names), len(shares), chart.aspect)
+    for row, name in zip(panels, names, strict=True):
+        for axes, share in zip(row, shares, strict=True):
+            index = int(
+                np.abs(run.times[: len(getattr(run, name))] - share * run.times[-1]).argmin()
+            )
+            values = frame(run, name, index)
+            colour_bar(chart.draw(axes, values, COLOURS[name], limits([run], name, [values])), axes)
+            axes.set_title(f"{LABELS[name]}, t = {run.times[index]:.4g}")
+    figure.suptitle(title)
+    return figure
+
+
+def overview(run: Run) -> Figure:
+    return fields(run, list(LABELS), "{status}: objective {objective:.7g}".format(**run.summary))
+
+
+@styled
+def compared(runs: Mapping[str, Run], share: float = 0.5) -> Figure:
+    """A column for each run, at one share of its horizon, on shared colour scales."""
+    charts = [Map(run) for run in runs.values()]
+    if charts[0].mesh.dim == 1:
+        return _histories(runs, list(LABELS), "")
+    figure, panels = grid_of(len(LABELS), len(runs), charts[0].aspect, min(PAGE, 2.4 * len(runs)))
+    indices = [int(np.abs(run.times - share * run.times[-1]).argmin()) for run in runs.values()]
+    for row, name in zip(panels, LABELS, strict=True):
+        values = [frame(run, name, i) for run, i in zip(runs.values(), indices, strict=True)]
+        scale = limits(list(runs.values()), name, values)
+        pictures = [
+            c.draw(a, v, COLOURS[name], scale) for c, a, v in zip(charts, row, values, strict=True)
+        ]
+        colour_bar(pictures[0], row, LABELS[name])
+    for axes, (label, run), index in zip(panels[0], runs.items(), indices, strict=True):
+        axes.set_title(f"{literal(label)}, t = {run.times[index]:.4g}")
+    return figure
+
+
+def _histories(runs: Mapping[str, Run], names: Sequence[str], title: str) -> Figure:
+    """One run's fields fill rows of three; several runs get a column each."""
+    columns = len(runs) if len(runs) > 1 else min(3, len(names))
+    rows = -(-len(names) * len(runs) // columns)
+    figure = Figure((PAGE, 2.0 * rows + 0.2), layout="constrained")
+    for i, name in enumerate(names):
+        scale = limits(list(runs.values()), name, [getattr(run, name) for run in runs.values()])
+        for j, (label, run) in enumerate(runs.items()):
+            axes = figure.add_subplot(rows, columns, i * len(runs) + j + 1)
+            colour_bar(Map(run).draw_history(axes, name, scale), axes)
+            axes.set_title(f"{literal(label)}: {LABELS[name]}" if label else LABELS[name])
+    figure.suptitle(title)
+    return figure
+
+
+@styled
+def switching(runs: Mapping[str, Run]) -> Figure:
+    """When each control switches, at each place."""
+    charts = [Map(run) for run in runs.values()]
+    times = [switching_times(run) for run in runs.values()]
+    figure, panels = grid_of(len(runs), len(EVENTS), charts[0].aspect)
+    for column, name in zip(panels.T, EVENTS, strict=True):
+        known = [t[name][~np.isnan(t[name])] for t in times]
+        scale = span([values for values in known if len(values)] or [np.zeros(1)])
+        for axes, chart, label, found, some in zip(column, charts, runs, times, known, strict=True):
+            if chart.mesh.dim == 1:
+                axes.plot(chart.run.points[:, 0], found[name])
+                axes.set(
+                    xlabel="x",
+                    ylabel="t",
+                    xlim=chart.run.points[[0, -1], 0],
+                    ylim=(-0.02 * chart.run.times[-1], 1.02 * chart.run.times[-1]),
+                )
+            else:
+                picture = chart.draw(axes, found[name], "cividis", scale)
+                if len(some):
+                    colour_bar(picture, axes, "t")
+            if not len(some):
+                axes.text(0.5, 0.5, "never used", ha="center", transform=axes.transAxes)
+            axes.set_title((f"{literal(label)}: " if len(runs) > 1 else "") + EVENTS[name])
+    return figure

@@ -1,0 +1,99 @@
+"""The HDF5 file of a run or a checkpoint. docs/outputs.md gives its layout."""
+
+import io
+import json
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem import libraries
+from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import InputError
+from pollctl_fem.geometry.mesh import Mesh
+
+FORMAT_VERSION = 1
+STATE_NAMES = ("k", "p", "lambda_k", "lambda_p")
+CONTROL_NAMES = ("c", "tau", "xi")
+
+
+class _Forgiving(io.FileIO):
+    """Hides a failed write from HDF5, which cannot close a file after one and crashes at exit."""
+
+    failure: OSError | None = None
+
+    def write(self, data: Any) -> int:
+        rest = view = memoryview(data).cast("B")
+        try:
+            while len(rest) and not self.failure:
+                rest = rest[super().write(rest) :]
+        except OSError as error:
+            self.failure = error
+        return len(view)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = self.failure or error
+            return 0
+
+
+class Writer:
+    """Takes one time level at a time, so that the writer never holds more."""
+
+    def __init__(self, path: Path, mesh: Mesh, static: Mapping[str, Any], progress: Any) -> None:
+        self._raw = _Forgiving(path, "w+")
+        self._file = file = libraries.h5py().File(self._raw, "w")
+        file.attrs.update(format_version=FORMAT_VERSION, dimension=mesh.dim)
+        file["points"] = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))
+        file["cells"] = mesh.cells.astype(np.int32)
+        file["progress"] = json.dumps(progress)
+        for name, values in static.items():
+            file[name] = values
+
+    def add(self, index: int, fields: Mapping[str, Floats]) -> None:
+        for name, values in fields.items():
+            self._file[f"{name}/{index}"] = values
+        if self._raw.failure:
+            self.close()
+
+    def close(self) -> None:
+        self._file.close()
+        self._raw.close()
+        if self._raw.failure:
+            raise self._raw.failure
+
+
+@contextmanager
+def reading(path: Path) -> Iterator[Any]:
+    """The open file. Whatever is wrong with it becomes one plain message."""
+    try:
+        with path.open("rb") as raw, libraries.h5py().File(raw, "r") as file:
+            require_known(int(file.attrs["format_version"]), path)
+            yield file
+    except InputError:
+        raise
+    except (OSError, KeyError, ValueError, RuntimeError) as error:
+        raise damaged(path, error) from None
+
+
+def damaged(path: Path, error: Exception) -> InputError:
+    return InputError(
+        f"{path} is missing, truncated or damaged ({getattr(error, 'strerror', None) or error}). "
+        "Copy it again, or repeat the run from its scenario.toml."
+    )
+
+
+def require_known(version: int, path: Path) -> None:
+    if version > FORMAT_VERSION:
+        raise InputError(
+            f"{path} has format version {version}, and this pollctl_fem reads up to "
+            f"{FORMAT_VERSION}. Upgrade pollctl_fem."
+        )
+
+
+def read_mesh(file: Any) -> Mesh:
+    return Mesh(file["points"][:, : file.attrs["dimension"]], file["cells"][:].astype(np.int64))

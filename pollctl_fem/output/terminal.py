@@ -1,0 +1,73 @@
+"""What a run prints."""
+
+import sys
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+
+class Printer:
+    """Prints on one rank only. On a terminal, the progress line overwrites itself."""
+
+    def __init__(self, active: bool) -> None:
+        self._active, self._live = active, False
+
+    def line(self, text: str) -> None:
+        if self._active:
+            print(("\r\033[K" if self._live else "") + text, flush=True)
+            self._live = False
+
+    def progress(self, text: str) -> None:
+        if self._active and sys.stdout.isatty():
+            print(f"\r\033[K{text}", end="", flush=True)
+            self._live = True
+        else:
+            self.line(text)
+
+    def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
+        def cell(value: Any) -> str:
+            return (
+                "" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
+            )
+
+        lines = [list(rows[0]), *([cell(row.get(key)) for key in rows[0]] for row in rows)]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        for line in lines:
+            self.line("  " + "  ".join(map(str.ljust, line, widths)).rstrip())
+
+    def summary(self, summary: Mapping[str, Any]) -> None:
+        self.line(
+            f"{summary['status']}: objective {summary['objective']:.10g}, gap {summary['gap']:.2g}, "
+            f"{summary['iterations']} iterations, {summary['sweeps']} sweeps, "
+            f"{summary['seconds']['optimize']:.2f} s"
+        )
+        self.line(
+            "  " + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())
+        )
+        if advice := _ADVICE.get(summary["status"]):
+            self.line(f"  not converged: {advice}")
+        if starts := summary.get("multistart"):
+            self.line(
+                f"  the local maxima of {len(starts['starts'])} starts span {starts['spread']:.3g}"
+            )
+        if derivatives := summary.get("sensitivities"):
+            self.table(
+                [
+                    {"key": key, "dI/d key": value, "elasticity": summary["elasticities"][key]}
+                    for key, value in derivatives.items()
+                ]
+            )
+
+
+_ADVICE = {
+    "max_iterations": "continue with --resume, or raise optimizer.max_iterations",
+    "interrupted": "continue with --resume",
+    "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
+}
+
+
+def describe_kernel(kernel: Mapping[str, Any]) -> str:
+    text = f"{kernel['kind']} kernel"
+    if kernel["kind"] in ("constant", "local"):
+        return text
+    size = f"{kernel['entries']:,} entries" if "entries" in kernel else f"rank {kernel['rank']}"
+    return f"{text} ({size}, estimated error {kernel['error']:.1g})"

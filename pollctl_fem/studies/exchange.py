@@ -1,0 +1,130 @@
+"""Search for a region by exchanging nodes, guided by the adjoint.
+
+Acting at a node is worth the Hamiltonian's maximum with tax and abatement, less its maximum
+without them, summed over time. That is exact to first order for a small change of the region.
+Each exchange is judged by the re-optimised objective, and is halved if it does not pay.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem import interruption
+from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.model.adjoint import CONTROLS
+from pollctl_fem.optimize import spectral
+from pollctl_fem.output.terminal import Printer
+from pollctl_fem.parallel import root_first
+
+MOST_EXCHANGES = 40
+STAGES = 4
+
+
+@dataclass(frozen=True)
+class Candidate:
+    """Regions and worths are whole fields, held on every rank."""
+
+    region: Flags
+    objective: float
+    scale: float
+    worth: Floats
+    policy: Floats
+
+
+class Search:
+    def __init__(self, problem: Problem, selector: Any, printer: Printer) -> None:
+        self._problem, self._selector, self._printer = problem, selector, printer
+        self._objective = ReducedObjective(problem)
+        self.solves = 0
+
+    def best(self, budget: float, allowed: Flags, smaller: Candidate | None) -> Candidate:
+        """The best of three approaches: from no region, from the largest, and in stages."""
+        best = empty = self._optimized(np.zeros_like(allowed), None)
+        if smaller and smaller.objective > best.objective:
+            best = smaller
+        for approach in ("at once", "shrinking", "growing"):
+            if interruption.requested(self._problem.comm):
+                break
+            if approach == "growing":
+                guide = smaller or empty
+                for stage in range(1, STAGES):
+                    kept = guide.region * np.ptp(guide.worth)
+                    part = max(budget * stage / STAGES, self._area(guide.region))
+                    guide = self._optimized(self._selector.select(guide.worth + kept, part), guide)
+            else:
+                guide = empty if approach == "at once" else self._optimized(allowed, None)
+            found = self._improved(
+                self._optimized(self._selector.select(guide.worth, budget), guide), budget
+            )
+            self._printer.line(f"region found {approach}: objective {found.objective:.9g}")
+            if found.objective > best.objective + 1e-10 * best.scale:
+                best = found
+        return best
+
+    def _improved(self, now: Candidate, budget: float) -> Candidate:
+        tolerance, most = self._problem.scenario.optimizer.tolerance, np.inf
+        for _ in range(MOST_EXCHANGES):
+            # A bonus for staying limits how much area changes hands.
+            for bonus in (0, *np.ptp(now.worth) * 2.0 ** np.arange(-12, 2, 0.5)):
+                region = self._selector.select(now.worth + bonus * now.region, budget)
+                if (moved := self._area(region != now.region)) <= most:
+                    break
+            promise = (now.worth * self._selector.weights) @ (region * 1.0 - now.region)
+            if (
+                moved > most
+                or promise <= tolerance * now.scale
+                or interruption.requested(self._problem.comm)
+            ):
+                break
+            trial = self._optimized(region, now)
+            if trial.objective > now.objective + 1e-10 * now.scale:
+                now = trial
+            else:
+                most = moved / 2
+        return now
+
+    def _area(self, region: Flags) -> float:
+        return float(self._selector.weights @ region)
+
+    def _optimized(self, region: Flags, near: Candidate | None) -> Candidate:
+        problem, settings = self._problem, self._problem.scenario.optimizer
+        problem.admissible.inside[:] = region[problem.space.ids]
+        start = (
+            problem.admissible.project(near.policy.copy()) if near else problem.starting_policy()
+        )
+        best = spectral.maximize(
+            self._objective,
+            start,
+            settings.tolerance,
+            settings.max_iterations,
+            lambda *_: interruption.requested(problem.comm),
+        ).best
+        self.solves += 1
+        self._printer.progress(f"region {self.solves:3d}  objective {best.objective:.9g}")
+        return Candidate(
+            region, best.objective, best.value.scale, self._worth(best.policy), best.policy
+        )
+
+    def _worth(self, policy: Floats) -> Floats:
+        problem, nodes = self._problem, policy.shape[-1]
+        loops = root_first(problem.comm, lambda: problem.nodal.pontryagin)
+        unused = {f"best_{u}": np.empty(nodes) for u in CONTROLS} | {"gain": np.empty(1)}
+        values, worth = np.empty((2, nodes)), np.zeros(nodes)
+        responses = [
+            loops.bind(
+                "respond",
+                problem.arrays(policy)
+                | unused
+                | {"inside": np.full(nodes, flag), "best_value": value},
+            )
+            for flag, value in zip((1.0, 0.0), values, strict=True)
+        ]
+        problem.evaluate(policy)
+        for n in problem.backward(policy):
+            for respond in responses:
+                respond(n)
+            worth += problem.dt * (values[0] - values[1])
+        return problem.comm.bcast(problem.space.gather(np.nan_to_num(worth)))

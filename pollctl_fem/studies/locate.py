@@ -1,0 +1,160 @@
+"""Where to act: the best region within a budget of area."""
+
+import time
+from collections.abc import Generator, Sequence
+from contextlib import ExitStack, closing
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pollctl_fem import interruption
+from pollctl_fem.driver import Job
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem import cache
+from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.model.equations import Model
+from pollctl_fem.output import tables
+from pollctl_fem.output.collective import claimed
+from pollctl_fem.output.folder import RUN_NAMES
+from pollctl_fem.output.result import Result
+from pollctl_fem.output.terminal import Printer
+from pollctl_fem.parallel import Comm, communicator, from_root
+from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.exchange import Candidate, Search
+from pollctl_fem.studies.plotting import optional_chart
+from pollctl_fem.studies.selection import Selector
+
+
+def locate(
+    scenario: Scenario,
+    area: float,
+    *,
+    output: str | PathLike[str] | None = None,
+    min_feature: float = 0.0,
+    allowed: Any = "all",
+    comm: Comm | None = None,
+    model: Model | type[Model] | None = None,
+    kernel: PythonKernel | None = None,
+    progress: bool = True,
+) -> Result:
+    """The best region on at most the share `area` of the domain, with its policy. Collective.
+
+    Args:
+        min_feature: make the region a union of discs of this diameter.
+        allowed: where action is allowed, in any form that `policy.region` takes. The scenario's
+            own region is ignored.
+    """
+    comm = communicator(comm)
+    printer = Printer(progress and comm.rank == 0)
+    with Problem(_masked(scenario, [area], min_feature, allowed), comm, model, kernel) as problem:
+        [result] = _locate_each(problem, [area], [output], min_feature, printer)
+    return result
+
+
+def locate_curve(
+    scenario: Scenario, areas: Sequence[float], output: Path, min_feature: float, allowed: Any
+) -> list[dict[str, Any]]:
+    """A run folder for each budget, and the curve of value against area."""
+    comm, areas = communicator(), sorted(set(areas))
+    printer, rows = Printer(comm.rank == 0), []
+    masked = _masked(scenario, areas, min_feature, allowed)
+    folders = [output / f"area-{area:g}" for area in areas]
+    with (
+        Problem(masked, comm) as problem,
+        claimed(comm, output, ("areas.csv", "areas.png", "areas.pdf")) as shared,
+    ):
+        with closing(_locate_each(problem, areas, folders, min_feature, printer)) as results:
+            for result, area, folder in zip(results, areas, folders, strict=False):
+                facts = result.summary
+                rows.append(
+                    {"budget": area, "share": facts["region_area"] / facts["area"]}
+                    | {key: facts[key] for key in ("status", "objective", "gap")}
+                    | facts["terms"]
+                    | {"run": folder.name}
+                )
+                shared.do(lambda f: f.write({"areas.csv": tables.to_csv(rows)}))
+        printer.table(
+            [{key: row[key] for key in ("budget", "share", "status", "objective")} for row in rows]
+        )
+        shared.do(lambda f: f.write(optional_chart("areas", printer, rows)))
+    return rows
+
+
+def _masked(
+    scenario: Scenario, areas: Sequence[float], min_feature: float, allowed: Any
+) -> Scenario:
+    """The scenario with the allowed part as its region."""
+    for area in areas:
+        if not 0 < area <= 1:
+            raise InputError(
+                f"the area is a share of the domain, above 0 and at most 1, not {area:g}."
+            )
+    if not 0 <= min_feature < float("inf"):
+        raise InputError(f"the smallest feature is a length, at least 0, not {min_feature:g}.")
+    if scenario.optimizer.method != "auto":
+        raise InputError('locate re-optimises the controls. Set optimizer.method = "auto".')
+    try:
+        masked = scenario.replace({"policy.region": allowed})
+    except InputError as error:
+        raise InputError(str(error).replace("policy.region", "allowed")) from None
+    if masked.policy.region == "none":
+        raise InputError('allowed is "none", which leaves no place to act. Allow some.')
+    return masked
+
+
+def _locate_each(
+    problem: Problem,
+    areas: Sequence[float],
+    outputs: Sequence[Any],
+    min_feature: float,
+    printer: Printer,
+) -> Generator[Result, None, None]:
+    """Yield a result for each budget, each valid until the next. The budgets must ascend."""
+    comm, space, scenario = problem.comm, problem.space, problem.scenario
+    problem.starting_policy()
+    weights = comm.bcast(space.gather(space.weights))
+    allowed = comm.bcast(space.gather(problem.admissible.inside)) > 0
+    selector = from_root(comm, lambda: Selector(space.mesh.points, weights, allowed, min_feature))
+    search, best = Search(problem, selector, printer), None
+    with interruption.deferred():
+        for area, output in zip(areas, outputs, strict=True):
+            began, budget = time.perf_counter(), area * weights.sum() * (1 + 1e-13)
+            selector.require_room(budget)
+            with ExitStack() as stack:
+                names = (*RUN_NAMES, "region.csv")
+                folder = (
+                    None if output is None else stack.enter_context(claimed(comm, output, names))
+                )
+                best = search.best(budget, allowed, best)
+                text, path = from_root(comm, lambda: _region_file(problem, best))  # noqa: B023
+                problem.admissible.inside[:] = best.region[space.ids]
+                region = {"nodes": path} if best.region.any() else "none"
+                problem.scenario = scenario.replace({"policy.region": region})
+                job = Job(problem, printer, folder, began)
+                result = job.run(best.policy.copy())
+                if stopped := interruption.requested(comm):
+                    result.summary["status"] = "interrupted"
+                result.summary["locate"] = {
+                    "budget": area,
+                    "min_feature": min_feature,
+                    "regions_tried": search.solves,
+                }
+                result._files["region.csv"] = text
+                job.save(result)
+            yield result
+            if stopped:
+                return
+
+
+def _region_file(problem: Problem, best: Candidate) -> tuple[str, Path]:
+    """region.csv, and a lasting place for it, which the result's scenario can name."""
+    columns = [
+        *problem.space.mesh.points.T.tolist(),
+        best.region.astype(int).tolist(),
+        best.worth.tolist(),
+    ]
+    names = [*"xy"[: problem.space.mesh.dim], "inside", "worth"]
+    text = tables.to_csv([dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)])
+    folder = cache.entry("region", text, lambda folder: (folder / "region.csv").write_text(text))
+    return text, folder / "region.csv"

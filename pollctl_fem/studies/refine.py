@@ -1,0 +1,121 @@
+"""The discretisation error of the objective, by halving the cells and the step."""
+
+import math
+from contextlib import ExitStack
+from os import PathLike
+from typing import Any
+
+from pollctl_fem import interruption
+from pollctl_fem.driver import FINISHED, solve
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem import memory
+from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.model.equations import Model
+from pollctl_fem.output import tables
+from pollctl_fem.output.collective import claimed
+from pollctl_fem.output.terminal import Printer
+from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.scenario.scenario import Scenario
+
+FORMAL_ORDERS = {"space": 2, "time": 1}
+
+
+def refine(
+    scenario: Scenario,
+    *,
+    output: str | PathLike[str] | None = None,
+    halvings: int = 2,
+    comm: Comm | None = None,
+    model: Model | type[Model] | None = None,
+    kernel: PythonKernel | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Halve the cell size, and apart from that the step, and extrapolate. Collective.
+
+    Returns what refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`,
+    the total `error` of the scenario's own `objective`, and the `extrapolated` objective.
+    """
+    if not 2 <= halvings <= 6:
+        raise InputError(f"halvings must be from 2, which an order needs, to 6, not {halvings}.")
+    comm = communicator(comm)
+    printer = Printer(progress and comm.rank == 0)
+    plan = [
+        (0, 0),
+        *((n, 0) for n in range(1, halvings + 1)),
+        *((0, n) for n in range(1, halvings + 1)),
+    ]
+    runs: list[dict[str, Any]] = []
+    study: dict[str, Any] = {"runs": runs}
+    with ExitStack() as stack:
+        names = ("refine.csv", "refine.json")
+        folder = None if output is None else stack.enter_context(claimed(comm, output, names))
+        stack.enter_context(interruption.deferred())
+        for in_space, in_time in plan:
+            finer = scenario.replace(
+                {
+                    "domain.refine": scenario.domain.refine + in_space,
+                    "time.step": scenario.time.step / 2**in_time,
+                }
+            )
+            # Each run starts afresh: a coarse policy would carry its own local maximum along.
+            facts = solve(finer, comm=comm, model=model, kernel=kernel, progress=False).summary
+            runs.append(
+                {"space_halvings": in_space, "time_halvings": in_time, "step": finer.time.step}
+                | {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
+            )
+            printer.line(
+                "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
+            )
+            if len(runs) == 1:
+                finest = facts["nodes"] * (2 if scenario.domain.interval else 4) ** halvings
+                memory.admit(scenario, finest, comm.size, memory.capacity(comm))
+            if interruption.requested(comm):
+                break
+        study["converged"] = len(runs) == len(plan) and all(r["status"] in FINISHED for r in runs)
+        if len(runs) == len(plan):
+            study |= _estimates(runs, noisy=scenario.optimizer.method != "none")
+            _tell(study, printer)
+        if folder:
+            folder.do(
+                lambda f: f.write({names[0]: tables.to_csv(runs), names[1]: tables.to_json(study)})
+            )
+    return study
+
+
+def _estimates(runs: list[dict[str, Any]], noisy: bool) -> dict[str, Any]:
+    base = runs[0]["objective"]
+    noise = 1e-11 * abs(base) + noisy * max(run["gap"] for run in runs) / 100
+    parts = {
+        axis: richardson(
+            [base, *(r["objective"] for r in runs if r[f"{axis}_halvings"])], formal, noise
+        )
+        for axis, formal in FORMAL_ORDERS.items()
+    }
+    return parts | {
+        "objective": base,
+        "error": sum(abs(part["error"]) for part in parts.values()),
+        "extrapolated": base - sum(part["error"] for part in parts.values()),
+    }
+
+
+def richardson(values: list[float], formal: int, noise: float) -> dict[str, Any]:
+    """The observed order of the last three values, and the error of the first."""
+    coarse, fine = values[-2] - values[-3], values[-1] - values[-2]
+    order = math.log2(coarse / fine) if coarse * fine > 0 and abs(fine) > noise else None
+    regular = order is not None and 0.5 <= order <= formal + 1
+    # An irregular sequence, as from a region's jagged edge, gets the cautious first order.
+    limit = values[-1] + fine / (2 ** (order if order and regular else 1) - 1)
+    return {"order": order, "error": values[0] - limit, "regular": regular}
+
+
+def _tell(study: dict[str, Any], printer: Printer) -> None:
+    for axis in FORMAL_ORDERS:
+        part = study[axis]
+        order = (
+            "no order observed" if part["order"] is None else f"observed order {part['order']:.2f}"
+        )
+        doubt = "" if part["regular"] else " (rough: the values do not converge regularly)"
+        printer.line(f"{axis}: {order}, estimated error {part['error']:+.2e}{doubt}")
+    printer.line(
+        "objective {objective:.8g} ± {error:.2g}; extrapolated {extrapolated:.8g}".format(**study)
+    )

@@ -1,0 +1,209 @@
+"""Solve a scenario over a grid of values."""
+
+import hashlib
+import itertools
+import json
+import math
+import os
+from collections.abc import Iterable, Mapping
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem import interruption
+from pollctl_fem.driver import solve
+from pollctl_fem.errors import InputError, PollctlError
+from pollctl_fem.fem.nodal import nodal_model
+from pollctl_fem.model.equations import Model
+from pollctl_fem.output import tables
+from pollctl_fem.output.collective import claimed
+from pollctl_fem.output.result import Result
+from pollctl_fem.output.terminal import Printer
+from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
+from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.plotting import optional_chart
+
+MOST_POINTS = 100_000
+_NAMES = ("sweep.csv", "sweep.png", "sweep.pdf", "points")
+_TERMS = ("consumption", "pollution", "tax", "abatement", "salvage")
+_COLUMNS = (
+    "status",
+    "objective",
+    *_TERMS,
+    "gap",
+    "sweeps",
+    "total_consumption",
+    "total_pollution",
+    "message",
+)
+_STARTING = ("policy.consumption", "policy.tax", "policy.abatement", "optimizer.")
+Row = dict[str, Any]
+
+
+def sweep(
+    scenario: Scenario,
+    vary: Mapping[str, Iterable[Any]],
+    *,
+    output: str | PathLike[str],
+    ranks_per_point: int = 1,
+    keep_runs: bool = False,
+    comm: Comm | None = None,
+    model: Model | type[Model] | None = None,
+    progress: bool = True,
+) -> list[Row]:
+    """Solve every combination of the values in `vary`, by dotted key. Collective.
+
+    Returns the rows of sweep.csv. Points that `output` already holds are not solved again.
+    `keep_runs` saves a run folder for each point, under `points/`.
+    """
+    comm = communicator(comm)
+    if ranks_per_point < 1 or comm.size % ranks_per_point:
+        raise InputError(
+            f"ranks per point ({ranks_per_point}) must divide the {comm.size} rank(s)."
+        )
+    points = _grid(scenario, vary)
+    groups, group = comm.size // ranks_per_point, comm.rank // ranks_per_point
+    printer = Printer(progress and comm.rank == 0)
+    with claimed(comm, output, _NAMES) as folder, interruption.deferred():
+        folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
+        team = comm.Split(group)
+        worker = _Worker(scenario, team, model, folder.path / "points", keep_runs)  # type: ignore[arg-type]
+        done: dict[int, Row] = {}
+        for chain in _chains(len(points), groups)[group::groups]:
+            worker.previous = None
+            for i in chain:
+                done[i] = worker.row(points[i])
+                printer.progress(f"point {i + 1} of {len(points)}: {done[i]['status']}")
+        team.Free()
+        for share in comm.allgather(done):
+            done |= share
+        rows = [point | dict.fromkeys(_COLUMNS) | done[i] for i, point in enumerate(points)]
+        folder.do(lambda f: f.write({"sweep.csv": tables.to_csv(rows)}))
+        _tell(rows, list(vary), printer)
+        folder.do(lambda f: f.write(optional_chart("sweep", printer, rows, list(vary))))
+        printer.line(f"saved to {folder.path / 'sweep.csv'}")
+    return rows
+
+
+def _grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
+    axes = [[v.tolist() if hasattr(v, "tolist") else v for v in values] for values in vary.values()]
+    if not axes or not 0 < math.prod(map(len, axes)) <= MOST_POINTS:
+        raise InputError(
+            f"a sweep needs from 1 to {MOST_POINTS:,} points. Vary a key, as in time.step=0.1,0.05."
+        )
+    points = [dict(zip(vary, values, strict=True)) for values in itertools.product(*axes)]
+    errors = []
+    for point in points:  # a bad value fails its own point, but a bad key fails them all
+        try:
+            scenario.replace(point)
+        except InputError as error:
+            errors.append(error)
+        else:
+            return points
+    raise errors[0]
+
+
+def _chains(count: int, groups: int) -> list[list[int]]:
+    """Runs of neighbouring points, each of which starts from the one before.
+
+    A start can decide which local maximum is found. So the chains depend on the number of
+    groups only where more than three groups would otherwise leave some idle.
+    """
+    chains = 2 if count < 8 else 4 if count < 24 else 12 * math.ceil(count / 96)
+    chains = max(chains, groups) if groups > 3 else chains
+    return [chain.tolist() for chain in np.array_split(np.arange(count), chains)]
+
+
+class _Worker:
+    """Solves points on one group of ranks, and records each as soon as it is done."""
+
+    def __init__(
+        self,
+        base: Scenario,
+        comm: Comm,
+        model: Model | type[Model] | None,
+        records: Path,
+        keep_runs: bool,
+    ) -> None:
+        self._base, self._comm, self._model = base, comm, model
+        self._records, self._keep_runs = records, keep_runs
+        with together(comm):
+            self._equations = None if model is None else nodal_model(model, True).fingerprint
+        self.previous: Result | None = None
+
+    def row(self, point: Row) -> Row:
+        if interruption.requested(self._comm):
+            return {"status": "interrupted"}
+        # In a larger group, only our own errors are known to reach every rank.
+        survivable = Exception if self._comm.size == 1 else PollctlError
+        try:
+            scenario = self._base.replace(point)
+            record = from_root(self._comm, lambda: self._record(scenario))
+            return from_root(self._comm, lambda: self._recall(record)) or self._solve(
+                scenario, point, record
+            )
+        except survivable as error:
+            return {"status": "failed", "message": str(error) or type(error).__name__}
+
+    def _record(self, scenario: Scenario) -> Path:
+        identity = json.dumps(
+            [inputs.collect(scenario).identity(), self._equations], sort_keys=True
+        )
+        return self._records / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
+
+    def _recall(self, record: Path) -> Row | None:
+        try:
+            row = json.loads(record.read_text(encoding="utf-8"))
+        except (OSError, ValueError):
+            return None
+        return None if self._keep_runs and "run" not in row else row
+
+    def _solve(self, scenario: Scenario, point: Row, record: Path) -> Row:
+        warm = scenario.optimizer.method == "auto" and not any(
+            key.startswith(_STARTING) for key in point
+        )
+        start, self.previous = self.previous if warm else None, None
+        if start and start.scenario.domain.kind != scenario.domain.kind:
+            start = None
+        result = solve(scenario, comm=self._comm, model=self._model, start=start, progress=False)
+        if result.status == "interrupted":
+            return {"status": result.status}
+        totals = result._solution.totals()[:-1]
+        row = {key: result.summary[key] for key in ("status", "objective", "gap", "sweeps")}
+        row |= result.summary["terms"]
+        row |= {
+            f"total_{name}": scenario.time.step * sum(t[name] for t in totals)
+            for name in _TERMS[:2]
+        }
+        if self._keep_runs:
+            result.save(record.with_suffix(""))
+            row["run"] = f"points/{record.stem}"
+        only_root(self._comm, lambda: _write(record, row))
+        self.previous = result
+        return row
+
+
+def _write(record: Path, row: Row) -> None:
+    draft = record.with_suffix(f".{os.getpid()}.tmp")
+    try:
+        draft.write_text(tables.to_json(row), encoding="utf-8")
+        draft.replace(record)
+    except OSError as error:
+        raise PollctlError(f"cannot write {record}: {error.strerror}. Free some space.") from None
+
+
+def _tell(rows: list[Row], keys: list[str], printer: Printer) -> None:
+    if len(rows) <= 40:
+        printer.table([{key: row[key] for key in (*keys, "status", "objective")} for row in rows])
+    failed = [row for row in rows if row["status"] == "failed"]
+    for row in failed[:5]:
+        printer.line(
+            f"failed at {', '.join(f'{key} = {row[key]}' for key in keys)}: {row['message']}"
+        )
+    statuses = [row["status"] for row in rows]
+    printer.line(
+        ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))
+    )
