@@ -34,6 +34,8 @@ def animate(run: Run) -> bytes:
             axes.set(xlabel="x", ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
         else:
             picture = chart.draw(axes, frame(run, name, 0), COLOURS[name], (low, high))
+            for label in axes.texts:  # it describes the first frame only
+                label.remove()
             colour_bar(picture, axes)
             updates[name] = picture.set_array
         axes.set_title(LABELS[name])

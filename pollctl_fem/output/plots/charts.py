@@ -98,7 +98,7 @@ def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
     right.set(xlabel="consumption ∫∫ c k", ylabel="pollution ∫∫ p", title="trade-off")
     right.margins(0.08)
     if 1 < len(lines) <= 8:
-        left.legend(fontsize=7)
+        figure.legend(loc="outside lower center", ncols=2, fontsize=7)
     return figure
 
 

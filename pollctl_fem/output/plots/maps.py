@@ -16,6 +16,7 @@ from pollctl_fem.output.plots.style import (
     LABELS,
     OUTLINE,
     PAGE,
+    is_uniform,
     limits,
     literal,
     span,
@@ -45,6 +46,11 @@ class Map:
         picture.set_clim(*scale)
         axes.add_collection(LineCollection(self.border, colors="0.3", linewidths=0.5))
         axes.add_collection(LineCollection(self.outline, colors=OUTLINE, linewidths=1.0))
+        shown = values[~np.isnan(values)]
+        if len(shown) and is_uniform(shown):
+            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "boxstyle": "round"}
+            text = f"{shown.mean():.3g} throughout"
+            axes.text(0.5, 0.5, text, ha="center", va="center", size=7, bbox=box, transform=axes.transAxes)
         axes.set(aspect="equal", xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
         axes.margins(0.01)
         axes.spines[:].set_visible(False)
@@ -173,4 +179,23 @@ def switching(runs: Mapping[str, Run]) -> Figure:
             if not len(some):
                 axes.text(0.5, 0.5, "never used", ha="center", transform=axes.transAxes)
             axes.set_title((f"{literal(label)}: " if len(runs) > 1 else "") + EVENTS[name])
+    return figure
+
+
+@styled
+def initial(run: Run) -> Figure:
+    figure, (row,) = grid_of(1, 2, (chart := Map(run)).aspect, 0.75 * PAGE)
+    for axes, name in zip(row, ("k", "p"), strict=True):
+        values = frame(run, name, 0)
+        colour_bar(chart.draw(axes, values, COLOURS[name], span([values])), axes)
+        axes.set_title(f"initial {LABELS[name]}")
+    return figure
+
+
+@styled
+def regions(runs: Mapping[str, Run]) -> Figure:
+    figure, (row,) = grid_of(1, len(runs), 1.1, 0.75 * PAGE)
+    for axes, (label, run) in zip(row, runs.items(), strict=True):
+        Map(run).draw(axes, run.region * 1.0, "RdPu", (0, 3))
+        axes.set_title(literal(label))
     return figure

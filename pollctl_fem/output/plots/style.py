@@ -58,11 +58,16 @@ def literal(text: object) -> str:
     return (shown if len(shown) < 45 else shown[:44] + "…").replace("$", r"\$")
 
 
+def is_uniform(values: Floats) -> bool:
+    """Whether the values agree to the three digits that a figure shows."""
+    return bool(np.ptp(values) <= 1e-3 * np.abs(values).max())
+
+
 def span(values: Sequence[Floats]) -> tuple[float, float]:
     """The colour range of some fields. A constant gets a wide one, which hides its round-off."""
     low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
     size = max(abs(low), abs(high))
-    if high - low > 1e-3 * size:
+    if not is_uniform(np.array([low, high])):
         return (0.0 if abs(low) < 1e-6 * size else low), high
     return (0.95 * low, 1.05 * high) if low > 0 else (low, low + (size or 1.0))
 
@@ -80,14 +85,15 @@ def limits(runs: Sequence[Run], name: str, values: Sequence[Floats]) -> tuple[fl
 
 @styled
 def render(figure: Figure, kind: str = "png", dpi: int = 300) -> bytes:
+    if figure.get_layout_engine():  # lay it out once, and not again for every format
+        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
+        figure.set_layout_engine(None)
     figure.savefig(data := io.BytesIO(), format=kind, dpi=dpi)
     return data.getvalue()
 
 
 def both_formats(name: str, figure: Figure) -> dict[str, bytes]:
-    png = render(figure)
-    figure.set_layout_engine("none")  # the layout is done
-    return {f"{name}.png": png, f"{name}.pdf": render(figure, "pdf")}
+    return {f"{name}.{kind}": render(figure, kind) for kind in ("png", "pdf")}
 
 
 def save(figure: Figure, path: Path) -> None:

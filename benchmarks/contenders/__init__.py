@@ -1,0 +1,1 @@
+"""Other ways to solve `productive`, each written as its expert would."""

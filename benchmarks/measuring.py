@@ -1,0 +1,66 @@
+"""Timing, and the rows of the table."""
+
+import os
+import statistics
+import subprocess
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from typing import Any
+
+from benchmarks.contenders import data
+from pollctl_fem import Scenario, process
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.parallel import MPI
+
+CORES = os.sched_getaffinity(0)
+
+
+@dataclass(frozen=True)
+class Row:
+    measure: str
+    target: str
+    measured: str
+    met: bool
+
+    def __str__(self) -> str:
+        return f"| {self.measure} | {self.target} | {self.measured} | {'yes' if self.met else '**no**'} |"
+
+
+def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:
+    """Each call's median seconds. They take turns, so that a slow spell hits them all."""
+    seconds: dict[str, list[float]] = {name: [] for name in calls}
+    for _ in range(rounds):
+        for name, call in calls.items():
+            began = time.perf_counter()
+            call()
+            seconds[name].append(time.perf_counter() - began)
+    return {name: statistics.median(times) for name, times in seconds.items()}
+
+
+class Ours:
+    """One objective and gradient of `productive`, warmed up."""
+
+    def __init__(self, stack: ExitStack, changes: Mapping[str, Any]) -> None:
+        scenario = Scenario.load("productive", changes)
+        self.problem = stack.enter_context(Problem(scenario, MPI.COMM_WORLD))
+        self.policy = data.policy(self.problem.space.points, self.problem.steps)
+        self.gradient = self.policy.copy()
+        self()
+
+    def __call__(self) -> float:
+        objective = self.problem.evaluate(self.policy).objective
+        self.problem.differentiate(self.policy, self.gradient)
+        return objective
+
+
+def command(*words: str) -> str:
+    """Run a program on all the cores, outside our own MPI."""
+    return subprocess.run(
+        ["taskset", "--cpu-list", ",".join(map(str, CORES)), *words],
+        env=process.environment_without_launcher(),
+        check=True,
+        stdout=subprocess.PIPE,
+        text=True,
+    ).stdout
