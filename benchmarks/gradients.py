@@ -21,7 +21,9 @@ def _agree(ours: Ours, contenders: Mapping[str, data.Contender]) -> None:
         value, theirs = contender()
         error = np.abs(np.reshape(theirs, gradient.shape) - gradient).max() / np.abs(gradient).max()
         if not (abs(value / objective - 1) < 1e-9 and error < 1e-9):
-            raise SystemExit(f"{name} disagrees: objective {value}, ours {objective}; gradient by {error}")
+            raise SystemExit(
+                f"{name} disagrees: objective {value}, ours {objective}; gradient by {error}"
+            )
 
 
 def _faster(measure: str, name: str, target: float, seconds: Mapping[str, float]) -> Row:
@@ -32,12 +34,17 @@ def _faster(measure: str, name: str, target: float, seconds: Mapping[str, float]
 
 
 def square() -> Iterator[Row]:
-    for cells, targets in ((64, {"JAX": 1.5, "plain DOLFINx": 10, "dolfinx-adjoint": 200}), (256, {"JAX": 4})):
+    for cells, targets in (
+        (64, {"JAX": 1.5, "plain DOLFINx": 10, "dolfinx-adjoint": 200}),
+        (256, {"JAX": 4}),
+    ):
         with ExitStack() as stack:
             ours = Ours(stack, {"domain.cells": cells})
             mesh = ours.problem.space.mesh
             policy = data.policy(mesh.points, ours.problem.steps)
-            others = {f"JAX {way}": with_jax.prepare(cells, policy, way) for way in ("dense", "fft")}
+            others = {
+                f"JAX {way}": with_jax.prepare(cells, policy, way) for way in ("dense", "fft")
+            }
             if "plain DOLFINx" in targets:
                 others["plain DOLFINx"] = plain_dolfinx.prepare(mesh, policy)
                 others["dolfinx-adjoint"] = with_dolfinx_adjoint.prepare(mesh, policy)
@@ -81,4 +88,6 @@ def unstructured() -> Iterator[Row]:
     measure = f"unstructured, {len(points):,} nodes"
     yield _faster(measure, "plain DOLFINx", 3, seconds)
     overhead = seconds["ours"] / seconds["solves"]
-    yield Row(f"{measure}, over its solves alone", "at most 1.2×", f"{overhead:.2f}×", overhead <= 1.2)
+    yield Row(
+        f"{measure}, over its solves alone", "at most 1.2×", f"{overhead:.2f}×", overhead <= 1.2
+    )

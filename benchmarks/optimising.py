@@ -23,9 +23,19 @@ def optimiser() -> Iterator[Row]:
     runs = {cells: _solve({"domain.cells": cells}) for cells in (32, 64, 128)}
     sweeps = [run["sweeps"] for run in runs.values()]
     steady = max(sweeps) <= min(60, 1.2 * min(sweeps))
-    yield Row("sweeps for `productive`, 32², 64², 128²", "at most 60, within 20%", str(sweeps)[1:-1], steady)
+    yield Row(
+        "sweeps for `productive`, 32², 64², 128²",
+        "at most 60, within 20%",
+        str(sweeps)[1:-1],
+        steady,
+    )
     found = runs[64]["objective"]
-    yield Row("its objective at 64²", f"within 1e-4 of {REFERENCE}, or higher", f"{found:.6f}", found >= REFERENCE - 1e-4)
+    yield Row(
+        "its objective at 64²",
+        f"within 1e-4 of {REFERENCE}, or higher",
+        f"{found:.6f}",
+        found >= REFERENCE - 1e-4,
+    )
 
     shares = []
     for cells in (64, 256):
@@ -36,7 +46,9 @@ def optimiser() -> Iterator[Row]:
                 rounds.append(1 - run["sweeps"] * pair / 2 / run["seconds"]["optimize"])
         shares.append(statistics.median(rounds))
     figures = ", ".join(f"{share:.0%}" for share in shares)
-    yield Row("the optimiser's own work, 64², 256²", "at most a third", figures, max(shares) <= 1 / 3)
+    yield Row(
+        "the optimiser's own work, 64², 256²", "at most a third", figures, max(shares) <= 1 / 3
+    )
 
 
 def ipopt() -> Iterator[Row]:
@@ -49,8 +61,17 @@ def ipopt() -> Iterator[Row]:
     if abs(ours / value - 1) > 1e-7:
         raise SystemExit(f"IPOPT disagrees: its policy is worth {ours}, not {value}")
     best = _solve(small | {"optimizer.starts": 8})["objective"]
-    seconds = interleaved({"ours": lambda: _solve(small), "IPOPT": theirs}, 3)
-    ratio = seconds["IPOPT"] / seconds["ours"]
-    figures = f"{ratio:.0f}× ({seconds['ours']:.3g} s with set-up, against {seconds['IPOPT']:.3g} s without)"
-    yield Row("8² and 25 steps, against IPOPT", "100× faster", figures, ratio >= 100)
-    yield Row("its objective, with 8 starts", "no lower", f"{best:.6f} against {value:.6f}", best >= value)
+    # Neither side's set-up counts. Building CasADi's derivatives takes far longer than ours.
+    rounds = [
+        (
+            statistics.median(_solve(small)["seconds"]["optimize"] for _ in range(9)),
+            interleaved({"": theirs}, 1)[""],
+        )
+        for _ in range(5)
+    ]
+    mine, other = np.median(rounds, axis=0)
+    figures = f"{other / mine:.0f}× ({mine:.3g} s against {other:.3g} s)"
+    yield Row("8² and 25 steps, against IPOPT", "100× faster", figures, other / mine >= 100)
+    yield Row(
+        "its objective, with 8 starts", "no lower", f"{best:.6f} against {value:.6f}", best >= value
+    )

@@ -28,7 +28,12 @@ def ranks() -> Iterator[Row]:
     cost = 1 / _one_over_two(5, "gradient", 64, 60)
     yield Row("two ranks against one, 64²", "at most 1.3× the time", f"{cost:.2f}×", cost <= 1.3)
     gain = _one_over_two(3, "sweep")
-    yield Row("two ranks against one, sweep of 96 points", "1.7× faster", f"{gain:.2f}× faster", gain >= 1.7)
+    yield Row(
+        "two ranks against one, sweep of 96 points",
+        "1.7× faster",
+        f"{gain:.2f}× faster",
+        gain >= 1.7,
+    )
 
 
 def memory() -> Iterator[Row]:
@@ -40,7 +45,12 @@ def memory() -> Iterator[Row]:
         figures = f"{sum(peaks) / field:.1f} fields ({shares} GB)"
         yield Row(f"peak memory, 512², {count} rank(s)", "at most 16 fields, evenly", figures, met)
     early, late = _worker(2, "growth")
-    yield Row("memory at 512², iteration 100 over 10", "flat", f"{late / early:.3f}×", late <= 1.02 * early)
+    yield Row(
+        "memory at 512², iteration 100 over 10",
+        "flat",
+        f"{late / early:.3f}×",
+        late <= 1.02 * early,
+    )
 
 
 def startup() -> Iterator[Row]:
@@ -53,11 +63,18 @@ def startup() -> Iterator[Row]:
         seconds = interleaved(calls, 9)
     extra = seconds["run"] - seconds["import"]
     figures = f"{extra:.2f} s more ({seconds['run']:.2f} s)"
-    yield Row("`pollctl run case3`, over importing DOLFINx", "at most 1 s more", figures, extra <= 1)
+    yield Row(
+        "`pollctl run case3`, over importing DOLFINx", "at most 1 s more", figures, extra <= 1
+    )
     probe = (
         "import atexit, sys; from pollctl_fem.cli import main;"
         "atexit.register(lambda: print([m for m in ('mpi4py', 'dolfinx') if m in sys.modules]));"
         "main()"
     )
     loaded = command(sys.executable, "-c", probe, "--help").splitlines()[-1]
-    yield Row("`pollctl --help` loads", "neither MPI nor DOLFINx", "neither" if loaded == "[]" else loaded, loaded == "[]")
+    yield Row(
+        "`pollctl --help` loads",
+        "neither MPI nor DOLFINx",
+        "neither" if loaded == "[]" else loaded,
+        loaded == "[]",
+    )

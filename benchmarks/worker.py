@@ -30,23 +30,36 @@ def gradient(cells: str, rounds: str) -> Any:
 def sweep() -> Any:
     """The whole call, with its plot."""
     scenario = pc.Scenario.load("productive")
-    grid = {"objective.tax_cost": [0.1, 0.15, 0.2, 0.25], "pollution.emission": np.linspace(1.5, 3, 24)}
+    grid = {
+        "objective.tax_cost": [0.1, 0.15, 0.2, 0.25],
+        "pollution.emission": np.linspace(1.5, 3, 24),
+    }
     with tempfile.TemporaryDirectory() as folder:
         began = time.perf_counter()
         rows = pc.sweep(scenario, grid, output=folder, progress=False)
-    return {"objective": sum(row["objective"] for row in rows), "seconds": time.perf_counter() - began}
+    return {
+        "objective": sum(row["objective"] for row in rows),
+        "seconds": time.perf_counter() - began,
+    }
 
 
 def peak() -> Any:
     """Each rank's largest resident size, over a whole run with its output."""
     with tempfile.TemporaryDirectory() as folder:
-        pc.solve(pc.Scenario.load("productive", {"domain.cells": 512}), output=folder, progress=False)
+        pc.solve(
+            pc.Scenario.load("productive", {"domain.cells": 512}), output=folder, progress=False
+        )
     return WORLD.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def growth() -> Any:
     """`productive` converges too soon, so this uses a variant with a slow singular arc."""
-    slow = {"production.gamma": 1, "time.horizon": 20, "time.step": 0.2, "objective.pollution_cost": 0.1}
+    slow = {
+        "production.gamma": 1,
+        "time.horizon": 20,
+        "time.step": 0.2,
+        "objective.pollution_cost": 0.1,
+    }
     sizes: list[int] = []
 
     def watch(*_: object) -> bool:

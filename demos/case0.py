@@ -1,6 +1,6 @@
 """The paper's case 0: capital and pollution under no control at all.
 
-    ./run mpirun -n 2 python demos/case0.py
+./run mpirun -n 2 python demos/case0.py
 """
 
 import pollctl_fem as pc

@@ -1,6 +1,6 @@
 """The paper's case 1: tax and abatement act in a small circle, of radius 0.3 by our assumption.
 
-    ./run mpirun -n 2 python demos/case1.py
+./run mpirun -n 2 python demos/case1.py
 """
 
 import pollctl_fem as pc

@@ -1,6 +1,6 @@
 """The paper's case 2: tax and abatement act in a large circle, of radius 0.7 by our assumption.
 
-    ./run mpirun -n 2 python demos/case2.py
+./run mpirun -n 2 python demos/case2.py
 """
 
 import pollctl_fem as pc

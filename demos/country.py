@@ -34,7 +34,9 @@ with tempfile.TemporaryDirectory() as scratch:  # the run folder keeps copies of
     shape, table = Path(scratch, "outline.geojson"), Path(scratch, "cities.csv")
     shape.write_text(json.dumps(outline))
     with table.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(file, ["name", "longitude", "latitude", "population"], extrasaction="ignore")
+        writer = csv.DictWriter(
+            file, ["name", "longitude", "latitude", "population"], extrasaction="ignore"
+        )
         writer.writeheader()
         writer.writerows(cities)
 

@@ -1,6 +1,6 @@
 """Where to act, if tax and abatement may cover only a tenth of the domain.
 
-    ./run mpirun -n 2 python demos/locate.py
+./run mpirun -n 2 python demos/locate.py
 """
 
 import pollctl_fem as pc

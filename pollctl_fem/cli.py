@@ -1,5 +1,6 @@
 """The `pollctl` command. Heavy modules load inside the commands that need them."""
 
+import gc
 import sys
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated, Any
@@ -200,6 +201,7 @@ def _exit_by(statuses: list[str]) -> None:
 
 
 def main() -> None:
+    gc.set_threshold(50_000)  # imports make many lasting objects, and little garbage
     for stream in (sys.stdout, sys.stderr):
         stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     try:
@@ -213,6 +215,7 @@ def main() -> None:
     if status == 130:  # Ctrl-C, before there was anything to save
         process.report_once(lambda: print("interrupted", file=sys.stderr), 1)
         status = 1
+    gc.freeze()  # spares Python a last search for garbage
     sys.exit(status)
 
 

@@ -43,4 +43,8 @@ def line_matrices(cells: int) -> tuple[Array, Array, Array]:
     """The lumped weights, the consistent mass and the stiffness on [−1, 1]."""
     h, beside = 2 / cells, np.eye(cells + 1, k=1) + np.eye(cells + 1, k=-1)
     weights = h * beside.sum(axis=1) / 2
-    return weights, np.diag(2 * weights / 3) + h / 6 * beside, np.diag(2 * weights / h**2) - beside / h
+    return (
+        weights,
+        np.diag(2 * weights / 3) + h / 6 * beside,
+        np.diag(2 * weights / h**2) - beside / h,
+    )

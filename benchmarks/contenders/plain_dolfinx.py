@@ -21,7 +21,9 @@ def prepare(mesh: Mesh, policy: Array) -> Contender:
     total, total_lp = fem.Constant(space.mesh, 0.0), fem.Constant(space.mesh, 0.0)
 
     def form(expression: Any) -> Any:
-        return fem.form(expression, jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]})
+        return fem.form(
+            expression, jit_options={"cffi_extra_compile_args": ["-O3", "-march=native"]}
+        )
 
     produced = data.production(k, tau)
     next_k = k + dt * data.capital_rate(k, p, c, produced)

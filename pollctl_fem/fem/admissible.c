@@ -3,24 +3,21 @@
 #include <math.h>
 #include <stdint.h>
 
-typedef struct {
-    int64_t n;
-    const double *m, *inside;
-    const double *bounds; /* of c + tau, and of xi */
-} Set;
+/* As in loops.py: an array, and how many doubles lie between its time steps. */
+typedef struct { double *first; int64_t stride; } Argument;
+#define NEXT (at++, at[-1].first + step * at[-1].stride)
 
 static inline double larger(double a, double b) { return a > b ? a : b; }
 static inline double clip(double x, double high) { return x < 0 ? 0 : x > high ? high : x; }
 
 /* Maximise g.s - s.W s / 2 over the admissible u + s, where W is diagonal: the larger of the
    state and 0 over the step length, plus the larger of the curvature and 0. `out` may be g. */
-void ascend(const Set *set, const double *u, const double *g, const double *states,
-            const double *hc, const double *ht, const double *hx, const double *lengths,
-            double *out, double *sums) {
-    const int64_t n = set->n;
-    const double cap = set->bounds[0], top = set->bounds[1];
+void ascend(int64_t n, const Argument *at, int64_t step) {
+    const double *m = NEXT, *inside = NEXT, *bounds = NEXT, *u = NEXT, *g = NEXT, *states = NEXT;
+    const double *hc = NEXT, *ht = NEXT, *hx = NEXT, *lengths = NEXT;
+    double *out = NEXT, *sums = NEXT;
+    const double cap = bounds[0], top = bounds[1];
     const double a = 1 / lengths[0], b = 1 / lengths[1];
-    const double *m = set->m, *inside = set->inside;
     double slope0 = 0, slope1 = 0, size0 = 0, size1 = 0, bend0 = 0, bend1 = 0;
     #pragma omp simd reduction(+: slope0, slope1, size0, size1, bend0, bend1)
     for (int64_t i = 0; i < n; i++) {
@@ -48,11 +45,10 @@ void ascend(const Set *set, const double *u, const double *g, const double *stat
 
 /* Sum g.(u - previous) and the gap, and copy g, zero outside the region, to `out`, which may be
    `previous`. */
-void measure(const Set *set, const double *u, const double *previous, const double *g,
-             double *out, double *sums) {
-    const int64_t n = set->n;
-    const double cap = set->bounds[0], top = set->bounds[1];
-    const double *m = set->m, *inside = set->inside;
+void measure(int64_t n, const Argument *at, int64_t step) {
+    const double *m = NEXT, *inside = NEXT, *bounds = NEXT, *u = NEXT, *previous = NEXT, *g = NEXT;
+    double *out = NEXT, *sums = NEXT;
+    const double cap = bounds[0], top = bounds[1];
     double slope0 = 0, slope1 = 0, gap = 0;
     #pragma omp simd reduction(+: slope0, slope1, gap)
     for (int64_t i = 0; i < n; i++) {

@@ -1,6 +1,5 @@
 """The admissible policies: c ≥ 0, τ ≥ 0, c + τ ≤ 1 − s, 0 ≤ ξ ≤ L, and τ = ξ = 0 outside ω."""
 
-import ctypes
 from collections.abc import Callable, Sequence
 from pathlib import Path
 
@@ -9,8 +8,14 @@ import numpy as np
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import compiler
+from pollctl_fem.fem.loops import Loop
 from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import root_first, together
+
+_ARGUMENTS = {
+    "ascend": ("u", "g", "states", "hc", "ht", "hx", "lengths", "out", "sums"),
+    "measure": ("u", "previous", "g", "out", "sums"),
+}
 
 
 class AdmissibleSet:
@@ -19,12 +24,12 @@ class AdmissibleSet:
     def __init__(self, space: Space, times: Floats, inside: Floats, cap: float, top: float) -> None:
         self.space, self.inside, self.cap, self.top = space, inside, cap, top
         self._times, self._dt = times[:-1], times[1]
-        self._bounds = np.array([cap, top])
-        self._set = np.array(
-            [len(inside), *(a.ctypes.data for a in (space.weights, inside, self._bounds))]
-        )
         source = Path(__file__).with_suffix(".c")
-        self._code = root_first(space.comm, lambda: compiler.load_file(source))
+        code = root_first(space.comm, lambda: compiler.load_file(source))
+        fixed = {"m": space.weights, "inside": inside, "bounds": np.array([cap, top])}
+        self._loops = {
+            name: Loop(code, name, (*fixed, *rest), fixed) for name, rest in _ARGUMENTS.items()
+        }
 
     def zeros(self) -> Floats:
         return np.zeros((len(self._times), 3, len(self.inside)))
@@ -84,6 +89,11 @@ class AdmissibleSet:
         """`measure` of admissible.c, for a `gradient` that holds one step at a time."""
         return self._bind("measure", policy, previous, gradient.ravel(), out, sums)
 
+    def release(self) -> None:
+        """Let go of the arrays of the last passes, so that their memory can be reused."""
+        for loop in self._loops.values():
+            loop.release()
+
     def require(self, policy: Floats) -> None:
         """Refuse a starting policy that breaks a bound by more than round-off."""
         with together(self.space.comm):
@@ -101,13 +111,5 @@ class AdmissibleSet:
                         )
 
     def _bind(self, name: str, *arrays: Floats) -> Callable[[int], None]:
-        """The C function as a function of the step, which indexes all but the 1D arrays."""
-        assert all(array.flags.c_contiguous and array.dtype == np.float64 for array in arrays)
-        places = [(a.ctypes.data, a.strides[0] * (a.ndim > 1)) for a in (self._set, *arrays)]
-        function = self._code[name]
-        function.argtypes, function.restype = [ctypes.c_void_p] * len(places), None
-
-        def run(n: int, _alive: object = arrays) -> None:
-            function(*[first + n * stride for first, stride in places])
-
-        return run
+        assert all(array.flags.c_contiguous for array in arrays)
+        return self._loops[name].bind(dict(zip(_ARGUMENTS[name], arrays, strict=True)))

@@ -108,7 +108,7 @@ class Function:
 def generate(
     name: str, outputs: Mapping[str, Output], names: Mapping[Any, str], scalars: Collection[str]
 ) -> Function:
-    """`void name(nodes, step, arguments)`. `names` gives each coefficient's name or literal."""
+    """`void name(nodes, arguments, step)`. `names` gives each coefficient's name or literal."""
     printer = _Printer(names, scalars)
     stores = [
         output.statement.format(name=target, value=printer.form(output.form))
@@ -138,7 +138,7 @@ def generate(
         *loops,
         *(f"*{s} = {s}_sum;" for s in sums),
     ]
-    head = f"void {name}(int64_t nodes, int64_t step, const Argument *at) {{"
+    head = f"void {name}(int64_t nodes, const Argument *at, int64_t step) {{"
     return Function(name, arguments, "\n    ".join([head, *lines]) + "\n}\n")
 
 

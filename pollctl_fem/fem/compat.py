@@ -2,6 +2,8 @@
 
 import inspect
 import os
+import signal
+import threading
 from typing import Any
 
 import numpy as np
@@ -18,6 +20,12 @@ with libraries.explain_missing_dolfinx():
     import dolfinx.fem.petsc
     import ufl
     from petsc4py import PETSc
+
+# PETSc takes these for crashes. Give them back to Python.
+if threading.current_thread() is threading.main_thread():
+    for _number in (signal.SIGPIPE, signal.SIGTERM, signal.SIGHUP):
+        if (_handler := signal.getsignal(_number)) is not None:
+            signal.signal(_number, _handler)
 
 if np.dtype(PETSc.ScalarType) != np.float64:
     raise PollctlError(

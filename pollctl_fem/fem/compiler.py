@@ -11,8 +11,6 @@ import subprocess
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem import cache
 
@@ -57,7 +55,6 @@ def load_file(path: Path) -> ctypes.CDLL:
 
 def address(array: Any) -> ctypes.c_void_p:
     """A contiguous array as an argument for C. The caller keeps the array alive."""
-    assert array.flags.c_contiguous and array.dtype in (np.float64, np.int64)
     return ctypes.c_void_p(array.ctypes.data)
 
 

@@ -11,7 +11,7 @@ each cosine mode. Ranks exchange only those.
 """
 
 import ctypes
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -19,18 +19,25 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem import compiler
+from pollctl_fem.fem.compat import PETSc
 from pollctl_fem.fem.compiler import address
 from pollctl_fem.fem.partition import BAND, Strips
 from pollctl_fem.parallel import Comm, root_first
 
-DENSE_UP_TO = 400  # nodes in a row; beyond that an FFT beats a product with the cosines
+DENSE_UP_TO = 600  # nodes in a row; beyond that an FFT beats a product with the cosines
+_PETSC_FUNCTIONS = (
+    "PCShellGetContext",
+    "VecGetArrayRead",
+    "VecRestoreArrayRead",
+    "VecGetArray",
+    "VecRestoreArray",
+)
 
 
 class CosineSolver:
     """Solves for both states at once; `kappas` holds Δt d for each."""
 
     def __init__(self, comm: Comm, axes: tuple[Floats, ...], kappas: Sequence[float]) -> None:
-        self._comm = comm
         self._code = root_first(comm, lambda: compiler.load_file(Path(__file__).with_suffix(".c")))
         strips = Strips(axes, comm.size)
         length = len(strips.along)
@@ -38,50 +45,92 @@ class CosineSolver:
         blocks = [_blocks(hx, hy, kappa) for kappa in kappas]
         separators = [strips.separators(rank) for rank in range(comm.size)]
         own = separators[comm.rank]
-
-        self._lines, self._modes = np.zeros((2, 2 * len(own), length))
-        self._transform = _cosine_transform(length)
         widths = np.diff(own) - 1
         narrowest = int(widths.min()) if len(widths) else 0
-        self._tables = [
+
+        self._lines = np.zeros((2 * len(own), length))
+        self._dense = length <= DENSE_UP_TO
+        self._exchange = _Exchange(comm, self._lines, [*map(len, separators)])
+        gaps = np.diff(np.concatenate(separators)) - 1
+        off, pivots = _separator_systems(blocks, gaps, length, self._exchange.share)
+        self._tables = [  # in the order of `Plan` in cosine.c
             widths,
             *_band_tables(blocks, narrowest, length),
             np.array([e for _, e in blocks]),
+            _cosine_table(length if self._dense else 2),
+            off,
+            pivots,
+            self._exchange.columns,
             self._lines,
-            _aligned_zeros(length, BAND),
-            np.zeros(2 * length),
+            _aligned_zeros(2, len(widths), length, BAND),
+            np.zeros(4 * length + 4),
         ]
-        sizes = [length * (len(own) + widths.sum()), length, len(own), narrowest]
+        sizes = [length, len(own), narrowest, *pivots.shape]
         self._plan = np.array([*sizes, *(table.ctypes.data for table in self._tables)], np.int64)
         self._plan_address = address(self._plan)
 
-        # Each rank solves across all the separators, for its share of the modes.
-        shares = np.array_split(np.arange(2 * length), comm.size)
-        every = np.concatenate(separators)
-        off, pivots = _separator_systems(blocks, np.diff(every) - 1, length, shares[comm.rank])
-        self._columns = np.zeros_like(pivots) if comm.size > 1 else self._modes
-        self._systems = (off, pivots, self._columns)
-        self._tridiagonal = (*map(ctypes.c_int64, pivots.shape), *map(address, self._systems))
-        rows = np.arange(len(own))[:, None] * 2 * length
-        self._packing = np.concatenate([(rows + share).ravel() for share in shares])
-        self._unpacking = np.argsort(self._packing).reshape(self._modes.shape)
-        self._packed = np.zeros(self._modes.size)
-        self._by_rank = (self._packed, [len(own) * len(share) for share in shares])
-        self._by_mode = (self._columns, [len(s) * len(shares[comm.rank]) for s in separators])
+    def attach(self, pc: Any) -> None:
+        """Become the preconditioner. The caller keeps this object alive while that is in use.
+
+        One rank needs no Python between the passes, whose cost would dominate on a small mesh.
+        """
+        petsc = ctypes.CDLL(PETSc.__file__)
+        if pc.getComm().size > 1 or not self._dense or not hasattr(petsc, "PCShellSetApply"):
+            pc.setType("python")
+            pc.setPythonContext(self)
+            return
+        for name in _PETSC_FUNCTIONS:
+            pointer = ctypes.cast(petsc[name], ctypes.c_void_p)
+            ctypes.c_void_p.in_dll(self._code, f"{name}_").value = pointer.value
+        pc.setType("shell")
+        petsc.PCShellSetContext(ctypes.c_void_p(pc.handle), self._plan_address)
+        petsc.PCShellSetApply(ctypes.c_void_p(pc.handle), self._code.apply)
 
     def apply(self, pc: Any, rhs: Any, solution: Any) -> None:
-        source = address(rhs.array_r)
-        self._code.eliminate(self._plan_address, source)
-        self._transform(self._lines, self._modes)
+        code, plan = self._code, self._plan_address
+        code.eliminate(plan, address(rhs.array_r))
+        self._transform()
+        self._exchange.to_columns()
+        code.tridiagonal(plan)
+        self._exchange.to_lines()
+        self._transform()
+        code.substitute(plan, address(solution.array_w))
+
+    def _transform(self) -> None:
+        """lines[:, q] = Σ_i lines[:, i] cos(π i q / (length − 1))."""
+        if self._dense:
+            self._code.transform(self._plan_address)
+        else:
+            from scipy.fft import dct
+
+            self._lines[:, 1:-1] /= 2
+            self._lines[:] = dct(self._lines, type=1, overwrite_x=True)
+
+
+class _Exchange:
+    """Between all the modes of a rank's separators, and its share of the modes of all of them."""
+
+    def __init__(self, comm: Comm, lines: Floats, separators: list[int]) -> None:
+        self._comm, self._lines = comm, lines.reshape(-1)
+        own, modes = separators[comm.rank], 2 * lines.shape[1]
+        shares = np.array_split(np.arange(modes), comm.size)
+        self.share = shares[comm.rank]
+        self.columns = np.zeros(sum(separators) * len(self.share)) if comm.size > 1 else lines
+        rows = np.arange(own)[:, None] * modes
+        self._packing = np.concatenate([(rows + share).ravel() for share in shares])
+        self._unpacking, self._packed = np.argsort(self._packing), np.zeros(lines.size)
+        self._by_rank = (self._packed, [own * len(share) for share in shares])
+        self._by_mode = (self.columns, [count * len(self.share) for count in separators])
+
+    def to_columns(self) -> None:
         if self._comm.size > 1:
-            self._modes.take(self._packing, out=self._packed, mode="clip")
+            self._lines.take(self._packing, out=self._packed, mode="clip")
             self._comm.Alltoallv(self._by_rank, self._by_mode)
-        self._code.tridiagonal(*self._tridiagonal)
+
+    def to_lines(self) -> None:
         if self._comm.size > 1:
             self._comm.Alltoallv(self._by_mode, self._by_rank)
-            self._packed.take(self._unpacking, out=self._modes, mode="clip")
-        self._transform(self._modes, self._lines)
-        self._code.substitute(self._plan_address, source, address(solution.array_w))
+            self._packed.take(self._unpacking, out=self._lines, mode="clip")
 
 
 def _aligned_zeros(*shape: int) -> Floats:
@@ -149,13 +198,11 @@ def _separator_systems(
     return off, _inverse_pivots(diagonal, off)
 
 
-def _cosine_transform(length: int) -> Callable[[Floats, Floats], object]:
-    """out[:, q] = Σ_i rows[:, i] cos(π i q / (length − 1))."""
-    if length <= DENSE_UP_TO:
-        turns = np.outer(*[np.arange(length)] * 2) % (2 * length - 2)
-        cosines = np.cos(np.pi * turns / (length - 1))
-        return lambda rows, out: np.dot(rows, cosines, out=out)
-    from scipy.fft import dct
-
-    weights = 0.5 / _halved_ends(length)
-    return lambda rows, out: np.copyto(out, dct(rows * weights, type=1, overwrite_x=True))
+def _cosine_table(length: int) -> Floats:
+    """For `transform` in cosine.c, whose folding counts a middle column twice."""
+    columns = np.arange((length + 1) // 2)[:, None]
+    modes = np.arange(0, length, BAND)[:, None, None] + np.r_[0:BAND:2, 1:BAND:2]
+    table = _aligned_zeros(len(modes), len(columns), BAND)
+    table[:] = np.cos(np.pi * (columns * modes % (2 * length - 2)) / (length - 1))
+    table[:, length // 2 :] /= 2
+    return table

@@ -1,19 +1,15 @@
 """The model's forms as compiled loops over the nodes."""
 
-import ctypes
 import difflib
 import functools
 import hashlib
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
 
-import numpy as np
-
-from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import codegen, compat, compiler
 from pollctl_fem.fem.codegen import Output, added, density, total, vector
 from pollctl_fem.fem.compat import ufl
+from pollctl_fem.fem.loops import Arrays, Loop
 from pollctl_fem.model import adjoint
 from pollctl_fem.model.adjoint import CONTROLS, FIELDS, SCALARS, STATES
 from pollctl_fem.model.equations import PARAMETERS, Equations, Model
@@ -30,22 +26,11 @@ class Loops:
         self._library = compiler.load("nodal", source)
         self._arguments = {function.name: function.arguments for function in functions}
 
-    def bind(self, name: str, arrays: Mapping[str, Floats]) -> Callable[[int], None]:
-        """The loop as a function of the time step, which indexes the 2D ones among `arrays`."""
-        used = [arrays[argument] for argument in self._arguments[name]]
-        assert all(a.dtype == np.float64 and (a.shape[-1] < 2 or a.strides[-1] == 8) for a in used)
-        table = np.array([(a.ctypes.data, a.strides[0] // 8 * (a.ndim - 1)) for a in used])
-        function = self._library[name]
-        function.argtypes, function.restype = (
-            (ctypes.c_int64, ctypes.c_int64, ctypes.c_void_p),
-            None,
-        )
-        nodes, pointer = len(arrays["m"]), table.ctypes.data
+    def loop(self, name: str, fixed: Arrays) -> Loop:
+        return Loop(self._library, name, self._arguments[name], fixed)
 
-        def run(step: int, _alive: Any = (table, used)) -> None:
-            function(nodes, step, pointer)
-
-        return run
+    def bind(self, name: str, arrays: Arrays) -> Callable[[int], None]:
+        return self.loop(name, arrays).bind({})
 
 
 class NodalModel:
@@ -130,10 +115,10 @@ class NodalModel:
 def nodal_model(given: Model | type[Model] | None, uniform: bool) -> NodalModel:
     """A subclass may depend on anything, so only the paper's model is remembered."""
     model = given() if isinstance(given, type) else given or Model()
+    if type(model) is Model and not vars(model):
+        return _papers(uniform)
     _require_known_methods(model)
-    return (
-        _papers(uniform) if type(model) is Model and not vars(model) else NodalModel(model, uniform)
-    )
+    return NodalModel(model, uniform)
 
 
 @functools.cache

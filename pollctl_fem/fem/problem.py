@@ -1,5 +1,6 @@
 """The discrete problem: a sweep forward for the objective, and one backward for its gradient."""
 
+import functools
 import math
 from collections.abc import Iterator
 from operator import attrgetter
@@ -70,10 +71,11 @@ class Problem:
         self.nodal = root_first(comm, lambda: nodal_model(model, self.kernel.uniform))
         self._sums = np.zeros((self.steps + 1, len(_SUMS)))
         self.costate, self.gradient = (np.zeros((rows, len(inside))) for rows in (2, 3))
-        self._fixed = self._fixed_arrays()
+        self._fixed = self._fixed_arrays() | _named(STATES, self.states)
         kappas = [self.dt * table.diffusion for table in (scenario.capital, scenario.pollution)]
         self.stepper = Stepper(space, kappas, scenario.solver)
         self._fixed |= {"rhs_k": self.stepper.rhs[0], "rhs_p": self.stepper.rhs[1]}
+        self._loop = functools.cache(functools.partial(self.nodal.sweeps.loop, fixed=self._fixed))
         self.notes += [f"PETSc did not use solver.options.{n}" for n in self.stepper.unused_options]
 
     def __enter__(self) -> Self:
@@ -90,14 +92,16 @@ class Problem:
 
     def arrays(self, policy: Floats) -> dict[str, Floats]:
         """What the compiled loops read, by name."""
-        return self._fixed | _named(STATES, self.states) | _named(CONTROLS, policy)
+        return self._fixed | _named(CONTROLS, policy)
 
     def evaluate(self, policy: Floats) -> Value:
         """Sweep forward, and keep the states."""
         self.sweeps += 1
-        arrays, loops = self.arrays(policy), self.nodal.sweeps
-        forward, receive = loops.bind("forward", arrays), loops.bind("receive", arrays)
-        sent, received = arrays["sent"], arrays["received"]
+        arrays = _named(CONTROLS, policy)
+        forward, receive, horizon = (
+            self._loop(name).bind(arrays) for name in ("forward", "receive", "horizon")
+        )
+        sent, received = self._fixed["sent"], self._fixed["received"]
         self._sums[:] = 0
         try:
             for n in range(self.steps):
@@ -108,9 +112,9 @@ class Problem:
         except PollctlError:
             self._finite_sums()  # the likelier cause of a failed solve
             raise
-        loops.bind("horizon", arrays)(self.steps)
+        horizon(self.steps)
         sums = self._finite_sums()
-        terms = {name: self.dt * math.fsum(sums[:, i]) for i, name in enumerate(_SUMS[:4])}
+        terms = {name: self.dt * math.fsum(sums[:, i].tolist()) for i, name in enumerate(_SUMS[:4])}
         return Value(terms | {"salvage": float(sums[-1, 4])})
 
     def backward(self, policy: Floats, loop: str = "backward", **outputs: Floats) -> Iterator[int]:
@@ -120,11 +124,13 @@ class Problem:
         step n, in the inner product Δt Σ m·(a b) and not yet confined to the region.
         """
         self.sweeps += 1
-        arrays, loops = self.arrays(policy) | outputs, self.nodal.sweeps
-        send_back, backward = loops.bind("send_back", arrays), loops.bind(loop, arrays)
-        sent, returned = arrays["sent"], arrays["returned"]
+        arrays = _named(CONTROLS, policy) | outputs
+        terminal, send_back, backward = (
+            self._loop(name).bind(arrays) for name in ("terminal", "send_back", loop)
+        )
+        sent, returned = self._fixed["sent"], self._fixed["returned"]
 
-        loops.bind("terminal", arrays)(self.steps)
+        terminal(self.steps)
         self.stepper.rhs[1] = 0
         for n in reversed(range(self.steps)):
             self.stepper.solve(self.costate)

@@ -14,7 +14,7 @@ from pollctl_fem.fem.space import Space
 from pollctl_fem.scenario.schema import Solver
 
 PREFIX = "pollctl_"
-_DIRECT = ("python", "lu", "cholesky", "redundant")
+_DIRECT = ("shell", "lu", "cholesky", "redundant")
 
 
 def choose_method(wanted: str, rectangle: bool, nodes: int, ranks: int) -> str:
@@ -97,7 +97,7 @@ class Stepper:
         if space.comm.size > 1:  # every rank factors and solves the whole of one time level
             factor = {"pc_type": "redundant"} | {f"redundant_{k}": v for k, v in factor.items()}
         defaults: dict[str, Any] = {
-            "cosine": {"pc_type": "python"},
+            "cosine": {"pc_type": "shell"},
             "cholesky": factor,
             "mumps": {"pc_type": "cholesky", "pc_factor_mat_solver_type": "mumps"},
             "multigrid": {"pc_type": "gamg"},
@@ -115,7 +115,8 @@ class Stepper:
             with _options(database, defaults | chosen):
                 self.ksp.setFromOptions()
                 if self.method == "cosine":
-                    self.ksp.getPC().setPythonContext(CosineSolver(space.comm, space.axes, kappas))
+                    self._cosine = CosineSolver(space.comm, space.axes, kappas)
+                    self._cosine.attach(self.ksp.getPC())
                 self.ksp.setUp()
                 unused = [n for n in chosen if hasattr(database, "used") and not database.used(n)]
         except PETSc.Error as error:

@@ -75,8 +75,7 @@ def _without_specks(shape: Any, size: float) -> tuple[list[Any], list[str]]:
 
 
 def _simplified(shape: Any, size: float) -> Any:
-    """The coarsest version that keeps the area. Its normal form ignores the file's winding."""
-    shape = shapely.normalize(shape)
+    """The coarsest version that keeps the area."""
     for halving in range(2, 12):
         simple = shape.simplify(size / 2**halving)
         if simple.is_valid and abs(simple.area - shape.area) <= AREA_ERROR * shape.area:

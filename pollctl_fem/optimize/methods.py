@@ -45,6 +45,7 @@ def optimize(
                 raise
             finished.append({"status": "failed", "objective": None})
             continue
+        objective.admissible.release()
         status = outcome.status
         if status != "interrupted" and index == len(finished):
             finished.append({"status": status, "objective": outcome.best.objective})

@@ -1,5 +1,6 @@
 """What a run prints."""
 
+import os
 import sys
 from collections.abc import Mapping, Sequence
 from typing import Any
@@ -12,16 +13,22 @@ class Printer:
         self._active, self._live = active, False
 
     def line(self, text: str) -> None:
-        if self._active:
-            print(("\r\033[K" if self._live else "") + text, flush=True)
-            self._live = False
+        self._write(("\r\033[K" if self._live else "") + text + "\n")
+        self._live = False
 
     def progress(self, text: str) -> None:
-        if self._active and sys.stdout.isatty():
-            print(f"\r\033[K{text}", end="", flush=True)
+        if sys.stdout.isatty():
+            self._write(f"\r\033[K{text}")
             self._live = True
         else:
             self.line(text)
+
+    def _write(self, text: str) -> None:
+        if self._active:
+            try:
+                print(text, end="", flush=True)
+            except OSError:  # a closed pipe or a full log is no reason to lose the run
+                os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
     def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
         def cell(value: Any) -> str:

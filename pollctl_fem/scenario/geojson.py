@@ -48,10 +48,10 @@ def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
 
 
 def merged(shapes: Any) -> Any:
-    """One valid MultiPolygon that covers the areas among `shapes`."""
+    """One valid MultiPolygon over the areas among `shapes`, whatever their order and winding."""
     parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
     union = shapely.union_all([part for part in parts if part.area > 0])
-    return shapely.MultiPolygon(list(shapely.get_parts(union)))
+    return shapely.normalize(shapely.MultiPolygon(list(shapely.get_parts(union))))
 
 
 def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:

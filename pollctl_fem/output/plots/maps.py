@@ -50,7 +50,9 @@ class Map:
         if len(shown) and is_uniform(shown):
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "boxstyle": "round"}
             text = f"{shown.mean():.3g} throughout"
-            axes.text(0.5, 0.5, text, ha="center", va="center", size=7, bbox=box, transform=axes.transAxes)
+            axes.text(
+                0.5, 0.5, text, ha="center", va="center", size=7, bbox=box, transform=axes.transAxes
+            )
         axes.set(aspect="equal", xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
         axes.margins(0.01)
         axes.spines[:].set_visible(False)

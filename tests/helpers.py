@@ -1,0 +1,142 @@
+"""Scenarios, processes and input files for the tests."""
+
+import json
+import os
+import subprocess
+import sys
+import textwrap
+import time
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+
+import pollctl_fem as pc
+from pollctl_fem import process
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.geometry.mesh import grid
+from pollctl_fem.parallel import MPI
+
+ROOT = Path(__file__).parents[1]
+FIXED = {
+    "policy.consumption": 0.1,
+    "policy.tax": 0.2,
+    "policy.abatement": 0.3,
+    "optimizer.method": "none",
+}
+SMALL = {"domain.cells": 10, "time.step": 0.25}
+# A singular arc, on which the optimiser needs over a hundred iterations.
+SLOW = {
+    "production.gamma": 1,
+    "time.horizon": 20,
+    "time.step": 0.5,
+    "objective.pollution_cost": 0.1,
+}
+POLLCTL = (sys.executable, "-m", "pollctl_fem")
+
+
+def solve(preset, changes=None, **options):
+    return pc.solve(pc.Scenario.load(preset, changes), progress=False, **options)
+
+
+def saved(preset, changes=None, folder="run", **options):
+    solve(preset, changes, output=folder, **options)
+    return pc.load(folder)
+
+
+def problem(preset, changes=None, **options):
+    return Problem(pc.Scenario.load(preset, changes), MPI.COMM_WORLD, **options)
+
+
+def summary(folder):
+    return json.loads(Path(folder, "summary.json").read_text())
+
+
+def sets(changes):
+    return [word for key, value in changes.items() for word in ("--set", f"{key}={value}")]
+
+
+def start(*words, ranks=1, env=None, **options):
+    environment = process.environment_without_launcher() | {
+        "OMPI_ALLOW_RUN_AS_ROOT": "1",
+        "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
+        "OMPI_MCA_rmaps_base_oversubscribe": "1",
+        "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
+    }
+    launcher = ("mpirun", "-n", str(ranks)) if ranks > 1 else ()
+    return subprocess.Popen(
+        [*launcher, *map(str, words)],
+        env=environment | (env or {}),
+        stdin=subprocess.DEVNULL,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.PIPE,
+        text=True,
+        start_new_session=True,
+        **options,
+    )
+
+
+def finish(job, status=0, timeout=240):
+    """The job's output. The timeout only catches a hang."""
+    try:
+        out, err = job.communicate(timeout=timeout)
+    except subprocess.TimeoutExpired:
+        job.terminate()
+        os.killpg(job.pid, 9)
+        raise
+    assert status is None or job.returncode == status, out + err
+    return subprocess.CompletedProcess(job.args, job.returncode, out, err)
+
+
+def pollctl(*words, status=0, **options):
+    return finish(start(*POLLCTL, *words, **options), status)
+
+
+def script(code, status=0, **options):
+    Path("script.py").write_text(textwrap.dedent(code))
+    return finish(start(sys.executable, "script.py", **options), status)
+
+
+def wait_for(condition, job):
+    deadline = time.monotonic() + 120
+    while not condition():
+        assert job.poll() is None, job.communicate()
+        assert time.monotonic() < deadline
+        time.sleep(0.002)
+
+
+def public_data(name):
+    """A file of Natural Earth or of other projects' meshes, which this project does not hold."""
+    folder = Path(os.environ.get("POLLCTL_TEST_DATA", ROOT.parent / "shared" / "data"))
+    if not (folder / name).exists():
+        pytest.skip(f"{name} is not in POLLCTL_TEST_DATA")
+    return folder / name
+
+
+def write_square(path, cells=6, triangles=False, jitter=0.0, **options):
+    """A mesh file of [−1, 1]², whose left half is physical group 1, "west"."""
+    mesh = grid([(-1, 1), (-1, 1)], [cells, cells])
+    interior = (np.abs(mesh.points) < 1).all(axis=1, keepdims=True)
+    shifts = np.random.default_rng(0).uniform(-1, 1, mesh.points.shape) * interior
+    nodes = mesh.simplices() if triangles else mesh.cells
+    tags = 1 + (mesh.points[nodes].mean(axis=1)[:, 0] > 0)
+    meshio.write_points_cells(
+        path,
+        np.pad(mesh.points + jitter / cells * shifts, ((0, 0), (0, 1))),
+        [("triangle" if triangles else "quad", nodes)],
+        cell_data={"gmsh:physical": [tags], "gmsh:geometrical": [tags]},
+        field_data={"west": np.array([1, 2])} if str(path).endswith(".msh") else {},
+        **({"file_format": "gmsh22"} if str(path).endswith(".msh") else {}) | options,
+    )
+    return path
+
+
+def box(west, south, east, north):
+    return [[west, south], [east, south], [east, north], [west, north], [west, south]]
+
+
+def write_json(path, content):
+    Path(path).write_text(json.dumps(content))
+    return path

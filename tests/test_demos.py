@@ -1,0 +1,77 @@
+import csv
+import sys
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import ROOT, finish, start, summary
+from PIL import Image
+from test_reference import CASES
+
+import pollctl_fem as pc
+
+
+def demo(name, *arguments, status=0):
+    return finish(start(sys.executable, ROOT / "demos" / f"{name}.py", *arguments, ranks=2), status)
+
+
+def assert_drawn(path):
+    assert len(Image.open(path).getcolors(10**7)) > 500
+
+
+@pytest.mark.parametrize("case", CASES)
+def test_the_papers_cases(case):
+    demo(case)
+    assert summary(f"results/{case}")["objective"] == pytest.approx(CASES[case][0], rel=1e-9)
+    assert_drawn(f"results/{case}/overview.png")
+
+
+def test_productive():
+    demo("productive")
+    assert summary("results/productive")["objective"] == pytest.approx(-20.359498, rel=1e-4)
+
+
+def test_custom_model_has_an_interior_optimum():
+    assert "Taylor test passed" in demo("custom_model").stdout
+    run = pc.load("results/custom_model")
+    assert run.summary["status"] == "converged"
+    assert np.mean((run.xi > 0.01) & (run.xi < 0.49)) > 0.9
+    assert np.mean((run.c > 0.01) & (run.c < 0.39)) > 0.5
+
+
+@pytest.mark.slow
+def test_country():
+    demo("country", "Romania")
+    run = pc.load("results/romania")
+    assert run.summary["status"] == "converged"
+    assert run.summary["area"] == pytest.approx(238_397, rel=0.03)
+    bucharest = run.points[run.k[0].argmax()]
+    assert bucharest == pytest.approx([92, -170], abs=15)
+    assert_drawn("results/romania/overview.png")
+    assert demo("country", "Atlantis", status=2).stderr.count("no map of 'Atlantis'") == 1
+
+
+@pytest.mark.slow
+def test_locate():
+    demo("locate")
+    coarse, fine = summary("results/locate"), summary("results/locate-fine")
+    assert coarse["region_area"] <= 0.4
+    assert fine["objective"] == pytest.approx(coarse["objective"], rel=0.01)
+
+
+@pytest.mark.slow
+def test_sweep():
+    demo("sweep")
+    with Path("results/sweep/sweep.csv").open() as file:
+        pollution = np.reshape(
+            [float(row["total_pollution"]) for row in csv.DictReader(file)], (2, 8)
+        )
+    assert (np.diff(pollution) < 1e-3).all()  # a dearer pollution is never more plentiful
+    assert_drawn("results/sweep/sweep.png")
+
+
+@pytest.mark.slow
+def test_reproduce_paper_gives_the_table_in_the_manual():
+    demo("reproduce_paper")
+    assert len(list(Path("results/paper/figures").glob("*.pdf"))) == 9
+    assert Path("results/paper/remarks.md").read_text() in (ROOT / "docs/model.md").read_text()

@@ -1,0 +1,184 @@
+"""The scheme against DOLFINx's own assembly, and against the continuous problem."""
+
+import numpy as np
+import pytest
+import ufl
+from helpers import FIXED, SMALL, problem, saved, write_square
+
+import pollctl_fem as pc
+from pollctl_fem.fem import compat
+from pollctl_fem.fem.assembly import compile_forms
+from pollctl_fem.fem.compat import dolfinx
+from pollctl_fem.geometry.mesh import CELL_NAMES
+from pollctl_fem.model import adjoint
+from pollctl_fem.model.equations import Equations
+
+
+class EveryFunction(pc.Model):
+    def production(self, r):
+        return self.alpha1 * ufl.min_value(r**self.gamma, ufl.sqrt(1 + r)) * ufl.exp(-self.t / 9)
+
+    def damage(self, p):
+        return ufl.conditional(ufl.And(p > 0.4, self.x < 0.5), 1 + p**1.5, 1 + p)
+
+    def utility(self, c, k):
+        return ufl.ln(1 + c * k) + ufl.max_value(k, 0.5) * abs(self.y)
+
+
+@pytest.mark.parametrize(
+    ("model", "triangles", "gamma"),
+    [(pc.Model, False, 4), (pc.Model, False, 2.5), (EveryFunction, True, 3)],
+)
+def test_the_nodal_loops_equal_the_assembled_forms(model, triangles, gamma):
+    mesh = write_square("square.msh", triangles=triangles, jitter=0.4)
+    with problem("wind", {"domain.mesh": mesh, "production.gamma": gamma}, model=model) as p:
+        arrays = p.arrays(p.admissible.zeros())
+        generator, step = np.random.default_rng(0), 3
+        for name in set(adjoint.FIELDS) - {"x", "y"}:
+            arrays[name][:] = generator.uniform(
+                0.1, 0.4 if name == "tau" else 1.5, arrays[name].shape
+            )
+
+        mesh = p.space.mesh
+        space, node = compat.function_space(mesh.points, mesh.cells)
+        symbols = {
+            name: dolfinx.fem.Function(space) for name in (*adjoint.FIELDS, *adjoint.SCALARS)
+        }
+        for name, function in symbols.items():
+            values = arrays[name][step] if arrays[name].ndim == 2 else arrays[name]
+            function.x.array[:] = np.broadcast_to(values, len(node))[node]
+        dx = compat.vertex_rule(space.mesh.ufl_domain(), CELL_NAMES[mesh.cells.shape[1]])
+        equations, v = Equations(model(), symbols, dx), ufl.TestFunction(space)
+
+        def assert_assembles_to(form, values):
+            assembled = dolfinx.fem.assemble_vector(compile_forms([form])[0]).array
+            assert values[node] == pytest.approx(assembled, rel=1e-11, abs=1e-15)
+
+        for loop in ("forward", "receive"):
+            p.nodal.sweeps.bind(loop, arrays)(step)
+        assert_assembles_to(equations.emission(v), arrays["sent"])
+        for state in adjoint.STATES:
+            assert_assembles_to(equations.step(state, v), arrays[f"rhs_{state}"])
+        payoff = arrays["consumption"] - arrays["pollution"] - arrays["tax"] - arrays["abatement"]
+        assembled = dolfinx.fem.assemble_scalar(compile_forms([equations.payoff()])[0])
+        assert payoff[step, 0] == pytest.approx(assembled, rel=1e-12)
+
+        p.nodal.sweeps.bind("backward", arrays)(step)
+        for state in adjoint.STATES:
+            assert_assembles_to(adjoint.step(equations, state, v), arrays[f"rhs_{state}"])
+        for control in adjoint.CONTROLS:
+            assert_assembles_to(
+                adjoint.derivative(equations, control, v), arrays["m"] * arrays[f"d_{control}"]
+            )
+
+
+@pytest.mark.parametrize(
+    "cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)]
+)
+@pytest.mark.parametrize("dense_up_to", [0, 600])
+def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
+    monkeypatch.setattr("pollctl_fem.fem.cosine.DENSE_UP_TO", dense_up_to)
+    changes = {
+        "domain.rectangle": [[0, -1], [3, 0.5]],
+        "domain.cells": cells,
+        "pollution.diffusion": 0.013,
+        "time.horizon": 0.05,
+    }
+    answers = []
+    for options in ({}, {"pc_type": "lu"}):
+        with problem("case3", changes | {"solver.options": options}) as p:
+            assert p.stepper.method == options.get("pc_type", "cosine")
+            p.stepper.rhs[:] = np.random.default_rng(0).normal(size=p.stepper.rhs.shape)
+            p.stepper.solve(p.costate)
+            answers.append(p.costate)
+    assert np.abs(answers[0] - answers[1]).max() < 1e-11 * np.abs(answers[1]).max()
+
+
+@pytest.mark.parametrize("method", ["cholesky", "mumps", "multigrid"])
+def test_every_solver_gives_the_same_objective(method):
+    expected = saved("productive", SMALL | FIXED).summary
+    found = saved("productive", SMALL | FIXED | {"solver.method": method}).summary
+    assert (expected["solver"], found["solver"]) == ("cosine", method)
+    assert found["objective"] == pytest.approx(expected["objective"], rel=1e-9)
+
+
+def manufactured_error(cells, step):
+    """Technology and abatement are chosen so that k and p below solve the nonlinear equations."""
+    wave, ripple = "(0.2*exp(-t)*cos(pi*x)*cos(pi*y))", "(0.1*exp(-t)*cos(pi*x))"
+    k, p = f"(1+{wave})", f"(1+{ripple})"
+    produced = f"(0.7*(0.9*{k})^4/(1+(0.9*{k})^4))"
+    changes = {
+        "domain.cells": cells,
+        "time": {"horizon": 1, "step": step},
+        "capital.initial": k.replace("-t", "0"),
+        "capital.diffusion": 0.1,
+        "capital.technology": f"((0.2*pi^2-1)*{wave} + 0.35*{k}) * (1+{p}^2) / {produced}",
+        "pollution": {"initial": p.replace("-t", "0"), "diffusion": 0.1, "kernel": "local"},
+        "policy": {"consumption": 0.3, "tax": 0.1, "max_abatement": 2},
+        "policy.abatement": f"(2*{produced} + (1-0.1*pi^2)*{ripple}) / {p} - 0.03",
+        "optimizer.method": "none",
+        "output.every": 10_000,
+    }
+    run = saved("case3", changes)
+    x, y = np.cos(np.pi * run.points.T)
+    errors = (run.k[-1] - 1 - 0.2 * x * y / np.e, run.p[-1] - 1 - 0.1 * x / np.e)
+    return [np.sqrt(run.weights @ error**2) for error in errors]
+
+
+def slopes(sizes, errors):
+    return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
+
+
+def test_order_two_in_space():
+    cells = np.array([12, 24, 48])
+    errors = [manufactured_error(n, 0.5 / n**2) for n in cells.tolist()]
+    assert slopes(1 / cells, errors) == pytest.approx([2, 2], abs=0.1)
+
+
+def test_order_one_in_time():
+    steps = [0.1, 0.05, 0.025]
+    errors = [manufactured_error(256, step) for step in steps]
+    assert slopes(steps, errors) == pytest.approx([1, 1], abs=0.1)
+
+
+def costate_residuals(step):
+    """Of the paper's costate equations, written out by hand, with a discrete Laplacian."""
+    changes = {"domain.cells": 8, "time": {"horizon": 1, "step": step}}
+    run = saved("wind", FIXED | changes | {"objective": {"discount": 0, "salvage": 0}})
+    assert not run.lambda_k[-1].any() and not run.lambda_p[-1].any()
+    beside = np.eye(9, k=1) + np.eye(9, k=-1)
+    mass, stiffness = (
+        (np.diag(2 * beside.sum(1)) + beside) / 24,
+        (np.diag(beside.sum(1)) - beside) * 4,
+    )
+    laplacian = -(np.kron(mass, stiffness) + np.kron(stiffness, mass)) / run.weights[:, None]
+    x, y = run.points.T
+    phi = np.exp(-((x - x[:, None] - 0.3) ** 2 + (y - y[:, None]) ** 2) / 0.2)  # [source, receiver]
+
+    n = round(0.5 / step)
+    k, p, c, tau, xi, lk, lp = (
+        getattr(run, f)[n] for f in ("k", "p", "c", "tau", "xi", "lambda_k", "lambda_p")
+    )
+    technology, r = 1 + 0.05 * (1 + x), (1 - tau) * k
+    f, slope = 0.7 * r**4 / (1 + r**4), 2.8 * r**3 / (1 + r**4) ** 2
+    rate_k = (
+        -laplacian @ lk
+        - c
+        + 0.2 * tau
+        - lk * (technology * (1 - tau) * slope / (1 + p**2) - 0.05 - c)
+        - (1 - tau) * slope * 2 * (phi @ (run.weights * lp))
+    )
+    rate_p = (
+        -laplacian @ lp + 1 + xi + lk * 2 * technology * p * f / (1 + p**2) ** 2 + (0.03 + xi) * lp
+    )
+    return [
+        np.abs((costate[n + 1] - costate[n - 1]) / (2 * step) - rate).max()
+        for costate, rate in ((run.lambda_k, rate_k), (run.lambda_p, rate_p))
+    ]
+
+
+def test_the_adjoint_tends_to_the_papers_costate_equations():
+    steps = [0.02, 0.01, 0.005]
+    assert slopes(steps, [costate_residuals(step) for step in steps]) == pytest.approx(
+        [1, 1], abs=0.1
+    )

@@ -1,0 +1,185 @@
+"""Nothing is lost: signals, kills, full disks and clashes, with real processes."""
+
+import os
+import resource
+import signal
+from pathlib import Path
+
+import pytest
+from helpers import (
+    POLLCTL,
+    SLOW,
+    SMALL,
+    finish,
+    pollctl,
+    saved,
+    script,
+    sets,
+    solve,
+    start,
+    summary,
+    wait_for,
+)
+
+import pollctl_fem as pc
+from pollctl_fem.output.folder import Folder
+
+LONG = SLOW | {"domain.cells": 12}
+RUN = ("run", "productive", "-o", "run", *sets(LONG))
+EAGERLY = sets({"output.checkpoint_seconds": 0})
+
+
+@pytest.fixture(scope="module")
+def optimum():
+    return pytest.approx(solve("productive", LONG).objective, rel=1e-6)
+
+
+def contents(folder):
+    return {path: path.read_bytes() for path in Path(folder).rglob("*") if path.is_file()}
+
+
+@pytest.mark.parametrize(
+    ("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGTERM, 2)]
+)
+def test_a_signal_saves_the_best_policy_and_the_run_resumes(number, ranks, optimum):
+    import psutil
+
+    job = start(*POLLCTL, *RUN, *EAGERLY, ranks=ranks)
+    wait_for(Path("run/checkpoint.h5").exists, job)
+    launcher = psutil.Process(job.pid)
+    # One rank is enough. A scheduler signals the ranks themselves, not the launcher.
+    [launcher, *launcher.children(recursive=True)][-1 if ranks > 1 else 0].send_signal(number)
+    finish(job, status=3)
+    stopped = pc.load("run")
+    assert stopped.summary["status"] == "interrupted"
+    assert stopped.summary["objective"] == stopped.history["objective"].max()
+
+    assert "resuming at iteration" in pollctl(*RUN, "--resume", ranks=3 - ranks).stdout
+    resumed = pc.load("run")
+    assert resumed.summary["objective"] == optimum
+    assert (resumed.history["gap"][: len(stopped.history["gap"])] == stopped.history["gap"]).all()
+    assert not Path("run/checkpoint.h5").exists()
+
+
+def test_a_kill_during_a_checkpoint_loses_nothing(optimum):
+    earlier = saved("case3", SMALL)
+    job = start(*POLLCTL, *RUN, *EAGERLY)
+    wait_for(
+        lambda: Path("run/checkpoint.h5").exists() and Path("run/.staging/checkpoint.h5").exists(),
+        job,
+    )
+    job.kill()
+    finish(job, status=-signal.SIGKILL)
+    assert (pc.load("run").p == earlier.p).all()
+    assert "resuming at iteration" in pollctl(*RUN, "--resume").stdout
+    assert summary("run")["objective"] == optimum
+
+
+def test_a_kill_between_two_files_of_a_result_leaves_a_whole_run():
+    saved("case3", SMALL)
+    script(
+        """
+        import os, pathlib, pollctl_fem as pc
+        result = pc.solve(pc.Scenario.load("line"))
+        def move_and_die(source, target):
+            os.replace(source, target)
+            os.kill(os.getpid(), 9)
+        pathlib.Path.replace = move_and_die
+        result.save("run")
+        """,
+        status=-signal.SIGKILL,
+    )
+    run = pc.load("run")
+    assert run.summary["nodes"] == len(run.points) == 101 and len(run.totals["t"]) == 201
+    Folder("run", ()).close()
+    assert summary("run")["nodes"] == 101 and not Path("run/.commit").exists()
+
+
+def test_resume_refuses_another_scenario_and_says_what_differs():
+    solve("productive", SMALL | {"optimizer.max_iterations": 2}, output="run")
+    before = contents("run")
+    with pytest.raises(pc.InputError, match=r"policy\.saving: was 0.6, is 0.5"):
+        solve("productive", SMALL | {"policy.saving": 0.5}, output="run", resume=True)
+    with pytest.raises(pc.InputError, match="the kernel from Python"):
+        solve("productive", SMALL, output="run", resume=True, kernel=lambda s, r: 0.3)
+    assert contents("run") == before
+    assert solve("productive", SMALL, output="run", resume=True).status == "converged"
+
+
+def test_a_finished_run_starts_another_on_a_finer_mesh():
+    coarse = solve("productive", {"domain.cells": 16, "time.step": 0.1}, output="coarse")
+    cold = solve("productive", {"domain.cells": 32})
+    for given in ("coarse", coarse, pc.load("coarse")):
+        warm = saved("productive", {"domain.cells": 32}, start=given)
+        assert warm.history["objective"][0] == pytest.approx(cold.objective, rel=1e-3)
+        assert warm.summary["objective"] == pytest.approx(cold.objective, rel=1e-5)
+        assert warm.summary["sweeps"] < cold.summary["sweeps"]
+
+
+def test_a_failed_write_leaves_earlier_results_alone():
+    """A limit on the size of files fails a write just as a full disk does."""
+    saved("case3", SMALL)
+    before = contents("run")
+    limit = (12_000_000, resource.RLIM_INFINITY)
+    done = pollctl(
+        "run",
+        "case3",
+        "-o",
+        "run",
+        status=1,
+        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
+    )
+    assert done.stderr.count("\n") == 1 and "Earlier results there are intact" in done.stderr
+    assert contents("run") == before
+
+
+def test_an_unwritable_folder_is_reported_before_solving():
+    Path("file").touch()
+    done = pollctl("run", "case3", "-o", "file/run", status=2)
+    assert "cannot write to file/run" in done.stderr and "iteration" not in done.stdout
+
+
+def test_two_jobs_cannot_write_to_one_folder():
+    with Folder("run", ()):
+        assert "another job" in pollctl("run", "case3", "-o", "run", status=2).stderr
+
+
+def test_files_that_are_not_ours_are_never_touched():
+    Path("mine").mkdir()
+    Path("mine/summary.json").write_text("{}")
+    with pytest.raises(pc.InputError, match="not written by pollctl"):
+        solve("case3", SMALL, output="mine")
+    assert contents("mine") == {Path("mine/summary.json"): b"{}"}
+    Path("mine/summary.json").rename("mine/report.html")
+    for _ in range(2):
+        solve("case3", SMALL, output="mine")
+    assert Path("mine/report.html").read_text() == "{}"
+
+
+def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
+    cache = {"POLLCTL_CACHE": str(tmp_path / "cache é & co")}
+    job = start(*POLLCTL, "run", "case3", *sets(SMALL), env=cache)
+    wait_for(lambda: any(Path().glob("cache*/building-*/forms-*/*.c")), job)
+    os.killpg(job.pid, signal.SIGKILL)
+    finish(job, status=-signal.SIGKILL)
+    jobs = [start(*POLLCTL, "run", "case3", "-o", name, env=cache) for name in "ab"]
+    for job, name in zip(jobs, "ab", strict=True):
+        finish(job)
+        assert summary(name)["objective"] == pytest.approx(-14.424281100468, rel=1e-9)
+
+
+def test_each_kind_of_processor_gets_its_own_code(tmp_path, monkeypatch):
+    from pollctl_fem.fem import compiler
+
+    monkeypatch.setenv("POLLCTL_CACHE", str(tmp_path))
+    for processor in ("one", "another", "one"):
+        monkeypatch.setattr(compiler, "processor", processor.__str__)
+        assert compiler.load.__wrapped__("answer", "int answer(void) { return 42; }").answer() == 42
+    assert len(list(tmp_path.glob("answer-*"))) == 2
+
+
+def test_a_missing_compiler_gets_a_plain_message(tmp_path):
+    done = pollctl(
+        "run", "case3", env={"POLLCTL_CACHE": str(tmp_path), "CC": "no-such-cc"}, status=1
+    )
+    assert done.stderr.startswith("error: no C compiler")

@@ -1,0 +1,147 @@
+import sys
+from pathlib import Path
+
+import meshio
+import numpy as np
+import pytest
+from helpers import (
+    FIXED,
+    SMALL,
+    finish,
+    problem,
+    public_data,
+    saved,
+    script,
+    solve,
+    start,
+    write_square,
+)
+
+import pollctl_fem as pc
+
+QUICK = FIXED | {"time.horizon": 0.05, "pollution.initial": 1}
+
+
+@pytest.mark.parametrize(
+    ("name", "area", "note"),
+    [
+        ("annulus", 0.7352671039, ""),
+        ("cylinder_stokes", 48.4504709374, ""),
+        ("square_bin_physnames", 1, ""),
+        ("square_quad", 0.1, ""),
+        ("mixedtriquad", 0.3864440765, "mixed cells"),
+        ("quadratic_tri", 0.7756657171, "higher-order"),
+    ],
+)
+def test_the_areas_of_public_meshes(name, area, note):
+    facts = solve("case3", QUICK | {"domain.mesh": public_data(f"meshes/{name}.msh")}).summary
+    assert facts["area"] == pytest.approx(area, rel=1e-8)
+    assert [note in text for text in facts["notes"]] == [True] * bool(note)
+
+
+@pytest.mark.parametrize(
+    ("name", "options"), [("a.msh", {"binary": False}), ("a.msh", {"binary": True}), ("a.xdmf", {})]
+)
+def test_the_square_from_a_file_equals_the_built_in_one(name, options):
+    built_in = saved("wind", SMALL | {"policy.region": "x < 0.01"}, "built-in")
+    mesh = write_square(name, 10, **options)
+    read = saved("wind", {"domain.mesh": mesh, "time.step": 0.25, "policy.region": {"group": 1}})
+    assert read.summary["objective"] == pytest.approx(built_in.summary["objective"], rel=1e-9)
+    assert read.p == pytest.approx(built_in.p, rel=1e-6)
+    for file in Path().glob("a.*"):
+        file.unlink()
+    assert solve("run/scenario.toml").objective == read.summary["objective"]
+
+
+GMSH = """
+import gmsh
+gmsh.initialize()
+gmsh.option.setNumber("General.Terminal", 0)
+occ = gmsh.model.occ
+occ.fragment([(2, occ.addRectangle(0, 0, 0, 1, 1))], [(2, occ.addRectangle(1, 0, 0, 2, 1))])
+occ.addPoint(9, 9, 9)
+occ.synchronize()
+gmsh.model.setPhysicalName(2, gmsh.model.addPhysicalGroup(2, [1]), "town")
+gmsh.model.mesh.setRecombine(2, 2)
+gmsh.model.mesh.generate(2)
+gmsh.model.mesh.setOrder(2)
+gmsh.option.setNumber("Mesh.SaveAll", 1)
+for binary in (0, 1):
+    gmsh.option.setNumber("Mesh.Binary", binary)
+    gmsh.write(f"partly-tagged-{binary}.msh")
+gmsh.option.setNumber("Mesh.SaveAll", 0)
+gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
+gmsh.model.addPhysicalGroup(2, [1, 2])
+gmsh.write("in-two-groups.msh")
+"""
+
+
+def test_meshes_as_gmsh_writes_them():
+    finish(start(sys.executable, "-c", GMSH))
+    for name in ("partly-tagged-0", "partly-tagged-1", "in-two-groups"):
+        run = saved(
+            "case3", QUICK | {"domain.mesh": f"{name}.msh", "policy.region": {"group": "town"}}
+        )
+        assert run.summary["area"] == pytest.approx(3, rel=1e-12)
+        assert (run.region == (run.points[:, 0] < 1 + 1e-9)).all()
+        assert len(run.summary["notes"]) == 2
+
+
+def test_xdmf_as_dolfinx_writes_it():
+    script(
+        """
+        from mpi4py import MPI
+        import dolfinx, dolfinx.io, numpy as np
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4, dolfinx.mesh.CellType.quadrilateral)
+        cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 0.51)
+        tags = dolfinx.mesh.meshtags(mesh, 2, cells, np.full_like(cells, 7))
+        with dolfinx.io.XDMFFile(mesh.comm, "tagged.xdmf", "w") as file:
+            file.write_mesh(mesh)
+            file.write_meshtags(tags, *([] if dolfinx.__version__.startswith("0.5") else [mesh.geometry]))
+        """
+    )
+    run = saved("case3", QUICK | {"domain.mesh": "tagged.xdmf", "policy.region": {"group": 7}})
+    assert run.summary["area"] == pytest.approx(1)
+    assert (run.region == (run.points[:, 0] < 0.51)).all()
+
+
+def test_refining_a_file_equals_a_finer_file():
+    def facts(cells, refine):
+        domain = {"mesh": write_square("a.msh", cells), "refine": refine}
+        return solve("productive", FIXED | {"domain": domain, "policy.region": {"group": "west"}})
+
+    assert facts(4, 1).objective == pytest.approx(facts(8, 0).objective, rel=1e-11)
+
+
+def test_a_clockwise_dart_is_cut_inside_itself():
+    meshio.write_points_cells(
+        "a.xdmf", [[0, 0.0], [0, 2], [0.5, 0.5], [2, 0]], [("quad", [[0, 1, 2, 3]])]
+    )
+    with problem("case3", {"domain.mesh": "a.xdmf"}) as p:
+        assert p.space.weights.sum() == pytest.approx(1)
+        assert "not convex" in p.notes[0]
+
+
+@pytest.mark.parametrize(
+    ("points", "cells", "message"),
+    [
+        (np.eye(3), ("triangle", [[0, 1, 2]]), "tilted"),
+        (np.eye(4)[:, :3], ("tetra", [[0, 1, 2, 3]]), "3D mesh"),
+        (np.eye(3), ("line", [[0, 1]]), "no triangles"),
+        (np.outer([0.0, 1, 2], [1, 1, 0]), ("triangle", [[0, 1, 2]]), "no area"),
+    ],
+)
+def test_a_mesh_that_is_not_a_plane_region_is_refused_by_name(points, cells, message):
+    meshio.write_points_cells("odd.msh", points, [cells], file_format="gmsh22")
+    with pytest.raises(pc.InputError, match=f"odd.msh.*{message}"):
+        solve("case3", {"domain.mesh": "odd.msh"})
+
+
+def test_a_tilted_public_mesh_is_refused():
+    with pytest.raises(pc.InputError, match=r"plane\.msh is tilted"):
+        solve("case3", {"domain.mesh": public_data("meshes/plane.msh")})
+
+
+def test_an_unknown_group_names_the_nearest():
+    with pytest.raises(pc.InputError, match="Did you mean 'west'"):
+        solve("case3", {"domain.mesh": write_square("a.msh"), "policy.region": {"group": "vest"}})

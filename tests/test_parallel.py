@@ -1,0 +1,130 @@
+"""Real mpirun: the same numbers on any ranks, and one message when one rank fails."""
+
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXED, SMALL, pollctl, script, sets, summary, write_square
+
+import pollctl_fem as pc
+
+SHORT = {"time": {"horizon": 2, "step": 0.25}}
+MESH = {"domain.mesh": "square.msh"}
+SCENARIOS = {
+    "strips": ("productive", {"domain.cells": [40, 21]}),
+    "tensor": ("wind", {"domain.cells": [9, 14]}),
+    "low-rank": ("wind", MESH | {"pollution.kernel": "exp(-(x-xs-0.3)^2 - y*ys) / 4"}),
+    "sparse": ("wind", MESH | FIXED | {"pollution.kernel": "abs(x-xs-0.1) + abs(y-ys) < 0.3"}),
+    "points": (
+        "productive",
+        MESH | {"capital.initial": {"points": "a.csv", "value": "v", "radius": 0.4}},
+    ),
+    "mumps": ("productive", MESH | FIXED | {"solver.method": "mumps"}),
+    "line": ("line", {}),
+    "multistart": ("productive", {"domain.cells": 4, "optimizer.starts": 2}),
+    "one cell": ("wind", {"domain.cells": 1, "policy.region": "all"}),
+    "one interval": ("line", {"domain.cells": 1, "pollution.kernel": "exp(x-xs)"}),
+}
+
+
+def test_the_same_numbers_on_one_two_and_three_ranks():
+    write_square("square.msh", 12, triangles=True, jitter=0.4)
+    Path("a.csv").write_text("x,y,v\n0,0,2\n-0.5,0.3,2\n")
+    for ranks in (1, 2, 3):
+        script(
+            f"""
+            import json, pollctl_fem as pc
+            for name, (preset, changes) in {SCENARIOS}.items():
+                scenario = pc.Scenario.load(preset, changes | {SHORT})
+                pc.solve(scenario, output=f"{ranks}/{{name}}", sensitivities=True)
+            result = pc.solve(pc.Scenario.load("wind", {SMALL | FIXED}))
+            assert result.to_pyvista(1.0).n_points == 121
+            found = pc.check(pc.Scenario.load("productive", {MESH | SHORT}))["taylor_orders"]
+            assert all(abs(order - 2) < 0.05 for order in found.values()), found
+            """,
+            ranks=ranks,
+        )
+    for name in SCENARIOS:
+        one = pc.load(f"1/{name}")
+        for ranks in (2, 3):
+            other = pc.load(f"{ranks}/{name}")
+            assert other.summary["ranks"] == ranks
+            assert other.summary["sweeps"] == one.summary["sweeps"], name
+            assert other.summary["objective"] == pytest.approx(
+                one.summary["objective"], rel=1e-10
+            ), name
+            assert other.summary["sensitivities"] == pytest.approx(
+                one.summary["sensitivities"], rel=1e-7, abs=1e-9
+            )
+            assert (other.points == one.points).all()
+            for field in ("weights", "k", "p", "lambda_k", "lambda_p", "c", "tau", "xi"):
+                assert np.abs(getattr(other, field) - getattr(one, field)).max() < 1e-7, (
+                    name,
+                    field,
+                )
+
+
+def test_only_one_rank_prints():
+    out = pollctl("run", "case3", "-o", "run", ranks=2).stdout
+    assert out.count("iteration    0") == out.count("converged") == 1
+    assert "\r" not in out and "\033" not in out
+    assert summary("run")["objective"] == pytest.approx(-14.424281100468, rel=1e-9)
+
+
+@pytest.mark.parametrize(
+    ("changes", "status", "message"),
+    [
+        ({"domain.mesh": "broken.msh"}, 2, "broken.msh ends before"),
+        ({"capital.initial": "0.9 - y"}, 2, "capital.initial is -0.1"),  # on the last rank alone
+        ({"policy.savings": 1}, 2, "unknown key"),
+        ({"solver.options": '{ pc_type = "none", ksp_max_it = 2 }'}, 1, "failed with DIVERGED"),
+        ({"solver.options": '{ pc_type = "jacobi", ksp_type = "preonly" }'}, 1, "does not solve"),
+    ],
+)
+def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
+    Path("broken.msh").write_bytes(Path(write_square("a.msh")).read_bytes()[:900])
+    done = pollctl("run", "case3", *sets(changes), ranks=2, status=status)
+    assert done.stderr.count("error:") == done.stderr.count(message) == 1
+    assert "Traceback" not in done.stderr
+
+
+@pytest.mark.parametrize(
+    "body",
+    [
+        "if rank == 1: raise OSError('mine')\npc.solve(scenario)",
+        "raise OSError('mine')",
+        "def kernel(x):\n if rank == 1: raise OSError('mine')\n return 1\n"
+        "pc.solve(scenario, kernel=pc.Separable([kernel], [kernel]))",
+        "from pollctl_fem.fem.stepper import Stepper\n"
+        "def fail(*_): raise OSError('mine')\n"
+        "if rank == 1: Stepper.solve = fail\npc.solve(scenario)",
+    ],
+    ids=["in the script", "on every rank", "in a callback", "in a solve"],
+)
+def test_an_exception_in_a_users_script_ends_the_job(body):
+    head = "import pollctl_fem as pc\nfrom mpi4py import MPI\nrank = MPI.COMM_WORLD.rank\n"
+    done = script(f"{head}scenario = pc.Scenario.load('case3')\n{body}", ranks=2, status=None)
+    assert done.returncode != 0
+    assert done.stderr.count("OSError: mine") == 1
+
+
+def test_independent_copies_from_a_foreign_launcher_are_stopped():
+    """Each MPI ignores the other's variables, and so starts alone."""
+    from pollctl_fem.parallel import MPI
+
+    names = (
+        ("PMI_SIZE", "PMI_RANK")
+        if MPI.get_vendor()[0] == "Open MPI"
+        else ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
+    )
+    done = pollctl("run", "case3", env=dict(zip(names, "20", strict=True)), status=1)
+    assert "2 independent copies" in done.stderr
+    assert not Path("results").exists()
+
+
+def test_petsc_options_reach_the_solver():
+    options = {"PETSC_OPTIONS": "-pollctl_pc_type jacobi -pollctl_ksp_converged_reason"}
+    done = pollctl("run", "case3", "-o", "run", *sets(SMALL), env=options)
+    assert "CONVERGED_RTOL" in done.stdout
+    assert json.loads(Path("run/summary.json").read_text())["solver"] == "jacobi"

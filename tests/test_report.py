@@ -1,0 +1,95 @@
+import json
+import os
+import re
+import shutil
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import SMALL, finish, saved, solve, start
+from PIL import Image
+
+import pollctl_fem as pc
+from pollctl_fem.output.plots import style
+from pollctl_fem.output.switching import switching_times
+
+HOSTILE = "<img src=x onerror=alert(1)> $_$"
+
+
+def test_a_report_is_self_contained_and_escapes_names():
+    saved("wind", SMALL, HOSTILE, sensitivities=True)
+    saved("case3", SMALL | {"domain.cells": [4, 7]}, "plain")
+    page = pc.report(HOSTILE, "plain").read_text()
+    assert HOSTILE not in page and "&lt;img src=x" in page
+    assert not re.search(r'(src|href)="(?!data:)', page)
+    data = json.loads(re.search(r'application/json">(.*?)</script>', page)[1])
+    runs = [pc.load(HOSTILE), pc.load("plain")]
+    assert data["fields"]["p"]["overall"] == [
+        min(r.p.min() for r in runs),
+        max(r.p.max() for r in runs),
+    ]
+    figures = Path(HOSTILE, "figures")
+    assert (figures / "comparison.pdf").read_bytes().startswith(b"%PDF")
+    assert Image.open(figures / "animation.gif").n_frames == 21
+
+
+def test_a_1d_run_gets_space_time_plots():
+    saved("line", {"time.step": 0.5, "policy.region": "x > 0"})
+    assert "controls against space and time" in pc.report("run").read_text()
+    assert Image.open("run/figures/states.png").width > 2000
+
+
+def test_a_constant_field_is_not_drawn_as_noise():
+    low, high = style.span([0.4 + 1e-15 * np.arange(5)])
+    assert high - low > 0.01
+    assert style.span([np.zeros(3)]) == (0, 1)
+
+
+def test_switching_times():
+    run = saved("case2", {"domain.cells": 8})
+    times = switching_times(run)
+    assert times["xi"][run.region] == pytest.approx(3.95)
+    assert np.isnan(times["xi"][~run.region]).all() and np.isnan(times["tau"]).all()
+
+
+def test_a_failed_plot_costs_nothing():
+    result = solve("case3", SMALL)
+    with pytest.raises(pc.InputError, match=r"\.png"):
+        result.plot("picture.doc")
+    result.save("run")
+    assert pc.load("run").summary["objective"] == result.objective
+
+
+PROBE = """<script>
+const shown = (step) => new Promise((done) => {
+  const poll = () => (document.body.dataset.shown === step ? done() : setTimeout(poll, 10));
+  poll();
+});
+const pixel = (x) => [...document.querySelector('[data-field="xi"] canvas').getContext("2d").getImageData(x, 100, 1, 1).data];
+(async () => {
+  await shown("0");
+  const seen = [pixel(100), pixel(2)];
+  slider.value = slider.max;
+  slider.dispatchEvent(new Event("input"));
+  await shown(slider.max);
+  document.title = JSON.stringify([...seen, pixel(100), document.getElementById("clock").textContent]);
+})();
+</script>"""
+
+
+@pytest.mark.slow
+@pytest.mark.skipif(
+    not shutil.which("chromium") and "CI" not in os.environ, reason="needs Chromium"
+)
+def test_the_slider_redraws_the_maps_in_chromium(tmp_path):
+    saved("case2", SMALL)
+    Path("probe.html").write_text(pc.report("run").read_text().replace("</body>", PROBE))
+    quiet = ("gpu", "quic", "background-networking", "component-update", "sync")
+    flags = ["--headless", "--no-first-run", *(f"--disable-{name}" for name in quiet)]
+    flags += [f"--user-data-dir={tmp_path}/profile", "--virtual-time-budget=20000", "--dump-dom"]
+    flags += ["--no-sandbox"] * (os.geteuid() == 0)
+    dom = finish(start("chromium", *flags, (tmp_path / "probe.html").as_uri())).stdout
+    abating, outside, at_the_end, clock = json.loads(re.search("<title>(.*?)</title>", dom)[1])
+    assert abating == [0, 68, 27, 255]  # the darkest green
+    assert outside == at_the_end == [247, 252, 245, 255]
+    assert clock == "t = 5"
