@@ -25,7 +25,8 @@ class Row:
     met: bool
 
     def __str__(self) -> str:
-        return f"| {self.measure} | {self.target} | {self.measured} | {'yes' if self.met else '**no**'} |"
+        verdict = "yes" if self.met else "**no**"
+        return f"| {self.measure} | {self.target} | {self.measured} | {verdict} |"
 
 
 def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str, float]:

@@ -48,7 +48,7 @@ with tempfile.TemporaryDirectory() as scratch:  # the run folder keeps copies of
         "capital.diffusion": area / 2000,
         "pollution.initial": 0.2,
         "pollution.diffusion": area / 500,
-        "pollution.kernel": f"exp(-((x-xs-{plume / 2})^2 + (y-ys)^2) / {plume}^2) / (pi * {plume}^2)",
+        "pollution.kernel": f"exp(-((x-xs-{plume / 2})^2+(y-ys)^2)/{plume}^2) / (pi*{plume}^2)",
         "pollution.kernel_tolerance": 1e-4,
         "objective.pollution_cost": 0.5,
         "objective.abatement_cost": 0.8,

@@ -17,7 +17,7 @@ NOT_CONVERGED = 3
 
 app = typer.Typer(
     help="Optimal consumption, green tax and pollution abatement over space and time.",
-    epilog="Exit status: 0 done, 2 bad input, 3 not converged (results are still written), 1 other.",
+    epilog="Exit status: 0 done, 2 bad input, 3 not converged (results are written), 1 other.",
     no_args_is_help=True,
     add_completion=False,
     pretty_exceptions_enable=False,
@@ -93,7 +93,7 @@ def init(preset: Annotated[str, typer.Argument(metavar="[PRESET]")] = "case3") -
     from pollctl_fem.scenario.scenario import Scenario
 
     if process.launched()[0] == 0:
-        header = "# Every key is optional. A field is a number, an expression in x and y, or a CSV file.\n\n"
+        header = "# Every key is optional. A field is a number, or an expression in x and y.\n\n"
         sys.stdout.buffer.write((header + Scenario.load(preset).to_toml()).encode())
 
 

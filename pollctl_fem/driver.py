@@ -82,7 +82,12 @@ class Job:
         for line in summary.headlines(self._facts):
             printer.line(line)
         self._inputs: Any = only_root(problem.comm, lambda: inputs.collect(problem.scenario))
-        self._progress = {"identity": self._identity(), "history": [], "starts": [], "sweeps": 0}
+        self._progress: dict[str, Any] = {
+            "identity": self._identity(),
+            "history": [],
+            "starts": [],
+            "sweeps": 0,
+        }
 
     def resume(self, policy: Floats) -> None:
         """Take up the folder's progress, and overwrite `policy` with its policy."""

@@ -1,6 +1,9 @@
 """Settings of the whole process, which must be made without loading MPI or NumPy."""
 
+import contextlib
+import importlib
 import os
+import signal
 import sys
 import time
 from collections.abc import Callable
@@ -66,6 +69,8 @@ def report_once(report: Callable[[], object], status: int) -> None:
     The others may be waiting for us in a collective call, so we cannot ask them. Each failing
     rank waits its turn instead, and the first to speak ends the job.
     """
+    if launched()[1] > 1 and "mpi4py.MPI" not in sys.modules:
+        _join_the_others(report)
     world = _world()
     rank = world.rank if world else launched()[0]
     time.sleep(min(rank, 5))
@@ -76,6 +81,24 @@ def report_once(report: Callable[[], object], status: int) -> None:
         time.sleep(0.1)  # lets the launcher forward the message
         os.dup2(os.open(os.devnull, os.O_WRONLY), 2)  # MPI would add its own
         world.Abort(status)
+
+
+def _join_the_others(report: Callable[[], object]) -> None:
+    """Start MPI, without which a launcher lets the other ranks wait for this one forever.
+
+    That blocks if they never start it, so a child stands by to report and end this process.
+    """
+    parent, child = os.getpid(), os.fork()
+    if child == 0:
+        time.sleep(10)
+        report()
+        sys.stderr.flush()
+        if os.getppid() == parent:
+            os.kill(parent, signal.SIGKILL)
+        os._exit(1)
+    with contextlib.suppress(ImportError, RuntimeError):
+        importlib.import_module("mpi4py.MPI")
+    os.kill(child, signal.SIGKILL)
 
 
 def end_all_ranks_on_error() -> None:

@@ -72,9 +72,7 @@ def test_the_nodal_loops_equal_the_assembled_forms(model, triangles, gamma):
             )
 
 
-@pytest.mark.parametrize(
-    "cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)]
-)
+@pytest.mark.parametrize("cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)])
 @pytest.mark.parametrize("dense_up_to", [0, 600])
 def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
     monkeypatch.setattr("pollctl_fem.fem.cosine.DENSE_UP_TO", dense_up_to)

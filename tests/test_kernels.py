@@ -109,7 +109,7 @@ def test_a_bad_kernel_is_refused(changes, kernel, message):
 def test_a_kernel_that_cannot_be_held_is_refused_with_the_remedy():
     with problem("productive", {"domain.mesh": write_square("square.msh", 30, jitter=0.4)}) as p:
         rough = p.scenario.replace({"pollution.kernel": "1 + sin(900*x*ys + 700*y*xs)"}).pollution
-        with pytest.raises(pc.InputError, match="Raise pollution.kernel_tolerance"):
+        with pytest.raises(pc.InputError, match=r"Raise pollution\.kernel_tolerance"):
             kernels.build(None, rough, p.space, spare=1e6)
 
 

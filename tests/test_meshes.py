@@ -92,12 +92,14 @@ def test_xdmf_as_dolfinx_writes_it():
         """
         from mpi4py import MPI
         import dolfinx, dolfinx.io, numpy as np
-        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4, dolfinx.mesh.CellType.quadrilateral)
+        shape = dolfinx.mesh.CellType.quadrilateral
+        mesh = dolfinx.mesh.create_unit_square(MPI.COMM_SELF, 4, 4, shape)
         cells = dolfinx.mesh.locate_entities(mesh, 2, lambda x: x[0] < 0.51)
         tags = dolfinx.mesh.meshtags(mesh, 2, cells, np.full_like(cells, 7))
         with dolfinx.io.XDMFFile(mesh.comm, "tagged.xdmf", "w") as file:
             file.write_mesh(mesh)
-            file.write_meshtags(tags, *([] if dolfinx.__version__.startswith("0.5") else [mesh.geometry]))
+            geometry = [] if dolfinx.__version__.startswith("0.5") else [mesh.geometry]
+            file.write_meshtags(tags, *geometry)
         """
     )
     run = saved("case3", QUICK | {"domain.mesh": "tagged.xdmf", "policy.region": {"group": 7}})

@@ -54,7 +54,8 @@ def test_pyvista_reads_one_mesh_at_the_right_times(domain):
 PARAVIEW = """
 import json, sys
 from paraview import servermanager, simple
-for reader in (simple.XDMFReader(FileNames=[sys.argv[1]]), simple.Xdmf3ReaderS(FileName=[sys.argv[1]])):
+files = sys.argv[1:]
+for reader in (simple.XDMFReader(FileNames=files), simple.Xdmf3ReaderS(FileName=files)):
     reader.UpdatePipeline(2.5)
     mesh = servermanager.Fetch(reader)
     data = mesh.GetPointData()
@@ -190,7 +191,7 @@ def test_help_init_and_load_need_neither_mpi_nor_dolfinx():
     ("chosen", "threads"), [("", "1"), ("os.environ['OMP_NUM_THREADS'] = '2'", "None")]
 )
 def test_blas_gets_one_thread_unless_the_user_chose(chosen, threads):
-    clear = "import os\nfor name in ('OMP', 'OPENBLAS', 'MKL'): os.environ.pop(name + '_NUM_THREADS', 0)"
+    clear = "import os\nfor n in ('OMP', 'OPENBLAS', 'MKL'): os.environ.pop(n + '_NUM_THREADS', 0)"
     done = script(
         f"{clear}\n{chosen}\nimport pollctl_fem\nprint(os.environ.get('OPENBLAS_NUM_THREADS'))"
     )

@@ -109,6 +109,17 @@ def test_an_exception_in_a_users_script_ends_the_job(body):
     assert done.stderr.count("OSError: mine") == 1
 
 
+@pytest.mark.parametrize("failing", ["01", "1"])
+def test_an_exception_before_mpi_starts_ends_the_job(failing):
+    code = f"""
+        import pollctl_fem as pc
+        rank = str(pc.process.launched()[0])
+        scenario = pc.Scenario.load("typo" if rank in "{failing}" else "case3")
+        pc.solve(scenario)
+        """
+    assert script(code, ranks=2, status=2).stderr.count("error: typo is neither") == 1
+
+
 def test_independent_copies_from_a_foreign_launcher_are_stopped():
     """Each MPI ignores the other's variables, and so starts alone."""
     from pollctl_fem.parallel import MPI

@@ -65,14 +65,16 @@ const shown = (step) => new Promise((done) => {
   const poll = () => (document.body.dataset.shown === step ? done() : setTimeout(poll, 10));
   poll();
 });
-const pixel = (x) => [...document.querySelector('[data-field="xi"] canvas').getContext("2d").getImageData(x, 100, 1, 1).data];
+const abatement = document.querySelector('[data-field="xi"] canvas').getContext("2d");
+const pixel = (x) => [...abatement.getImageData(x, 100, 1, 1).data];
 (async () => {
   await shown("0");
   const seen = [pixel(100), pixel(2)];
   slider.value = slider.max;
   slider.dispatchEvent(new Event("input"));
   await shown(slider.max);
-  document.title = JSON.stringify([...seen, pixel(100), document.getElementById("clock").textContent]);
+  seen.push(pixel(100), document.getElementById("clock").textContent);
+  document.title = JSON.stringify(seen);
 })();
 </script>"""
 

@@ -170,7 +170,8 @@ def test_a_thousand_points_leak_neither_memory_nor_communicators():
         from mpi4py import MPI
         scenario = pc.Scenario.load("productive", {"domain.cells": 6, "time.step": 0.5})
         def after(count):
-            rows = pc.sweep(scenario, {"objective.tax_cost": np.linspace(0.1, 0.3, count)}, output=str(count))
+            grid = {"objective.tax_cost": np.linspace(0.1, 0.3, count)}
+            rows = pc.sweep(scenario, grid, output=str(count))
             assert {row["status"] for row in rows} == {"converged"}
             gc.collect()
             handle = (probe := MPI.COMM_WORLD.Dup()).py2f() & 0xFFFFFF

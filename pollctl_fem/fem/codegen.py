@@ -186,7 +186,7 @@ class _Printer:
         if kind in _CONDITIONS:
             return _CONDITIONS[kind].format(*operands), any(varying)
         if kind == "Power" and varying == (True, False):
-            return self._power(*operands, node.ufl_operands[1])
+            return self._power(operands[0], operands[1], node.ufl_operands[1])
         if kind == "Division":
             operands = (operands[0], self._define(f"1 / {operands[1]}", varying[1])[0])
         if kind == "Product":

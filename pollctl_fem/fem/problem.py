@@ -47,7 +47,7 @@ class Problem:
         if not isinstance(scenario, Scenario):
             raise InputError(f"expected a Scenario. Write Scenario.load({scenario!r}).")
         self.steps, self.dt = scenario.time.steps, scenario.time.step
-        self.times = np.arange(self.steps + 1) * self.dt
+        self.times = np.arange(self.steps + 1, dtype=np.float64) * self.dt
         self.sweeps = 0
 
         available = memory.capacity(comm)
@@ -141,7 +141,7 @@ class Problem:
 
     def differentiate(self, policy: Floats, out: Floats) -> Floats:
         """The whole gradient of `backward`."""
-        for _ in self.backward(policy, **_named(_GRADIENTS, out)):
+        for _ in self.backward(policy, "backward", **_named(_GRADIENTS, out)):
             pass
         return out
 

@@ -4,7 +4,7 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.fem.assembly import Patch, assemble
 from pollctl_fem.fem.partition import partition
 from pollctl_fem.geometry.mesh import Mesh
@@ -57,7 +57,7 @@ class Space:
             whole[self._order] = by_rank
         return whole
 
-    def scatter(self, make_field: Callable[[], Floats]) -> Floats:
+    def scatter(self, make_field: Callable[[], Floats | Flags]) -> Floats:
         """This rank's share of an array that rank 0 makes, whose last axis is the nodes."""
         whole = only_root(self.comm, make_field)
         shares = None

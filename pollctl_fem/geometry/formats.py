@@ -71,7 +71,7 @@ def _xdmf(path: Path) -> Content:
     geometry = next(root.iter("Geometry"))
     reader = meshio.xdmf.main.XdmfReader(path)
     read = reader.read_xdmf2 if root.get("Version", "3").startswith("2") else reader.read_xdmf3
-    meshes = []
+    meshes: list[Any] = []
     for grid in grids:
         tags = [item for item in grid.findall("Attribute") if item.get("Center") == "Cell"]
         if tags or not meshes:

@@ -19,7 +19,7 @@ def taylor_orders(objective: Objective) -> list[float | None]:
         direction[:, np.arange(3) != control] = 0
         slope = admissible.inner(gradient, direction)
         direction += base.policy
-        remainders = []
+        remainders: list[float] = []
         for h in 0.5 ** np.arange(10):
             remainder = abs(objective.evaluate(direction).objective - base.objective - h * slope)
             if remainder <= 100 * ROUND_OFF * base.value.scale and len(remainders) > 1:

@@ -50,7 +50,7 @@ class Solution:
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """What `solve` returns. Its attributes are the same on every rank; its methods are collective."""
+    """What `solve` returns. Its attributes are equal on all ranks; its methods are collective."""
 
     scenario: Scenario
     summary: dict[str, Any]

@@ -43,9 +43,9 @@ class Printer:
 
     def summary(self, summary: Mapping[str, Any]) -> None:
         self.line(
-            f"{summary['status']}: objective {summary['objective']:.10g}, gap {summary['gap']:.2g}, "
-            f"{summary['iterations']} iterations, {summary['sweeps']} sweeps, "
-            f"{summary['seconds']['optimize']:.2f} s"
+            f"{summary['status']}: objective {summary['objective']:.10g}, "
+            f"gap {summary['gap']:.2g}, {summary['iterations']} iterations, "
+            f"{summary['sweeps']} sweeps, {summary['seconds']['optimize']:.2f} s"
         )
         self.line(
             "  " + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())

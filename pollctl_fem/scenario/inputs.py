@@ -34,7 +34,8 @@ class Inputs:
 
 
 def collect(scenario: Scenario) -> Inputs:
-    names, copies = {}, {}
+    names: dict[Path, str] = {}
+    copies: dict[str, bytes] = {}
     for path in {value for _, value in _values(scenario) if isinstance(value, Path)}:
         files = dict(_with_companions(path))
         folder = f"inputs/{hashlib.sha256(b''.join(files.values())).hexdigest()[:12]}"

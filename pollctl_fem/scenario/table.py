@@ -46,9 +46,9 @@ def read_table(path: Path, field: CsvField, dim: int) -> PointTable:
 
     records = [dict(zip(header, cells, strict=True)) for _, cells in rows]
     chosen = [rows[i] for i in filters.select(records, field.where, path)]
-    name = next((keys.index(name) for name in _NAMES if name in keys), None)
+    naming = next((keys.index(name) for name in _NAMES if name in keys), None)
     labels = [
-        f"row {line}" if name is None or not cells[name] else f"{cells[name]} (row {line})"
+        f"row {line}" if naming is None or not cells[naming] else f"{cells[naming]} (row {line})"
         for line, cells in chosen
     ]
 

@@ -46,7 +46,7 @@ def _over_time(run: Run, total: str) -> float:
 
 def _capital_falls(cases: Cases) -> Verdict:
     rise = max(np.diff(run.totals["capital"]).max() for run in cases[1:])
-    return rise < 0, f"the largest change of ∫k in a step is {rise:+.1e}"
+    return bool(rise < 0), f"the largest change of ∫k in a step is {rise:+.1e}"
 
 
 def _consumption_ends_high(cases: Cases) -> Verdict:
@@ -61,7 +61,7 @@ def _tax_and_abatement_end(cases: Cases) -> Verdict:
 
 def _saving_binds(cases: Cases) -> Verdict:
     slack = max((_cap(run) - run.c - run.tau)[:, run.region].max() for run in cases[1:])
-    return slack < VISIBLE * _cap(cases[3]), f"the slack is at most {abs(slack):.3f}"
+    return bool(slack < VISIBLE * _cap(cases[3])), f"the slack is at most {abs(slack):.3f}"
 
 
 def _more_capital(cases: Cases) -> Verdict:

@@ -23,7 +23,8 @@ class Selector:
             )
         if pieces.min() > budget:
             raise InputError(
-                f"the area is too small for one piece, which takes {pieces.min() / self.weights.sum():.3g} "
+                f"the area is too small for one piece, which takes "
+                f"{pieces.min() / self.weights.sum():.3g} "
                 "of the domain. Raise the area, reduce the feature size, or refine the mesh."
             )
 

@@ -69,7 +69,7 @@ def _choose(samples: Samples, space: Space, tolerance: float, spare: float) -> "
         return support
     raise InputError(
         f"pollution.kernel cannot be held to {tolerance:g} on {nodes:,} nodes: rank {cross.rank} "
-        f"leaves an error of {cross.error:.1g}, and a sparse form needs {sparse_bytes / 1e9:.1f} GB "
-        f"of the {spare / 1e9:.1f} GB left (error {support.error:.1g}). Raise "
+        f"leaves an error of {cross.error:.1g}, and a sparse form needs {sparse_bytes / 1e9:.1f} "
+        f"GB of the {spare / 1e9:.1f} GB left (error {support.error:.1g}). Raise "
         "pollution.kernel_tolerance, coarsen the mesh, or make the kernel smoother or narrower."
     )

@@ -30,7 +30,8 @@ class Cross:
                 return True
             # Entries this small cannot add up to the tolerance along a line.
             means = [np.average(line.values, weights=self.samples.weights) for line in lines]
-            negligible = max(tolerance * max(means), 4e-16 * max(l.values.max() for l in lines))
+            round_off = 4e-16 * max(line.values.max() for line in lines)
+            negligible = max(tolerance * max(means), round_off)
             before = self.rank
             for line in lines:
                 misses = np.abs(line.values - self._approximate(line))

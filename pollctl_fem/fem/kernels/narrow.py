@@ -26,7 +26,7 @@ def find_support(samples: Samples, tolerance: float) -> Support:
     def distances(line: Line) -> Floats:
         return np.linalg.norm(points - points[line.node], axis=1)
 
-    largest = max(line.values @ weights for line in samples.lines(0))
+    largest = max(float(line.values @ weights) for line in samples.lines(0))
     threshold = tolerance * largest / weights.sum()
     spans, counts = zip(
         *(

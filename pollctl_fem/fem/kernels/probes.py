@@ -46,11 +46,11 @@ class Samples:
         return np.unique(np.concatenate([drawn, reach.argmin(axis=0), reach.argmax(axis=0)]))
 
     def error(self, approximate: Callable[[Line], Floats], seed: int) -> tuple[float, list[Line]]:
-        """The largest ∫|φ − approximation| along a line over the largest ∫φ, and the worst lines."""
+        """The largest ∫|error| along a line over the largest ∫φ, and the worst lines."""
         worst: list[tuple[float, Line]] = []
         scale = 1e-300
         for line in self.lines(seed):
-            scale = max(scale, line.values @ self.weights)
+            scale = max(scale, float(line.values @ self.weights))
             miss = float(np.abs(line.values - approximate(line)) @ self.weights)
             worst = sorted([*worst, (miss, line)], key=lambda item: -item[0])[:24]
         return float(worst[0][0] / scale), [line for _, line in worst]

@@ -41,11 +41,13 @@ class Map:
     def draw(self, axes: Any, values: Floats, colours: str, scale: tuple[float, float]) -> Any:
         """NaN marks the nodes where there is nothing to show."""
         triangles = self.mesh.simplices()
-        grid = Triangulation(*self.run.points.T, triangles, np.isnan(values)[triangles].any(axis=1))
+        x, y = self.run.points.T
+        grid = Triangulation(x, y, triangles, np.isnan(values)[triangles].any(axis=1))
         picture = axes.tripcolor(grid, values, shading="gouraud", cmap=colours, rasterized=True)
         picture.set_clim(*scale)
-        axes.add_collection(LineCollection(self.border, colors="0.3", linewidths=0.5))
-        axes.add_collection(LineCollection(self.outline, colors=OUTLINE, linewidths=1.0))
+        picture.set_in_layout(False)  # else the layout measures every triangle
+        axes.add_collection(LineCollection(list(self.border), colors="0.3", linewidths=0.5))
+        axes.add_collection(LineCollection(list(self.outline), colors=OUTLINE, linewidths=1.0))
         shown = values[~np.isnan(values)]
         if len(shown) and is_uniform(shown):
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "boxstyle": "round"}
@@ -198,6 +200,6 @@ def initial(run: Run) -> Figure:
 def regions(runs: Mapping[str, Run]) -> Figure:
     figure, (row,) = grid_of(1, len(runs), 1.1, 0.75 * PAGE)
     for axes, (label, run) in zip(row, runs.items(), strict=True):
-        Map(run).draw(axes, run.region * 1.0, "RdPu", (0, 3))
+        Map(run).draw(axes, run.region.astype(float), "RdPu", (0, 3))
         axes.set_title(literal(label))
     return figure

@@ -14,7 +14,8 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.output.run import Run, settings
 
-P, T = ParamSpec("P"), TypeVar("T")
+P = ParamSpec("P")
+T = TypeVar("T")
 
 LABELS = {
     "k": "capital k",
