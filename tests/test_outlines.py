@@ -130,6 +130,7 @@ def test_a_detailed_coast_is_simplified():
     [
         ('{"type": "Polygon", ', 15, "not valid JSON"),
         ('{"type": "Point", "coordinates": [1, 2]}', 15, "no polygon"),
+        ('{"type": "Topology"}', 15, "unknown type 'Topology'"),
         ('{"type": "Polygon"}', 15, "not GeoJSON"),
         ('{"type": "Polygon", "coordinates": [[[0,0], [1,0], [1,1]]]}', 900, "too large"),
         ('{"type": "Polygon", "coordinates": [[[0,0], [1,0], [1,1]]]}', 1e-4, "GB of memory"),

@@ -58,7 +58,7 @@ def test_what_is_ambiguous_or_wrong_names_its_row(text, message):
 
 def test_options_settle_what_is_ambiguous():
     assert table("lon;lat;people\n25,61;45,65;253.200", decimal=",").values == [253200]
-    assert table(CLEAN, "cp1250", encoding="cp1250", where={"name": "iaşi"}).values == [1290.5]
+    assert table(CLEAN, "cp1250", encoding="cp1250", where={"name": " iaşi."}).values == [1290.5]
 
 
 def initial(text, **field):

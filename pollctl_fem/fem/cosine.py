@@ -51,7 +51,7 @@ class CosineSolver:
         self._lines = np.zeros((2 * len(own), length))
         self._dense = length <= DENSE_UP_TO
         self._exchange = _Exchange(comm, self._lines, [*map(len, separators)])
-        gaps: Integers = np.diff(np.concatenate(separators)) - 1
+        gaps = np.diff(np.concatenate(separators)).astype(np.int64) - 1
         off, pivots = _separator_systems(blocks, gaps, length, self._exchange.share)
         self._tables = [  # in the order of `Plan` in cosine.c
             widths,

@@ -10,7 +10,7 @@ import shapely
 
 from pollctl_fem.errors import InputError
 from pollctl_fem.scenario import filters
-from pollctl_fem.scenario.text import read_text
+from pollctl_fem.scenario.text import comparable, read_text
 
 
 def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
@@ -20,7 +20,7 @@ def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
     except (json.JSONDecodeError, RecursionError) as error:
         raise InputError(f"{path} is not valid JSON: {error}. Export it as GeoJSON.") from None
     try:
-        features = document["features"] if document["type"] == "FeatureCollection" else [document]
+        features = document.get("features", [document])
         records = [
             ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {})
             for feature in features
@@ -57,13 +57,16 @@ def merged(shapes: Any) -> Any:
 def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:
     if item is None:
         return
-    if item["type"] == "Feature":
+    kind = comparable(item["type"])
+    if kind == "feature":
         yield from _polygons(item["geometry"])
-    elif item["type"] == "GeometryCollection":
+    elif kind == "geometrycollection":
         for member in item["geometries"]:
             yield from _polygons(member)
-    elif item["type"] in ("Polygon", "MultiPolygon"):
-        for rings in [item["coordinates"]] if item["type"] == "Polygon" else item["coordinates"]:
+    elif kind.removeprefix("multi") not in ("polygon", "point", "linestring"):
+        raise ValueError(f"unknown type {item['type']!r}")
+    elif kind.endswith("polygon"):
+        for rings in [item["coordinates"]] if kind == "polygon" else item["coordinates"]:
             flat = [np.array([position[:2] for position in ring], dtype=float) for ring in rings]
             if not all(np.isfinite(ring).all() for ring in flat):
                 raise ValueError("a coordinate is missing or not finite")

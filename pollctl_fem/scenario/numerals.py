@@ -1,11 +1,16 @@
 """Read a column of numbers, whichever marks it uses for decimals and thousands."""
 
 import re
+import unicodedata
 from collections.abc import Iterable
 
-_CLEAN = str.maketrans("−–", "--", " \u00a0\u202f\u2009'’°")
+_CLEAN = str.maketrans("−–", "--", " '’°")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OTHER = {".": ",", ",": "."}
+
+
+def _plain(cell: str) -> str:
+    return unicodedata.normalize("NFKC", cell).translate(_CLEAN)
 
 
 def _grouped(text: str, mark: str) -> bool:
@@ -17,7 +22,7 @@ def _grouped(text: str, mark: str) -> bool:
 def decimal_mark(cells: Iterable[str]) -> str | None:
     """The decimal mark that the first telling cell proves. 1.234 proves nothing."""
     for cell in cells:
-        text = cell.translate(_CLEAN)
+        text = _plain(cell)
         marks = re.findall("[.,]", text)
         if len(marks) > 1:
             return marks[-1] if marks[-1] != marks[0] else _OTHER[marks[0]]
@@ -28,7 +33,7 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
 
 def number(cell: str, decimal: str, thousands: bool) -> float:
     """The cell's value. Without `thousands`, the other mark is an error and not a separator."""
-    text = cell.translate(_CLEAN)
+    text = _plain(cell)
     if _grouped(text, _OTHER[decimal]):
         if not thousands:
             raise ValueError('is ambiguous. Add decimal = "." or "," to the field')

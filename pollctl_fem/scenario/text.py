@@ -49,7 +49,7 @@ def read_text(path: Path, encoding: str | None = None) -> str:
 
 
 def comparable(value: object) -> str:
-    """A name or number without the differences of case, spacing and Unicode form."""
+    """A name or number without the differences of case, spacing, Unicode form and a full stop."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split())
+    return " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split()).rstrip(".")
