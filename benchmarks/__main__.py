@@ -15,6 +15,7 @@ GROUPS = {
     "ranks": "processes",
     "memory": "processes",
     "startup": "processes",
+    "limits": "limits",
 }
 
 parser = argparse.ArgumentParser(prog="benchmarks/run", description=__doc__)

@@ -22,10 +22,10 @@ class Row:
     measure: str
     target: str
     measured: str
-    met: bool
+    met: bool | None  # None for a figure without a target
 
     def __str__(self) -> str:
-        verdict = "yes" if self.met else "**no**"
+        verdict = "" if self.met is None else "yes" if self.met else "**no**"
         return f"| {self.measure} | {self.target} | {self.measured} | {verdict} |"
 
 

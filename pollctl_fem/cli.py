@@ -40,7 +40,8 @@ Changes = Annotated[
 
 def _version(wanted: bool) -> None:
     if wanted:
-        print(f"pollctl_fem {__version__}")
+        if process.launched()[0] == 0:
+            print(f"pollctl_fem {__version__}")
         raise typer.Exit
 
 

@@ -93,10 +93,11 @@ class Job:
         """Take up the folder's progress, and overwrite `policy` with its policy."""
         assert self._folder is not None
         found = restart.resumed(self._folder.path, self._problem, self._progress["identity"])
-        if found is None or self._problem.scenario.optimizer.method == "none":
+        if found is None or found[1]["identity"]["optimizer.method"] == "none":
             self._printer.line(f"note: {self._folder.path} has nothing to resume; starting afresh")
         else:
-            policy[:], self._progress = found
+            policy[:] = found[0]
+            self._progress = found[1] | {"identity": self._progress["identity"]}
             self._printer.line(f"resuming at iteration {len(found[1]['history']) - 1}")
 
     def run(self, start: Floats, sensitivities: bool = False) -> Result:
@@ -133,7 +134,7 @@ class Job:
             problem.costates(policy),
             policy,
         )
-        return Result(problem.scenario, facts, solution, tracker.progress, self._files())
+        return Result(problem.scenario, facts, solution, tracker.progress, *self._files())
 
     def save(self, result: Result) -> None:
         if self._folder is None:
@@ -155,13 +156,13 @@ class Job:
             identity["the kernel from Python"] = problem.space.integral(received * probe**2)
         return identity
 
-    def _files(self) -> dict[str, str | bytes]:
+    def _files(self) -> tuple[str, dict[str, str | bytes]]:
         if self._inputs is None:
-            return {}
+            return "", {}
         text = self._inputs.to_toml()
         if self._facts["model"] or self._problem.kernel.from_python:
             text = (
                 "# This run had its own model or kernel: repeat it with its Python script.\n\n"
                 + text
             )
-        return {"scenario.toml": text, **self._inputs.copies}
+        return text, dict(self._inputs.copies)

@@ -34,12 +34,12 @@ def explain_missing_dolfinx() -> Iterator[None]:
 def h5py() -> Any:
     """Import h5py, whether or not DOLFINx came first.
 
-    The DOLFINx wheel makes the symbols of its own HDF5 global, and an h5py loaded after it
-    would bind to those instead of the HDF5 that it was built for.
+    The wheel's DOLFINx, and Debian's, make the symbols of their own HDF5 global. An h5py loaded
+    after them would bind to those instead of the HDF5 that it was built for.
     """
     flags = sys.getdlopenflags()
-    if "dolfinx_solver" in sys.modules:
-        sys.setdlopenflags(flags | os.RTLD_DEEPBIND)
+    if {"dolfinx_solver", "petsc4py.PETSc", "dolfinx"} & sys.modules.keys():
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
     try:
         return import_module("h5py")
     finally:

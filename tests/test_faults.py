@@ -156,6 +156,33 @@ def test_files_that_are_not_ours_are_never_touched():
     assert Path("mine/report.html").read_text() == "{}"
 
 
+def test_a_failed_run_claims_no_names():
+    with pytest.raises(pc.PollctlError, match="not finite"):
+        solve("case3", SMALL | {"capital.initial": 1e300}, output="mine")
+    Path("mine/history.csv").write_text("mine")
+    with pytest.raises(pc.InputError, match="not written by pollctl"):
+        solve("case3", SMALL, output="mine")
+
+
+def test_an_edited_scenario_is_kept():
+    for _ in range(2):
+        solve("case3", SMALL, output="run")
+    Path("run/scenario.toml").write_text('extends = "line"  # my remark')
+    solve("run/scenario.toml", output="run")
+    [kept] = Path("run").glob("scenario-*")
+    assert "my remark" in kept.read_text()
+
+
+def test_resume_finishes_every_start_and_can_evaluate():
+    changes = SMALL | {"optimizer.starts": 3}
+    short = solve("productive", changes | {"optimizer.max_iterations": 2}, output="run")
+    assert short.summary["multistart"]["spread"] is None
+    done = solve("productive", changes, output="run", resume=True)
+    assert [start["status"] for start in done.summary["multistart"]["starts"]] == ["converged"] * 3
+    evaluated = solve("productive", SMALL | {"optimizer.method": "none"}, output="run", resume=True)
+    assert evaluated.objective == pytest.approx(done.objective, rel=1e-12)
+
+
 def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
     cache = {"POLLCTL_CACHE": str(tmp_path / "cache é & co")}
     job = start(*POLLCTL, "run", "case3", *sets(SMALL), env=cache)

@@ -64,6 +64,17 @@ def test_a_sparse_kernel_on_a_mesh_too_large_to_check_in_full():
         assert out[::97] == pytest.approx(rows @ p.space.weights, abs=1e-8 * out.max())
 
 
+def test_a_spike_in_both_source_and_receiver_is_found():
+    changes = FIXED | {"domain.cells": 128, "time": {"horizon": 1, "step": 0.25}}
+    pipe = "0.3 + 1e4 * (hypot(xs-0.5, ys-0.5) < 0.03) * (hypot(x+0.3, y+0.4) < 0.03)"
+    exact = pc.Separable(
+        [lambda s: 0.3, lambda s: 1e4 * (np.hypot(s[0] - 0.5, s[1] - 0.5) < 0.03)],
+        [lambda r: 1, lambda r: np.hypot(r[0] + 0.3, r[1] + 0.4) < 0.03],
+    )
+    found = solve("productive", changes | {"pollution.kernel": pipe}).objective
+    assert found == pytest.approx(solve("productive", changes, kernel=exact).objective, rel=1e-7)
+
+
 def test_a_wider_tolerance_gives_a_lower_rank():
     changes = FIXED | {"domain.mesh": write_square("square.msh", 24), "pollution.kernel": BROAD}
     tight, loose = (

@@ -73,6 +73,8 @@ gmsh.option.setNumber("Mesh.SaveAll", 0)
 gmsh.option.setNumber("Mesh.MshFileVersion", 2.2)
 gmsh.model.addPhysicalGroup(2, [1, 2])
 gmsh.write("in-two-groups.msh")
+gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
+gmsh.write("overlapping.msh")
 """
 
 
@@ -85,6 +87,17 @@ def test_meshes_as_gmsh_writes_them():
         assert run.summary["area"] == pytest.approx(3, rel=1e-12)
         assert (run.region == (run.points[:, 0] < 1 + 1e-9)).all()
         assert len(run.summary["notes"]) == 2
+    both = saved("case3", QUICK | {"domain.mesh": "overlapping.msh", "policy.region": {"group": 2}})
+    assert both.region.all()
+
+
+def test_nodes_at_one_place_are_merged():
+    points = [[0, 0.0], [1, 0], [0, 1], [1, 0], [1, 1], [0, 1]]
+    meshio.write_points_cells("a.xdmf", points, [("triangle", [[0, 1, 2], [3, 4, 5]])])
+    facts = solve("case3", QUICK | {"domain.mesh": "a.xdmf"}).summary
+    assert facts["nodes"] == 4 and "merged" in facts["notes"][0]
+    with pytest.raises(pc.InputError, match="in degrees"):
+        solve("case3", {"domain": {"mesh": "a.xdmf", "crs": "EPSG:4326"}})
 
 
 def test_xdmf_as_dolfinx_writes_it():

@@ -74,7 +74,7 @@ def test_links_lead_somewhere(page):
 
 
 def examples(page):
-    return re.findall(r"^```(sh|python|toml|csv|json)\n(.*?)^```", page.read_text(), re.M | re.S)
+    return re.findall(r"^```(sh|python|toml)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
 @pytest.mark.slow

@@ -69,9 +69,16 @@ class Space:
 def _patches(mesh: Mesh, parts: list[Integers]) -> Iterator[Patch]:
     positions = np.argsort(np.concatenate(parts))
     owners = np.repeat(np.arange(len(parts)), [*map(len, parts)])[positions][mesh.cells]
-    for rank, own in enumerate(parts):
-        cells = mesh.cells[(owners == rank).any(axis=1)]
-        touched = np.zeros(len(positions), dtype=bool)
-        touched[cells] = True
-        local = np.cumsum(touched) - 1
-        yield Patch(mesh.points[touched], local[cells], local[own], positions[touched])
+    # Each (rank, cell) once, sorted by rank. Most cells lie within one rank.
+    count, new = len(mesh.cells), owners != owners[:, :1]
+    new[:, 0] = True
+    pairs = np.sort(owners[new] * count + new.nonzero()[0])
+    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
+    shares = np.split(pairs % count, np.searchsorted(pairs, count * np.arange(1, len(parts))))
+    local = np.empty(len(positions), dtype=np.int64)
+    for own, share in zip(parts, shares, strict=True):
+        cells = mesh.cells[share]
+        nodes = np.sort(cells, axis=None)
+        nodes = nodes[np.diff(nodes, prepend=-1) > 0]
+        local[nodes] = np.arange(len(nodes))
+        yield Patch(mesh.points[nodes], local[cells], local[own], positions[nodes])

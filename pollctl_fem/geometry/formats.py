@@ -40,7 +40,7 @@ def read_content(path: Path) -> Content:
             return _gmsh(path) if is_gmsh else _xdmf(path)
     except Exception as error:  # meshio lets every kind through
         raise InputError(
-            f"{path} is damaged or incomplete ({type(error).__name__}: {str(error)[:200]}). "
+            f"{path} cannot be read ({type(error).__name__}: {str(error)[:200]}). "
             "Export it again, as Gmsh 2.2 or 4.1 or as XDMF."
         ) from None
 
@@ -49,16 +49,26 @@ def _gmsh(path: Path) -> Content:
     def unchecked(points: Floats, cells: list[Any], **data: Any) -> Any:
         return SimpleNamespace(points=points, cells=cells, **data)
 
-    # meshio.Mesh rejects a 4.1 file in which only some entities have a physical group.
-    with mock.patch("meshio.gmsh._gmsh41.Mesh", unchecked):
+    def noting(*arguments: Any) -> Any:
+        entities = read_entities(*arguments)
+        numbers_of.update(entities[0][2])
+        return entities
+
+    # Of a 4.1 file, meshio keeps only the first physical group of each surface, and rejects it
+    # if some surfaces have none.
+    numbers_of: dict[int, list[int]] = {}
+    read_entities = meshio.gmsh._gmsh41._read_entities
+    with mock.patch.multiple(meshio.gmsh._gmsh41, Mesh=unchecked, _read_entities=noting):
         mesh = meshio.gmsh.read(path)
-    tags = mesh.cell_data.get("gmsh:physical", [])
-    groups = _numbered(mesh.cells, tags) if len(tags) == len(mesh.cells) else {}
+    groups: dict[str, list[Integers]] = {}
+    if numbers_of:
+        for surface, cells in _numbered(mesh.cells, mesh.cell_data["gmsh:geometrical"]).items():
+            for number in numbers_of.get(int(surface), []):
+                groups.setdefault(str(abs(number)), []).extend(cells)
+    elif len(tags := mesh.cell_data.get("gmsh:physical", [])) == len(mesh.cells):
+        groups = _numbered(mesh.cells, tags)
     for name, (number, dim) in mesh.field_data.items():
-        if dim == 2 and name in mesh.cell_sets:
-            members = zip(mesh.cells, mesh.cell_sets[name], strict=True)
-            groups[name] = groups[str(number)] = [b.data[i] for b, i in members if b.dim == 2]
-        elif dim == 2 and str(number) in groups:
+        if dim == 2 and str(number) in groups:
             groups[name] = groups[str(number)]
     return Content(mesh.points, mesh.cells, groups)
 
@@ -68,6 +78,10 @@ def _xdmf(path: Path) -> Content:
     libraries.h5py()
     root = ElementTree.parse(path).getroot()
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
+    if any(
+        len(part.findall("Grid")) > 1 for part in root.iterfind(".//*[@CollectionType='Spatial']")
+    ):
+        raise ValueError("it is a collection of pieces, which must be merged into one grid")
     geometry = next(root.iter("Geometry"))
     reader = meshio.xdmf.main.XdmfReader(path)
     read = reader.read_xdmf2 if root.get("Version", "3").startswith("2") else reader.read_xdmf3

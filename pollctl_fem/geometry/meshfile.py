@@ -3,6 +3,7 @@
 from pathlib import Path
 
 import numpy as np
+from scipy.spatial import KDTree
 
 from pollctl_fem.arrays import Floats, Integers, place
 from pollctl_fem.errors import InputError
@@ -32,12 +33,35 @@ def read_mesh(path: Path, crs: str | None = None) -> Mesh:
             f"{path}: the cell at {place(corners[flat.argmax()].mean(axis=0))} has no area or is "
             "tangled. Mesh the region again."
         )
-    used, renumbered = np.unique(cells, return_inverse=True)
+    twin = _first_twins(points, np.unique(cells))
+    if merged := np.count_nonzero(twin != np.arange(len(twin))):
+        notes.append(f"{path.name}: {merged} nodes that coincide with others were merged")
+    used, renumbered = np.unique(twin[cells], return_inverse=True)
     groups = {
-        name: np.flatnonzero(np.isin(used, np.concatenate([part.ravel() for part in parts])))
+        name: np.flatnonzero(np.isin(used, twin[np.concatenate([part.ravel() for part in parts])]))
         for name, parts in content.groups.items()
     }
-    return Mesh(points[used], renumbered.reshape(cells.shape), (), groups, crs, tuple(notes))
+    return Mesh(
+        points[used], renumbered.reshape(cells.shape), (), groups, _checked_crs(crs), tuple(notes)
+    )
+
+
+def _first_twins(points: Floats, used: Integers) -> Integers:
+    """For each node, the first one at its place. Left apart, they would be a wall to diffusion."""
+    pairs = KDTree(points[used]).query_pairs(
+        1e-10 * np.ptp(points[used], axis=0).max(), output_type="ndarray"
+    )
+    twin = np.arange(len(points))
+    np.minimum.at(twin, used[pairs[:, 1]], used[pairs[:, 0]])
+    return twin
+
+
+def _checked_crs(crs: str | None) -> str | None:
+    if crs is None:
+        return None
+    from pollctl_fem.geometry.projection import PLANE, require_projected
+
+    return None if crs == PLANE else require_projected(crs)
 
 
 def _surfaces(path: Path, content: Content) -> list:

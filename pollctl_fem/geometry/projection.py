@@ -27,6 +27,16 @@ def transform(points: Floats, source: str, target: str) -> Floats:
     return np.column_stack(transformer.transform(*points.T.tolist()))
 
 
+def require_projected(crs: str) -> str:
+    transform(np.zeros((1, 2)), crs, LON_LAT)
+    if pyproj.CRS(crs).is_geographic:
+        raise InputError(
+            f"domain.crs = {crs!r} is in degrees, which are not lengths. Project the mesh first, "
+            "or give the region as domain.outline."
+        )
+    return crs
+
+
 def project(shape: Any, path: Path, crs: str | None, target: str | None = None) -> tuple[Any, str]:
     """The shape in `target`, or else in kilometres on an equal-area plane centred on it."""
     corners = shapely.get_coordinates(shape)

@@ -16,7 +16,7 @@ def optimize(
     watch: Watcher,
     finished: list[dict[str, Any]],
 ) -> Outcome:
-    """`finished` gains a record for each start; those already in it are not run again."""
+    """`finished` gains a record for each start; those that have converged are not run again."""
     if settings.method == "none":
         now = measured(objective, start, objective.admissible.zeros())
         watch(now, now)
@@ -33,7 +33,11 @@ def optimize(
             now, winner.best if winner and winner.best.objective > best.objective else best
         )
 
-    for index in (0, *range(max(1, len(finished)), settings.starts)):
+    def record(index: int, status: str, value: float | None) -> None:
+        finished[index : index + 1] = [{"status": status, "objective": value}]
+
+    settled = {i for i, entry in enumerate(finished) if entry["status"] == "converged"}
+    for index in (0, *(i for i in range(1, settings.starts) if i not in settled)):
         if index:
             start[:] = objective.admissible.random((settings.seed, index))
         try:
@@ -43,12 +47,12 @@ def optimize(
         except NotFiniteError:
             if winner is None:
                 raise
-            finished.append({"status": "failed", "objective": None})
+            record(index, "failed", None)
             continue
         objective.admissible.release()
         status = outcome.status
-        if status != "interrupted" and index == len(finished):
-            finished.append({"status": status, "objective": outcome.best.objective})
+        if status != "interrupted" and index not in settled:
+            record(index, status, outcome.best.objective)
         if winner is None or _wins(outcome, winner, settings.tolerance):
             winner, start = outcome, objective.admissible.zeros()
         del outcome

@@ -7,6 +7,7 @@ look in `.commit` first, and the next writer finishes the job.
 
 import errno
 import fcntl
+import hashlib
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
@@ -17,7 +18,7 @@ from typing import Self
 
 from pollctl_fem.errors import InputError, PollctlError
 
-MARKER = ".pollctl"  # the lock, and the list of the names that we may replace
+MARKER = ".pollctl"  # the lock, and a list of what we wrote, and so may replace
 RUN_FILES = (
     "results.xdmf",
     "results.h5",
@@ -26,7 +27,13 @@ RUN_FILES = (
     "history.csv",
     "totals.csv",
 )
+_SCRATCH = (".staging", ".commit")
 RUN_NAMES = (*RUN_FILES, "inputs", "checkpoint.h5")
+_SIGNS = [
+    ("summary.json", b'"pollctl_fem"', RUN_NAMES),
+    ("summary.json", b'"regions_tried"', ("region.csv",)),
+    ("report.html", b": pollctl report</title>", ("report.html", "figures")),
+]
 
 
 def current(folder: Path, name: str) -> Path:
@@ -39,10 +46,11 @@ class Folder:
     """Holds the lock until closed. The system releases it if the process dies."""
 
     def __init__(self, path: str | PathLike[str], names: Sequence[str]) -> None:
-        self.path = Path(path).expanduser()
+        self.path = Path(os.path.expanduser(path))  # noqa: PTH111  (Path's raises on ~nobody)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._lock(self._new_among(names))
+            self._require_free((*names, *_SCRATCH))
+            self._lock()
             shutil.rmtree(self.path / ".staging", ignore_errors=True)
             self._finish_commit()
             self.staging().rmdir()
@@ -74,6 +82,7 @@ class Folder:
     def commit(self) -> None:
         for path in (*self.staging().rglob("*"), self.staging()):
             _sync(path)
+        self.adopt(*(path.name for path in self.staging().iterdir()))
         self.staging().rename(self.path / ".commit")
         self._finish_commit()
 
@@ -81,6 +90,20 @@ class Folder:
         with self.writing():
             self.stage(files)
             self.commit()
+
+    def adopt(self, *names: str) -> None:
+        """Record names as ours."""
+        listed = self._listed()
+        self._marker.writelines(f"{name}\n" for name in dict.fromkeys(names) if name not in listed)
+        self._marker.flush()
+
+    def stage_scenario(self, text: str) -> None:
+        """Users edit scenario.toml in place. Keep such a version beside the new one."""
+        path = self.path / "scenario.toml"
+        if path.exists() and (mark := _digest(old := path.read_bytes())) not in self._listed():
+            self.stage({f"scenario-edited-{mark}.toml": old})
+        self.stage({path.name: text})
+        self.adopt(_digest(text.encode()))
 
     def remove(self, name: str) -> None:
         """Remove a file, if it is one of ours."""
@@ -98,31 +121,29 @@ class Folder:
                 "are intact. Free some space, choose another folder, or raise output.every."
             ) from None
 
-    def _ours(self) -> list[str]:
+    def _listed(self) -> list[str]:
         marker = self.path / MARKER
-        ours = marker.read_text(errors="replace").split() if marker.exists() else []
-        summary = self.path / "summary.json"
-        if (
-            summary.is_file() and b'"pollctl_fem"' in summary.read_bytes()
-        ):  # copied without dotfiles
-            ours += [
-                *RUN_NAMES,
-                *(() if marker.exists() else ("region.csv", "report.html", "figures")),
-            ]
+        return marker.read_text(errors="replace").split() if marker.exists() else []
+
+    def _ours(self) -> list[str]:
+        """The marker's names, and those that a folder copied without it shows to be ours."""
+        ours = self._listed()
+        for name, sign, names in _SIGNS:
+            if (self.path / name).is_file():
+                with (self.path / name).open("rb") as file:
+                    ours += names if sign in file.read(100_000) else ()
         return ours
 
-    def _new_among(self, names: Sequence[str]) -> list[str]:
+    def _require_free(self, names: Sequence[str]) -> None:
         ours = self._ours()
-        scratch = (".staging", ".commit")
-        for name in (*names, *scratch):
+        for name in names:
             if name not in ours and (self.path / name).exists():
                 raise InputError(
                     f"{self.path / name} was not written by pollctl, and would be replaced. Choose "
                     "another output folder, or move that file."
                 )
-        return [*ours, *names, *scratch]
 
-    def _lock(self, names: list[str]) -> None:
+    def _lock(self) -> None:
         self._marker = (self.path / MARKER).open("a+")
         try:
             fcntl.flock(self._marker, fcntl.LOCK_EX | fcntl.LOCK_NB)
@@ -132,10 +153,7 @@ class Folder:
                 raise InputError(
                     f"another job is writing to {self.path}. Wait for it, or choose another folder."
                 ) from None
-        self._marker.seek(0)
-        listed = self._marker.read().split()
-        self._marker.writelines(f"{name}\n" for name in dict.fromkeys(names) if name not in listed)
-        self._marker.flush()
+        self.adopt(*_SCRATCH)
 
     def _finish_commit(self) -> None:
         pending = self.path / ".commit"
@@ -147,6 +165,10 @@ class Folder:
             source.replace(target)
         _sync(self.path)
         shutil.rmtree(pending)
+
+
+def _digest(data: bytes) -> str:
+    return hashlib.sha256(data).hexdigest()[:8]
 
 
 def _sync(path: Path) -> None:

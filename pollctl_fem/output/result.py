@@ -2,7 +2,7 @@
 
 import time
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -56,7 +56,8 @@ class Result:
     summary: dict[str, Any]
     _solution: Solution
     _progress: dict[str, Any]
-    _files: dict[str, str | bytes] = field(default_factory=dict)  # to save, on rank 0
+    _scenario_file: str  # this and the other files to save are on rank 0
+    _files: dict[str, str | bytes]
 
     def __repr__(self) -> str:
         return f"<Result: {self.status}, objective {self.objective:.9g}, gap {self.gap:.2g}>"
@@ -129,6 +130,7 @@ class Result:
 
         def finish(folder: Folder) -> None:
             folder.stage(self._files)
+            folder.stage_scenario(self._scenario_file)
             folder.write(
                 {
                     "results.xdmf": xdmf.index(space.mesh, times),

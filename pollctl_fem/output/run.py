@@ -118,6 +118,8 @@ def load(folder: str | PathLike[str]) -> Run:
 def _read_summary(path: Path) -> dict[str, Any]:
     summary = json.loads(path.read_text(encoding="utf-8"))
     store.require_known(summary["format_version"], path)
+    if missing := {"status", "objective", "terms", "gap"} - set(summary):
+        raise KeyError(missing.pop())
     return summary
 
 

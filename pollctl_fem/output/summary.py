@@ -59,7 +59,7 @@ def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[st
     }
     if starts > 1:
         maxima = [s["objective"] for s in progress["starts"] if s["status"] == "converged"]
-        spread = max(maxima) - min(maxima) if maxima else 0.0
+        spread = max(maxima) - min(maxima) if len(maxima) > 1 else None
         summary["multistart"] = {"starts": progress["starts"], "spread": spread}
     return summary
 

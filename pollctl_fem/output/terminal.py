@@ -17,7 +17,8 @@ class Printer:
         self._live = False
 
     def progress(self, text: str) -> None:
-        if sys.stdout.isatty():
+        # Open MPI gives its ranks a terminal even when its own output is a log.
+        if sys.stdout.isatty() and "OMPI_COMM_WORLD_SIZE" not in os.environ:
             self._write(f"\r\033[K{text}")
             self._live = True
         else:
@@ -52,9 +53,13 @@ class Printer:
         )
         if advice := _ADVICE.get(summary["status"]):
             self.line(f"  not converged: {advice}")
-        if starts := summary.get("multistart"):
+        if several := summary.get("multistart"):
+            statuses = [start["status"] for start in several["starts"]]
+            spread = (
+                "" if several["spread"] is None else f"; their maxima span {several['spread']:.3g}"
+            )
             self.line(
-                f"  the local maxima of {len(starts['starts'])} starts span {starts['spread']:.3g}"
+                f"  {statuses.count('converged')} of {len(statuses)} starts converged{spread}"
             )
         if derivatives := summary.get("sensitivities"):
             self.table(

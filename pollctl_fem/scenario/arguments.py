@@ -38,5 +38,7 @@ def read_assignments(items: list[str], read: Callable[[str], Any]) -> dict[str, 
         key, equals, text = item.partition("=")
         if not equals:
             raise InputError(f"{item!r} has no value. Write table.key=value, as in time.step=0.1.")
+        if read is read_values and key.strip() in assignments:
+            raise InputError(f"{key.strip()} is varied twice. List all its values at once.")
         assignments[key.strip()] = read(text)
     return assignments

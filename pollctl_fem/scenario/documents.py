@@ -1,6 +1,7 @@
 """Scenario files as nested dictionaries: reading, `extends`, and changes by dotted key."""
 
 import copy
+import os
 import re
 import tomllib
 from collections.abc import Iterator, Mapping
@@ -80,9 +81,9 @@ def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) ->
     if isinstance(source, str) and source in PRESETS:
         return PRESETS[source]
     path = folder / Path(source).expanduser()
-    if (path / "scenario.toml").is_file():
+    if os.path.isfile(path / "scenario.toml"):  # noqa: PTH113  (Path's raises on a long name)
         path /= "scenario.toml"
-    if not path.exists():
+    if not os.path.exists(path):  # noqa: PTH110
         origin = f"{chain[-1]} extends {str(source)!r}, but " if chain else ""
         raise InputError(
             f"{origin}{path} is neither a file nor a preset. {suggest(str(source), PRESETS)}"

@@ -15,7 +15,8 @@ def select(records: Sequence[Mapping[str, Any]], where: Mapping[str, Any], path:
     for key, wanted in where.items():
         if comparable(key) not in names:
             raise InputError(f"{path} has no {key!r} to filter by. {suggest(key, names.values())}")
-        found = {i: records[i].get(names[comparable(key)]) for i in chosen}
+        name = key if any(key in record for record in records) else names[comparable(key)]
+        found = {i: records[i].get(name) for i in chosen}
         values = wanted if isinstance(wanted, list) else [wanted]
         present = set(map(comparable, found.values()))
         for value in values or [""]:

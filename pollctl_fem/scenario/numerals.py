@@ -4,13 +4,17 @@ import re
 import unicodedata
 from collections.abc import Iterable
 
-_CLEAN = str.maketrans("−–", "--", " '’°")
+_DASHES = str.maketrans("−–", "--")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OTHER = {".": ",", ",": "."}
 
 
 def _plain(cell: str) -> str:
-    return unicodedata.normalize("NFKC", cell).translate(_CLEAN)
+    """Without a degree sign at the end, or spaces and apostrophes between thousands."""
+    if any(letter.isdigit() and not letter.isdecimal() for letter in cell):  # as in 10⁶
+        return cell
+    text = unicodedata.normalize("NFKC", cell).translate(_DASHES).removesuffix("°").strip()
+    return re.sub(r"(?<=\d)[ '’](?=\d{3}(?!\d))", "", text)
 
 
 def _grouped(text: str, mark: str) -> bool:
@@ -31,9 +35,11 @@ def decimal_mark(cells: Iterable[str]) -> str | None:
     return None
 
 
-def number(cell: str, decimal: str, thousands: bool) -> float:
+def number(cell: str, decimal: str | None, thousands: bool) -> float:
     """The cell's value. Without `thousands`, the other mark is an error and not a separator."""
     text = _plain(cell)
+    if decimal is None:  # nothing in the file tells
+        decimal = "," if _grouped(text, ".") else "."
     if _grouped(text, _OTHER[decimal]):
         if not thousands:
             raise ValueError('is ambiguous. Add decimal = "." or "," to the field')

@@ -31,7 +31,7 @@ class PointTable:
 
 def read_table(path: Path, field: CsvField, dim: int) -> PointTable:
     """The rows that pass the field's filter."""
-    header, rows = _split(path, read_text(path, field.encoding), dim)
+    header, rows, delimiter = _split(path, read_text(path, field.encoding), dim)
     keys = [_key(name) for name in header]
     axes = _axes(keys, dim)
     exact = [comparable(name) for name in header]
@@ -57,7 +57,7 @@ def read_table(path: Path, field: CsvField, dim: int) -> PointTable:
     written = re.search("[.,]", "".join(row[i] for _, row in rows for i in columns[:-1]))
     numbers = np.full((len(chosen), len(columns)), np.nan)
     for j, (i, mark) in enumerate(zip(columns, proven, strict=True)):
-        decimal = mark or (written[0] if written else ".")
+        decimal = mark or (written[0] if written else "." if delimiter != ";" else None)
         for row, (_, cells) in enumerate(chosen):
             if j == len(axes) and cells[i].lower() in _MISSING:
                 continue
@@ -94,8 +94,8 @@ def _axes(keys: list[str], dim: int) -> tuple[str, ...]:
     return next((axes for axes in options if set(axes) <= set(keys)), ())
 
 
-def _split(path: Path, text: str, dim: int) -> tuple[list[str], list[Row]]:
-    """The header and the data rows. The header is the first row that names the coordinates."""
+def _split(path: Path, text: str, dim: int) -> tuple[list[str], list[Row], str]:
+    """The header, which is the first row that names the coordinates, the rows and the delimiter."""
     for delimiter in ",;\t| ":
         rows = _rows(path, text, delimiter)
         header = next((cells for _, cells in rows if _axes([*map(_key, cells)], dim)), None)
@@ -104,14 +104,16 @@ def _split(path: Path, text: str, dim: int) -> tuple[list[str], list[Row]]:
     else:
         needed = "lon and lat, or x and y" if dim == 2 else "x"
         raise InputError(f"{path} has no header row with the columns {needed}. Add one.")
+    written = len(header)
     while not header[-1]:
         header.pop()
     width = len(header)
-    data = []
-    for line, cells in rows:
+    data, rest = [], list(rows)
+    usual = max(written, min((len(cells) for _, cells in rest), default=0))
+    for line, cells in rest:
         if cells[:width] == header or (cells[0].startswith("#") and not any(cells[1:])):
             continue
-        if any(cells[width:]):
+        if any(cells[width:]) or (len(cells) > usual and cells[width - 1] and delimiter == ","):
             raise InputError(
                 f"{path}, row {line} has more cells than the header: {listing(cells)}. Put quotes "
                 f"around any value that contains {delimiter!r}."
@@ -119,13 +121,18 @@ def _split(path: Path, text: str, dim: int) -> tuple[list[str], list[Row]]:
         data.append((line, (cells + [""] * width)[:width]))
     if not data:
         raise InputError(f"{path} has no rows below its header. Add some.")
-    return header, data
+    return header, data, delimiter
 
 
 def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
     reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
     try:
         for cells in reader:
+            if any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells):
+                swallowed = reader.line_num - sum(cell.rstrip().count("\n") for cell in cells)
+                raise InputError(
+                    f"{path}, row {swallowed}: a quote runs over later rows. Close it."
+                )
             if any(stripped := [cell.strip().strip("\u200b\ufeff") for cell in cells]):
                 yield reader.line_num, stripped
     except csv.Error as error:

@@ -15,7 +15,7 @@ VISIBLE = 0.01  # a relative difference below this would not show in the paper's
 
 def draw(cases: Cases, folder: Path) -> None:
     """The paper's nine figures, in its order, as PNG and PDF."""
-    figures = {"initial_data": maps.initial(cases[0])}
+    figures = {"initial_data": maps.snapshot(cases[0], ("k", "p"), 0)}
     figures["regions"] = maps.regions({f"case {n} (assumed circle)": cases[n] for n in (1, 2)})
     for n, run in enumerate(cases):
         figures[f"case{n}_states"] = maps.fields(run, ("k", "p"), f"Case {n}", (0.05, 0.5, 1))

@@ -68,6 +68,7 @@ def sweep(
     groups, group = comm.size // ranks_per_point, comm.rank // ranks_per_point
     printer = Printer(progress and comm.rank == 0)
     with claimed(comm, output, _NAMES) as folder, interruption.deferred():
+        folder.do(lambda f: f.adopt("points"))
         folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
         team = comm.Split(group)
         worker = _Worker(scenario, team, model, folder.path / "points", keep_runs)  # type: ignore[arg-type]
@@ -135,8 +136,6 @@ class _Worker:
         self.previous: Result | None = None
 
     def row(self, point: Row) -> Row:
-        if interruption.requested(self._comm):
-            return {"status": "interrupted"}
         # In a larger group, only our own errors are known to reach every rank.
         survivable = Exception if self._comm.size == 1 else PollctlError
         try:
@@ -159,9 +158,12 @@ class _Worker:
             row = json.loads(record.read_text(encoding="utf-8"))
         except (OSError, ValueError):
             return None
-        return None if self._keep_runs and "run" not in row else row
+        kept = "run" in row and (record.with_suffix("") / "summary.json").exists()
+        return row if kept or not self._keep_runs else None
 
     def _solve(self, scenario: Scenario, point: Row, record: Path) -> Row:
+        if interruption.requested(self._comm):
+            return {"status": "interrupted"}
         warm = scenario.optimizer.method == "auto" and not any(
             key.startswith(_STARTING) for key in point
         )

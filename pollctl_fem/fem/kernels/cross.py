@@ -4,6 +4,8 @@ It is applied to the kernel's matrix as it stands, or on a rectangle to the same
 rearranged as (y, ys) × (x, xs), whose low rank is a short sum of tensor products.
 """
 
+from typing import Any
+
 import numpy as np
 
 from pollctl_fem.arrays import Floats
@@ -26,12 +28,16 @@ class Cross:
         """Add terms until lines that were not used for fitting are within the tolerance."""
         for seed in range(60):
             self.error, lines = self.samples.error(self._approximate, seed)
-            if self.error <= tolerance:
-                return True
             # Entries this small cannot add up to the tolerance along a line.
             means = [np.average(line.values, weights=self.samples.weights) for line in lines]
             round_off = 4e-16 * max(line.values.max() for line in lines)
             negligible = max(tolerance * max(means), round_off)
+            if self.error <= tolerance:
+                # A spike that the screen finds is then judged by the lines through it.
+                if self._screen(negligible, seed):
+                    self.error, lines = self.samples.error(self._approximate, seed)
+                if self.error <= tolerance:
+                    return True
             before = self.rank
             for line in lines:
                 misses = np.abs(line.values - self._approximate(line))
@@ -58,14 +64,32 @@ class Cross:
             column[i] = 0
             i = int(np.abs(column).argmax())
 
+    def _screen(self, negligible: float, seed: int) -> bool:
+        """Add the nodes of the worst entries of random blocks to the suspects."""
+        (left, right), before = self.factors, len(self.samples.suspects)
+        for i, j in self.samples.blocks(self._shape(), seed):
+            misses = np.abs(self._entries(i, j) - left[:, i[:, 0]].T @ right[:, j])
+            row, column = np.unravel_index(misses.argmax(), misses.shape)
+            if misses[row, column] > negligible:
+                self.samples.suspects.update(map(int, self._nodes(i[row, 0], j[column])))
+        return len(self.samples.suspects) > before
+
+    def _entries(self, i: Any, j: Any) -> Floats:
+        points = self.samples.points
+        return self.samples.values(*(points.take(nodes, axis=0) for nodes in self._nodes(i, j)))
+
+    def _row(self, i: int) -> Floats:
+        return self._entries(i, np.arange(self._shape()[1]))
+
+    def _column(self, j: int) -> Floats:
+        return self._entries(np.arange(self._shape()[0]), j)
+
     def _shape(self) -> tuple[int, int]:
         return len(self.samples.points), len(self.samples.points)
 
-    def _row(self, i: int) -> Floats:
-        return self.samples.line(i, outgoing=False)
-
-    def _column(self, j: int) -> Floats:
-        return self.samples.line(j, outgoing=True)
+    def _nodes(self, i: Any, j: Any) -> tuple[Any, Any]:
+        """The source and the receiver of an entry."""
+        return j, i
 
     def _row_of(self, line: Line, entry: int) -> int:
         return entry if line.outgoing else line.node
@@ -90,15 +114,9 @@ class TensorCross(Cross):
     def _shape(self) -> tuple[int, int]:
         return len(self._y) ** 2, len(self._x) ** 2
 
-    def _row(self, i: int) -> Floats:
-        grid = self.samples.points.reshape(len(self._y), len(self._x), 2)
-        y, ys = divmod(i, len(self._y))
-        return self.samples.values(grid[ys][None], grid[y][:, None]).ravel()
-
-    def _column(self, j: int) -> Floats:
-        grid = self.samples.points.reshape(len(self._y), len(self._x), 2)
-        x, xs = divmod(j, len(self._x))
-        return self.samples.values(grid[:, xs][None], grid[:, x][:, None]).ravel()
+    def _nodes(self, i: Any, j: Any) -> tuple[Any, Any]:
+        (y, ys), (x, xs) = divmod(i, len(self._y)), divmod(j, len(self._x))
+        return ys * len(self._x) + xs, y * len(self._x) + x
 
     def _row_of(self, line: Line, entry: int) -> int:
         receiver, source = (entry, line.node) if line.outgoing else (line.node, entry)

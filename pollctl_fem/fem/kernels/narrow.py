@@ -28,6 +28,10 @@ def find_support(samples: Samples, tolerance: float) -> Support:
 
     largest = max(float(line.values @ weights) for line in samples.lines(0))
     threshold = tolerance * largest / weights.sum()
+    for i, j in samples.blocks((len(points), len(points)), seed=0):
+        apart = np.linalg.norm(points[j] - points[i], axis=-1)
+        apart *= samples.values(points[j], points[i]) > threshold
+        samples.suspects.add(int(j[apart.argmax() % len(j)]))
     spans, counts = zip(
         *(
             (

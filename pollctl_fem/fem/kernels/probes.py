@@ -1,7 +1,7 @@
 """Exact rows and columns of a kernel, against which an approximation is measured."""
 
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 
 import numpy as np
 
@@ -27,13 +27,27 @@ class Samples:
     values: Values
     points: Floats
     weights: Floats
+    suspects: set[int] = field(default_factory=set)  # nodes whose lines every check includes
+
+    @property
+    def exhaustive(self) -> bool:
+        return 2 * len(self.points) ** 2 <= PAIRS
+
+    def blocks(self, shape: tuple[int, int], seed: int) -> Iterator[tuple[Integers, Integers]]:
+        """Random rows by random columns. They find a narrow spike that whole lines would miss."""
+        generator, side = np.random.default_rng(seed), int(PAIRS**0.5)
+        for _ in range(0 if self.exhaustive else 40):
+            yield (
+                generator.integers(shape[0], size=(side // 6, 1)),
+                generator.integers(shape[1], size=side // 6),
+            )
 
     def line(self, node: int, outgoing: bool) -> Floats:
         pair = (self.points[node], self.points)
         return self.values(*pair) if outgoing else self.values(*reversed(pair))
 
     def lines(self, seed: int) -> Iterator[Line]:
-        for node in self.nodes(seed):
+        for node in {*self.nodes(seed).tolist(), *self.suspects}:
             for outgoing in (False, True):
                 yield Line(int(node), outgoing, self.line(node, outgoing))
 

@@ -187,12 +187,14 @@ def switching(runs: Mapping[str, Run]) -> Figure:
 
 
 @styled
-def initial(run: Run) -> Figure:
-    figure, (row,) = grid_of(1, 2, (chart := Map(run)).aspect, 0.75 * PAGE)
-    for axes, name in zip(row, ("k", "p"), strict=True):
-        values = frame(run, name, 0)
-        colour_bar(chart.draw(axes, values, COLOURS[name], span([values])), axes)
-        axes.set_title(f"initial {LABELS[name]}")
+def snapshot(run: Run, names: Sequence[str], index: int) -> Figure:
+    """Some fields side by side, at one saved time."""
+    chart = Map(run)
+    figure, (row,) = grid_of(1, len(names), chart.aspect, min(PAGE, 2.7 * len(names)))
+    for axes, name in zip(row, names, strict=True):
+        values = frame(run, name, index)
+        colour_bar(chart.draw(axes, values, COLOURS[name], limits([run], name, [values])), axes)
+        axes.set_title(f"{LABELS[name]}, t = {run.times[index]:.4g}")
     return figure
 
 
