@@ -10,7 +10,7 @@ dependencies:
   - c-compiler
   - h5py
   - jinja2
-  - matplotlib-base
+  - matplotlib-base>=3.8
   - meshio
   - pillow
   - psutil

@@ -8,6 +8,8 @@ from typing import TypeVar
 from pollctl_fem import libraries, process
 from pollctl_fem.errors import PollctlError
 
+if process.wheel_under_open_mpi():
+    raise process.foreign_launcher("MPICH")
 with libraries.explain_missing_dolfinx():
     from mpi4py import MPI
 
@@ -19,13 +21,8 @@ def communicator(comm: Comm | None = None) -> Comm:
     """`comm`, or else the world, which must be the job that the launcher started."""
     if comm is not None:
         return comm
-    copies = process.launched()[1]
-    if copies > 1 and MPI.COMM_WORLD.size == 1:
-        raise PollctlError(
-            f"the launcher started {copies} independent copies instead of one job: it belongs to "
-            f"another MPI than mpi4py's ({MPI.get_vendor()[0]}). Use the matching one, as "
-            "`./run mpirun` does, or set POLLCTL_INDEPENDENT=1 if you meant this."
-        )
+    if process.launched()[1] > 1 and MPI.COMM_WORLD.size == 1:
+        raise process.foreign_launcher(MPI.get_vendor()[0])
     return MPI.COMM_WORLD
 
 

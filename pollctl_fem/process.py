@@ -1,7 +1,7 @@
 """Settings of the whole process, which must be made without loading MPI or NumPy."""
 
 import contextlib
-import importlib
+import importlib.util
 import os
 import signal
 import sys
@@ -41,6 +41,19 @@ def launched() -> tuple[int, int]:
     return 0, 1
 
 
+def wheel_under_open_mpi() -> bool:
+    """The wheel's MPICH aborts obscurely if it starts under Open MPI's launcher."""
+    launched_by_open_mpi = "OMPI_COMM_WORLD_SIZE" in os.environ and "PMIX_RANK" in os.environ
+    return launched_by_open_mpi and importlib.util.find_spec("dolfinx_solver") is not None
+
+
+def foreign_launcher(ours: str) -> PollctlError:
+    return PollctlError(
+        f"the launcher started {launched()[1]} independent copies instead of one job: it belongs "
+        f"to another MPI than mpi4py's ({ours}). Use the matching one, as `./run mpirun` does."
+    )
+
+
 def environment_without_launcher() -> dict[str, str]:
     """The environment for a child process that must not join our MPI job."""
     prefixes = ("OMPI_", "PMI_", "PMIX_", "HYDI_", "HYDRA_", "ORTE_", "PRTE_", "SLURM_")
@@ -69,7 +82,7 @@ def report_once(report: Callable[[], object], status: int) -> None:
     The others may be waiting for us in a collective call, so we cannot ask them. Each failing
     rank waits its turn instead, and the first to speak ends the job.
     """
-    if launched()[1] > 1 and "mpi4py.MPI" not in sys.modules:
+    if launched()[1] > 1 and "mpi4py.MPI" not in sys.modules and not wheel_under_open_mpi():
         _join_the_others(report)
     world = _world()
     rank = world.rank if world else launched()[0]

@@ -1,11 +1,24 @@
 """Real mpirun: the same numbers on any ranks, and one message when one rank fails."""
 
 import json
+import shutil
+from importlib.util import find_spec
 from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FIXED, SMALL, pollctl, script, sets, summary, write_square
+from helpers import (
+    FIXED,
+    POLLCTL,
+    SMALL,
+    finish,
+    pollctl,
+    script,
+    sets,
+    start,
+    summary,
+    write_square,
+)
 
 import pollctl_fem as pc
 
@@ -132,6 +145,15 @@ def test_independent_copies_from_a_foreign_launcher_are_stopped():
     done = pollctl("run", "case3", env=dict(zip(names, "20", strict=True)), status=1)
     assert "2 independent copies" in done.stderr
     assert not Path("results").exists()
+
+
+@pytest.mark.skipif(
+    not (shutil.which("mpirun.openmpi") and find_spec("dolfinx_solver")),
+    reason="needs Open MPI beside the wheel",
+)
+def test_open_mpis_launcher_is_refused_by_the_wheel():
+    done = finish(start("mpirun.openmpi", "-n", 2, *POLLCTL, "run", "case3"), status=1)
+    assert done.stderr.count("another MPI than mpi4py's (MPICH)") == 1
 
 
 def test_petsc_options_reach_the_solver():

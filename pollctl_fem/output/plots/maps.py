@@ -59,7 +59,7 @@ class Map:
         axes.margins(0.01)
         axes.spines[:].set_visible(False)
         axes.locator_params(nbins=4)
-        axes.label_outer()
+        axes.label_outer(remove_inner_ticks=True)
         return picture
 
     def draw_history(self, axes: Any, name: str, scale: tuple[float, float]) -> Any:
