@@ -100,7 +100,8 @@ class Job:
             self._progress = found[1] | {"identity": self._progress["identity"]}
             self._printer.line(f"resuming at iteration {len(found[1]['history']) - 1}")
 
-    def run(self, start: Floats, sensitivities: bool = False) -> Result:
+    def run(self, start: Floats, sensitivities: bool = False, cut_short: bool = False) -> Result:
+        """`cut_short` says that the search which led to this problem was interrupted."""
         problem, settings = self._problem, self._problem.scenario.optimizer
         tracker = Tracker(problem, self._progress, self._printer, self._folder)
         ready = time.perf_counter()
@@ -119,6 +120,8 @@ class Job:
             tracker.checkpoint(policy)
 
         facts = summary.conclude(outcome, tracker.progress, settings.starts) | self._facts
+        if cut_short:
+            facts["status"] = "interrupted"
         facts["seconds"] = problem.comm.bcast(seconds)
         problem.evaluate(policy)
         if sensitivities:

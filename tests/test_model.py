@@ -1,5 +1,6 @@
 """The whole model, and users' own equations."""
 
+import math
 from pathlib import Path
 
 import numpy as np
@@ -100,6 +101,10 @@ def test_a_model_that_is_singular_at_a_bound_converges(model):
     ("members", "message"),
     [
         ({"utilty": lambda self, c, k: c}, "Did you mean 'utility'"),
+        ({"utility": lambda self, c, k: math.log(1 + c * k)}, "utility does not .* Use ufl.ln"),
+        ({"damage": lambda self, p: np.exp(p)}, "damage does not"),
+        ({"damage": lambda self, p: max(p, 1)}, "damage does not"),
+        ({"salvage": lambda self, k: None}, "salvage does not"),
         ({"gamma": 2}, "production.gamma"),
         ({"damage": lambda self, p: 1 + ufl.inner(ufl.grad(p), ufl.grad(p))}, "not pointwise"),
     ],

@@ -51,8 +51,8 @@ def test_italys_people_are_conserved():
     }
     run = on_map(public_data("outlines/italy.geojson"), {"capital.initial": cities})
     assert run.k[0] @ run.weights == pytest.approx(22_123_130, rel=1e-9)
-    assert "moved to the nearest node" in run.summary["notes"][-1]
-    assert "Venice" in run.summary["notes"][-1]
+    [moved] = [note for note in run.summary["notes"] if "moved to the nearest node" in note]
+    assert "Venice" in moved
 
 
 def test_wrapping_and_winding_do_not_matter():
@@ -83,6 +83,7 @@ def test_holes_and_islands():
     expected = geodesic_area(land) - geodesic_area(lake) + geodesic_area(island)
     assert run.summary["area"] == pytest.approx(expected, rel=0.003)
     assert "islands too small to keep" in run.summary["notes"][0]
+    assert run.summary["notes"][1].endswith("pollution.diffusion, pollution.kernel")
     assert run.cells.shape[1] == 3
 
 

@@ -78,7 +78,7 @@ def test_each_point_adds_exactly_its_value(radius):
     assert run.k[0] @ run.weights == pytest.approx(111 * 0.5 + 2 * 4, rel=1e-13)
     assert run.summary["notes"] == [
         "a.csv: just outside, moved to the nearest node: port (row 4)",
-        "a.csv: far outside, left out: abroad (row 5)",
+        "a.csv: far outside, left out (90.0% of the total): abroad (row 5)",
     ]
 
 

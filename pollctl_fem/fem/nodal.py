@@ -1,11 +1,9 @@
 """The model's forms as compiled loops over the nodes."""
 
-import difflib
 import functools
 import hashlib
 from collections.abc import Callable
 
-from pollctl_fem.errors import InputError
 from pollctl_fem.fem import codegen, compat, compiler
 from pollctl_fem.fem.codegen import Output, added, density, total, vector
 from pollctl_fem.fem.compat import ufl
@@ -13,6 +11,7 @@ from pollctl_fem.fem.loops import Arrays, Loop
 from pollctl_fem.model import adjoint
 from pollctl_fem.model.adjoint import CONTROLS, FIELDS, SCALARS, STATES
 from pollctl_fem.model.equations import PARAMETERS, Equations, Model
+from pollctl_fem.model.mistakes import require_sound
 from pollctl_fem.model.pontryagin import BOUNDS, best_response
 
 Specification = dict[str, dict[str, Output]]
@@ -41,6 +40,8 @@ class NodalModel:
         domain = ufl.Mesh(compat.element("interval", (1,)))
         space = ufl.FunctionSpace(domain, compat.element("interval"))
         symbols = {name: ufl.Coefficient(space) for name in (*SCALARS, *BOUNDS, *FIELDS, "inside")}
+        if self.name:
+            require_sound(model, symbols)
         self._equations = Equations(model, symbols, compat.vertex_rule(domain, "interval"))
         self._v = ufl.TestFunction(space)
         self._names = {symbol: name for name, symbol in symbols.items()}
@@ -117,29 +118,9 @@ def nodal_model(given: Model | type[Model] | None, uniform: bool) -> NodalModel:
     model = given() if isinstance(given, type) else given or Model()
     if type(model) is Model and not vars(model):
         return _papers(uniform)
-    _require_known_methods(model)
     return NodalModel(model, uniform)
 
 
 @functools.cache
 def _papers(uniform: bool) -> NodalModel:
     return NodalModel(Model(), uniform)
-
-
-def _require_known_methods(model: Model) -> None:
-    """A misspelt override would be ignored in silence, and the paper's function used instead."""
-    if not isinstance(model, Model):
-        raise InputError("model= takes a subclass of pollctl_fem.Model, or an instance of one.")
-    known = [name for name in vars(Model) if not name.startswith("_")]
-    for name in dir(model):
-        if name in (*PARAMETERS, "x", "y", "t"):
-            remedy = (
-                f"Set {PARAMETERS[name]} there" if name in PARAMETERS else "Choose another name"
-            )
-            raise InputError(f"the model's {name} comes from the scenario. {remedy}.")
-        near = difflib.get_close_matches(name, known, n=1, cutoff=0.85)
-        if near and name not in known and not name.startswith("_"):
-            raise InputError(
-                f"the model's {name!r} overrides nothing. Did you mean {near[0]!r}? A helper's "
-                "name can start with an underscore."
-            )

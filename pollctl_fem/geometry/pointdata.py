@@ -43,9 +43,10 @@ def from_points(field: Points, mesh: Mesh, weights: Floats) -> tuple[Floats, lis
         else:
             nodes, bell = [nearest[row]], np.ones(1)
         values[nodes] += table.values[row] * field.scale * bell / (bell @ weights[nodes])
+    lost = table.values[far].sum() / (table.values.sum() or 1)
     fates = {
         "just outside, moved to the nearest node": outside & ~far,
-        "far outside, left out": far,
+        f"far outside, left out ({lost:.1%} of the total)": far,
     }
     return values, _notes(path, table, fates)
 

@@ -89,8 +89,7 @@ class Equations:
 
     def __init__(self, model: Model, symbols: Mapping[str, Expr], dx: Any) -> None:
         self.symbols, self.dx = symbols, dx
-        self.model = model = copy.copy(model)
-        vars(model).update({name: symbols[name] for name in (*PARAMETERS, "x", "y", "t")})
+        self.model = model = with_symbols(model, symbols)
         k, p, c, tau, xi = (symbols[name] for name in ("k", "p", "c", "tau", "xi"))
         A, received = symbols["A"], symbols["received"]
         delta1, delta2, theta = symbols["delta1"], symbols["delta2"], symbols["theta"]
@@ -121,6 +120,13 @@ class Equations:
 
     def emission(self, v: Expr) -> Form:
         return self.source * v * self.dx
+
+
+def with_symbols(model: Model, symbols: Mapping[str, Expr]) -> Model:
+    """A copy of the model that has the scalars, the place and the time as attributes."""
+    bound = copy.copy(model)
+    vars(bound).update({name: symbols[name] for name in (*PARAMETERS, "x", "y", "t")})
+    return bound
 
 
 def mass(v: Expr, dx: Any) -> Form:

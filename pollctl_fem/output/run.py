@@ -11,7 +11,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
-from pollctl_fem.errors import InputError
+from pollctl_fem.errors import InputError, listing
 from pollctl_fem.output import store, tables
 from pollctl_fem.output.folder import current
 from pollctl_fem.output.store import CONTROL_NAMES, STATE_NAMES
@@ -81,7 +81,9 @@ def load(folder: str | PathLike[str]) -> Run:
     if path.name == "results.xdmf":
         path = path.parent
     if not current(path, "summary.json").is_file():
-        raise InputError(f"{path} holds no summary.json. Give a folder that `pollctl run` wrote.")
+        within = sorted(str(file.parent) for file in path.glob("*/summary.json"))
+        hint = f", such as {listing(within, most=3)}" if within else ""
+        raise InputError(f"{path} holds no summary.json. Give the folder of one run{hint}.")
 
     def read(name: str, reader: Callable[[Path], Any]) -> Any:
         try:

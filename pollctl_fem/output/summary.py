@@ -13,6 +13,7 @@ from pollctl_fem.optimize.objective import Outcome
 from pollctl_fem.output.store import FORMAT_VERSION
 from pollctl_fem.output.terminal import describe_kernel
 from pollctl_fem.parallel import from_root
+from pollctl_fem.scenario.scenario import Scenario
 
 
 def describe(problem: Problem) -> dict[str, Any]:
@@ -29,7 +30,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "kernel": problem.kernel.describe(),
         "model": problem.nodal.name,
         "projection": projection,
-        "notes": notes,
+        "notes": [*notes, *_unscaled(problem)],
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -37,6 +38,20 @@ def describe(problem: Problem) -> dict[str, Any]:
             "python": platform.python_version(),
         },
     }
+
+
+def _unscaled(problem: Problem) -> list[str]:
+    """A warning if a map has the defaults that suit the paper's square."""
+    scenario, defaults = problem.scenario, Scenario()
+    keys = ["capital.initial", "capital.diffusion", "pollution.initial", "pollution.diffusion"]
+    keys += [] if problem.kernel.from_python else ["pollution.kernel"]
+    kept = [key for key in keys if attrgetter(key)(scenario) == attrgetter(key)(defaults)]
+    if not (kept and scenario.domain.outline and scenario.domain.crs != "plane"):
+        return []
+    return [
+        "x and y are kilometres, so set these, whose defaults suit a square of side 2: "
+        + ", ".join(kept)
+    ]
 
 
 def headlines(facts: dict[str, Any]) -> list[str]:

@@ -72,7 +72,7 @@ class Printer:
 
 _ADVICE = {
     "max_iterations": "continue with --resume, or raise optimizer.max_iterations",
-    "interrupted": "continue with --resume",
+    "interrupted": "this is the best so far; `pollctl run --resume` continues a run",
     "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
 }
 

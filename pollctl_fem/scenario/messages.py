@@ -33,7 +33,8 @@ def _sentence(finding: Any, tables: dict[str, Any]) -> str:
         return f"{key} must be a table. Write [{key}] above its keys."
     if kind.startswith(("greater_than", "less_than")):
         return f"{key} must be {_range(path, tables, finding['ctx'])}, not {given}."
-    return f"{key} {finding['msg'].replace('Input should', 'must')}, not {given}."
+    demand = finding["msg"].replace("Input should", "must").partition(", unable")[0]
+    return f"{key} {demand}, not {given}."
 
 
 def _range(path: list[str], tables: dict[str, Any], broken: dict[str, Any]) -> str:

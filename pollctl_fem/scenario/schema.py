@@ -60,9 +60,9 @@ class Domain(Table):
         if not kinds:
             keys["rectangle"] = [[-1, -1], [1, 1]]
         if "rectangle" in keys or "interval" in keys:
-            cells = keys.setdefault("cells", 64 if "rectangle" in keys else 100)
-            if not isinstance(cells, list | tuple):
-                keys["cells"] = [cells] * (2 if "rectangle" in keys else 1)
+            keys.setdefault("cells", 64 if "rectangle" in keys else 100)
+        if not isinstance(keys.get("cells", ()), list | tuple):
+            keys["cells"] = [keys["cells"]] * (1 if "interval" in keys else 2)
         return keys
 
     @model_validator(mode="after")

@@ -115,6 +115,12 @@ def _locate_each(
     problem.starting_policy()
     weights = comm.bcast(space.gather(space.weights))
     allowed = comm.bcast(space.gather(problem.admissible.inside)) > 0
+    cell = (weights.sum() / len(weights)) ** (1 / space.points.shape[1])
+    if 0 < min_feature < cell:
+        printer.line(
+            f"note: the smallest feature is below the size of a cell, {cell:.3g}, and has no effect"
+        )
+        min_feature = 0.0
     selector = from_root(comm, lambda: Selector(space.mesh.points, weights, allowed, min_feature))
     search, best = Search(problem, selector, printer), None
     with interruption.deferred():
@@ -132,9 +138,8 @@ def _locate_each(
                 region = {"nodes": path} if best.region.any() else "none"
                 problem.scenario = scenario.replace({"policy.region": region})
                 job = Job(problem, printer, folder, began)
-                result = job.run(best.policy.copy())
-                if stopped := interruption.requested(comm):
-                    result.summary["status"] = "interrupted"
+                stopped = interruption.requested(comm)
+                result = job.run(best.policy.copy(), cut_short=stopped)
                 result.summary["locate"] = {
                     "budget": area,
                     "min_feature": min_feature,

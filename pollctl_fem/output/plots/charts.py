@@ -81,13 +81,11 @@ def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
         pairs = [(row["total_consumption"], row["total_pollution"]) for row in line]
         left.plot(x, [row["objective"] for row in line], "o-", color=colour, label=label)
         right.plot(*zip(*pairs, strict=True), "o-", color=colour)
-        for row, place, pair in zip(line, x, pairs, strict=True):
+        for row, place in zip(line, x, strict=True):
             if row["status"] not in ("converged", "evaluated"):
                 left.plot(place, row["objective"], "rx", markersize=8)
-            if i == 0 and (row is line[0] or row is line[-1]):
-                text = f"{literal(along.partition('.')[2])} = {literal(row[along])}"
-                side = "left" if pair[0] <= np.mean(pairs, axis=0)[0] else "right"
-                right.annotate(text, pair, (0, 5), textcoords="offset points", ha=side, fontsize=7)
+    if lines:
+        _label_ends(right, list(lines.values()), along)
     if (
         numeric
         and solved
@@ -96,10 +94,35 @@ def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
         left.set_xscale("log")
     left.set(xlabel=literal(along), ylabel="objective", title="value")
     right.set(xlabel="consumption ∫∫ c k", ylabel="pollution ∫∫ p", title="trade-off")
-    right.margins(0.08)
     if 1 < len(lines) <= 8:
         figure.legend(loc="outside lower center", ncols=2, fontsize=7)
     return figure
+
+
+def _label_ends(axes: Any, lines: list[list[Mapping[str, Any]]], key: str) -> None:
+    """Show which way the key runs, on the line whose ends lie farthest apart."""
+    axes.margins(0.1)
+    axes.autoscale_view()
+
+    def place(row: Mapping[str, Any]) -> Any:
+        return axes.transLimits.transform((row["total_consumption"], row["total_pollution"]))
+
+    def length(line: Rows) -> float:
+        return float(np.linalg.norm(place(line[0]) - place(line[-1])))
+
+    line = max(lines, key=length)
+    ends = sorted((line[0], line[-1]), key=lambda row: place(row)[1])
+    for row, shift in zip(ends if length(line) > 0.1 else (), (-9, 9), strict=False):
+        axes.annotate(
+            f"{literal(key.partition('.')[2])} = {literal(row[key])}",
+            place(row),
+            (0, shift),
+            xycoords="axes fraction",
+            textcoords="offset points",
+            ha="left" if place(row)[0] < 0.5 else "right",
+            va="center",
+            fontsize=7,
+        )
 
 
 @styled

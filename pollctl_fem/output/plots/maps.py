@@ -52,13 +52,13 @@ class Map:
         if len(shown) and is_uniform(shown):
             box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.8, "boxstyle": "round"}
             text = f"{shown.mean():.3g} throughout"
-            axes.text(
-                0.5, 0.5, text, ha="center", va="center", size=7, bbox=box, transform=axes.transAxes
-            )
-        axes.set(aspect="equal", xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
+            middle = self.run.points[~np.isnan(values)].mean(axis=0)
+            axes.text(*middle, text, ha="center", va="center", size=7, bbox=box)
+        axes.set(aspect="equal", adjustable="datalim", box_aspect=self.aspect)
+        axes.set(xlabel=f"x{self.unit}", ylabel=f"y{self.unit}")
         axes.margins(0.01)
         axes.spines[:].set_visible(False)
-        axes.locator_params(nbins=4)
+        axes.locator_params(nbins=3)
         axes.label_outer(remove_inner_ticks=True)
         return picture
 
@@ -113,9 +113,12 @@ def fields(
                 np.abs(run.times[: len(getattr(run, name))] - share * run.times[-1]).argmin()
             )
             values = frame(run, name, index)
-            colour_bar(chart.draw(axes, values, COLOURS[name], limits([run], name, [values])), axes)
+            # A constant has no range of its own, and takes that of the whole run.
+            scale = limits([run], name, [getattr(run, name) if is_uniform(values) else values])
+            colour_bar(chart.draw(axes, values, COLOURS[name], scale), axes)
             axes.set_title(f"{LABELS[name]}, t = {run.times[index]:.4g}")
-    figure.suptitle(title)
+    remark = "k and p have their own colour scale at each time" if "k" in names else ""
+    figure.suptitle("\n".join(filter(None, (title, remark))))
     return figure
 
 
@@ -179,10 +182,12 @@ def switching(runs: Mapping[str, Run]) -> Figure:
             else:
                 picture = chart.draw(axes, found[name], "cividis", scale)
                 if len(some):
-                    colour_bar(picture, axes, "t")
+                    colour_bar(picture, axes)
             if not len(some):
                 axes.text(0.5, 0.5, "never used", ha="center", transform=axes.transAxes)
-            axes.set_title((f"{literal(label)}: " if len(runs) > 1 else "") + EVENTS[name])
+            axes.set_title(
+                (f"{literal(label)}: " if len(runs) > 1 else "") + f"{EVENTS[name]} at t"
+            )
     return figure
 
 
