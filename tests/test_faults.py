@@ -1,7 +1,6 @@
 """Nothing is lost: signals, kills, full disks and clashes, with real processes."""
 
 import os
-import resource
 import signal
 from pathlib import Path
 
@@ -106,6 +105,21 @@ def test_resume_refuses_another_scenario_and_says_what_differs():
     assert solve("productive", SMALL, output="run", resume=True).status == "converged"
 
 
+def test_resume_knows_a_model_by_its_equations():
+    def model(power):
+        return type("Mine", (pc.Model,), {"tax_cost": lambda self, tau, k: tau**power * k + self.x})
+
+    solve("productive", SMALL, output="run", model=model(2))
+    for _ in range(3):
+        assert (
+            solve("productive", SMALL, output="run", resume=True, model=model(2)).status
+            == "converged"
+        )
+    for other in (model(3), None):
+        with pytest.raises(pc.InputError, match="the model from Python"):
+            solve("productive", SMALL, output="run", resume=True, model=other)
+
+
 def test_a_finished_run_starts_another_on_a_finer_mesh():
     coarse = solve("productive", {"domain.cells": 16, "time.step": 0.1}, output="coarse")
     cold = solve("productive", {"domain.cells": 32})
@@ -120,15 +134,15 @@ def test_a_failed_write_leaves_earlier_results_alone():
     """A limit on the size of files fails a write just as a full disk does."""
     saved("case3", SMALL)
     before = contents("run")
-    limit = (12_000_000, resource.RLIM_INFINITY)
-    done = pollctl(
-        "run",
-        "case3",
-        "-o",
-        "run",
-        status=1,
-        preexec_fn=lambda: resource.setrlimit(resource.RLIMIT_FSIZE, limit),
-    )
+    code = """
+        import resource, sys
+        from mpi4py import MPI  # first, because it makes large files of its own
+        from pollctl_fem.cli import main
+        resource.setrlimit(resource.RLIMIT_FSIZE, (12_000_000, resource.RLIM_INFINITY))
+        sys.argv[1:] = ["run", "case3", "-o", "run"]
+        main()
+        """
+    done = script(code, status=1)
     assert done.stderr.count("\n") == 1 and "Earlier results there are intact" in done.stderr
     assert contents("run") == before
 

@@ -20,6 +20,8 @@ from pollctl_fem.output.result import Result
 from pollctl_fem.output.run import Run
 from pollctl_fem.output.store import CONTROL_NAMES
 from pollctl_fem.parallel import from_root, only_root
+from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.scenario import Scenario
 
 CHECKPOINT = "checkpoint.h5"
 Start = Result | Run | str | PathLike[str]
@@ -54,9 +56,7 @@ def _require_same(path: Path, old: dict[str, Any], new: dict[str, Any]) -> None:
         return math.isclose(a, b, rel_tol=1e-11) if numbers else a == b
 
     # A key that only this version knows has its default in the checkpoint's scenario.
-    from pollctl_fem.scenario import inputs, scenario
-
-    defaults = json.loads(json.dumps(inputs.collect(scenario.Scenario()).identity()))
+    defaults = json.loads(json.dumps(inputs.collect(Scenario()).identity()))
     differences = [
         f"\n  {key}: was {old.get(key, 'not set')}, is {new.get(key, 'not set')}"
         for key in sorted({*old, *new})
