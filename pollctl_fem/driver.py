@@ -108,7 +108,7 @@ class Job:
         outcome = optimize(
             ReducedObjective(problem), start, settings, tracker, tracker.progress["starts"]
         )
-        problem.admissible.release()
+        problem.release()
         tracker.count_sweeps()
         seconds = {
             "setup": ready - self._began,

@@ -39,7 +39,7 @@ def test_the_taylor_test_catches_a_wrong_gradient(monkeypatch):
 
     def off_by_a_percent(self, *args, **kwargs):
         for n in honest(self, *args, **kwargs):
-            self.gradient[1] *= 1.01
+            kwargs["d_tau"][n] *= 1.01
             yield n
 
     monkeypatch.setattr(Problem, "backward", off_by_a_percent)

@@ -5,16 +5,23 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
+from pollctl_fem.fem.reduced import ReducedObjective
+
 CAP, TOP = 0.4, 0.5
 VERTICES = [np.array([c, tau, xi]) for c, tau in ((0, 0), (CAP, 0), (0, CAP)) for xi in (0, TOP)]
 policies = arrays(float, (2, 3, 4), elements=st.floats(-3, 3))
 
 
 @pytest.fixture(scope="module")
-def admissible():
-    changes = {"domain.cells": 1, "time.horizon": 0.1, "policy.region": "x > 0"}
-    with problem("case3", changes) as p:
-        yield p.admissible
+def tiny():
+    changes = {"domain.cells": 1, "time": {"horizon": 3, "step": 1.5}, "policy.region": "x > 0"}
+    with problem("productive", changes) as p:
+        yield p
+
+
+@pytest.fixture(scope="module")
+def admissible(tiny):
+    return tiny.admissible
 
 
 def corners(admissible):
@@ -33,20 +40,18 @@ def test_the_projection_is_the_nearest_admissible_policy(admissible, raw):
 
 
 @given(policies, policies)
-def test_the_gap_is_the_best_linear_gain(admissible, raw, gradient):
-    def gap(u):
-        sums = np.zeros(3)
-        for n in range(2):
-            admissible.measuring(u, u, gradient[n], np.empty_like(u), sums)(n)
-        return sums[2]
-
-    u = admissible.project(raw.copy())
+def test_the_gap_is_the_best_linear_gain(tiny, raw, other):
+    admissible, objective = tiny.admissible, ReducedObjective(tiny)
+    u, previous = (admissible.project(policy / 6) for policy in (raw, other))
+    objective.evaluate(u)
+    gradient = tiny.differentiate(u, np.empty_like(u))
+    along = admissible.inner(gradient, u - previous)
+    slope = objective.linearize(u, previous, previous)
     gains = np.array([(gradient * (vertex - u)).sum(axis=1) for vertex in corners(admissible)])
-    assert gap(u) == pytest.approx((gains.max(axis=0) @ admissible.space.weights).sum(), abs=1e-13)
-    best = np.take_along_axis(
-        np.array(corners(admissible))[:, None], gains.argmax(0)[None, :, None], 0
-    )[0]
-    assert gap(np.ascontiguousarray(best)) == pytest.approx(0, abs=1e-13)
+    assert slope.gap == pytest.approx(
+        1.5 * (gains.max(axis=0) @ tiny.space.weights).sum(), rel=1e-12, abs=1e-13
+    )
+    assert slope.along.sum() == pytest.approx(along, rel=1e-12, abs=1e-13)
 
 
 def papers_gap(run):

@@ -1,4 +1,4 @@
-/* Fused passes over one time step of a policy: three rows of n nodes, for c, tau and xi.
+/* One fused pass over one time step of a policy: three rows of n nodes, for c, tau and xi.
    Sums are weighted by m, and come in pairs: for (c, tau), and for xi. */
 #include <math.h>
 #include <stdint.h>
@@ -41,24 +41,4 @@ void ascend(int64_t n, const Argument *at, int64_t step) {
     }
     sums[0] += slope0, sums[1] += slope1, sums[2] += size0, sums[3] += size1;
     sums[4] += bend0, sums[5] += bend1;
-}
-
-/* Sum g.(u - previous) and the gap, and copy g, zero outside the region, to `out`, which may be
-   `previous`. */
-void measure(int64_t n, const Argument *at, int64_t step) {
-    const double *m = NEXT, *inside = NEXT, *bounds = NEXT, *u = NEXT, *previous = NEXT, *g = NEXT;
-    double *out = NEXT, *sums = NEXT;
-    const double cap = bounds[0], top = bounds[1];
-    double slope0 = 0, slope1 = 0, gap = 0;
-    #pragma omp simd reduction(+: slope0, slope1, gap)
-    for (int64_t i = 0; i < n; i++) {
-        const double c = u[i], t = u[n + i], x = u[2 * n + i], gc = g[i];
-        const double raw_t = g[n + i], raw_x = g[2 * n + i];
-        const double gt = inside[i] > 0 ? raw_t : 0, gx = inside[i] > 0 ? raw_x : 0;
-        slope0 += m[i] * (gc * (c - previous[i]) + gt * (t - previous[n + i]));
-        slope1 += m[i] * gx * (x - previous[2 * n + i]);
-        gap += m[i] * (cap * larger(0, larger(gc, gt)) - gc * c - gt * t + top * larger(0, gx) - gx * x);
-        out[i] = gc, out[n + i] = gt, out[2 * n + i] = gx;
-    }
-    sums[0] += slope0, sums[1] += slope1, sums[2] += gap;
 }

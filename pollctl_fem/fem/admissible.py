@@ -1,6 +1,7 @@
 """The admissible policies: c ≥ 0, τ ≥ 0, c + τ ≤ 1 − s, 0 ≤ ξ ≤ L, and τ = ξ = 0 outside ω."""
 
-from collections.abc import Callable, Sequence
+import functools
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -12,10 +13,7 @@ from pollctl_fem.fem.loops import Loop
 from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import root_first, together
 
-_ARGUMENTS = {
-    "ascend": ("u", "g", "states", "hc", "ht", "hx", "lengths", "out", "sums"),
-    "measure": ("u", "previous", "g", "out", "sums"),
-}
+_ARGUMENTS = ("u", "g", "states", "hc", "ht", "hx", "lengths", "out", "sums")
 
 
 class AdmissibleSet:
@@ -27,9 +25,7 @@ class AdmissibleSet:
         source = Path(__file__).with_suffix(".c")
         code = root_first(space.comm, lambda: compiler.load_file(source))
         fixed = {"m": space.weights, "inside": inside, "bounds": np.array([cap, top])}
-        self._loops = {
-            name: Loop(code, name, (*fixed, *rest), fixed) for name, rest in _ARGUMENTS.items()
-        }
+        self._loop = functools.cache(lambda: Loop(code, "ascend", (*fixed, *_ARGUMENTS), fixed))
 
     def zeros(self) -> Floats:
         return np.zeros((len(self._times), 3, len(self.inside)))
@@ -78,21 +74,15 @@ class AdmissibleSet:
     ) -> Floats:
         """See admissible.c. Returns the step's slope, squared size and curvature, as rows."""
         sums = np.zeros(6)
-        step = self._bind("ascend", policy, gradient, states, *curvatures, lengths, out, sums)
+        arrays = (policy, gradient, states, *curvatures, lengths, out, sums)
+        assert all(array.flags.c_contiguous for array in arrays)
+        step = self._loop().bind(dict(zip(_ARGUMENTS, arrays, strict=True)))
         for n in range(len(policy)):
             step(n)
         return self._dt * self.space.sum(sums).reshape(3, 2)
 
-    def measuring(
-        self, policy: Floats, previous: Floats, gradient: Floats, out: Floats, sums: Floats
-    ) -> Callable[[int], None]:
-        """`measure` of admissible.c, for a `gradient` that holds one step at a time."""
-        return self._bind("measure", policy, previous, gradient.ravel(), out, sums)
-
     def release(self) -> None:
-        """Let go of the arrays of the last passes, so that their memory can be reused."""
-        for loop in self._loops.values():
-            loop.release()
+        self._loop.cache_clear()
 
     def require(self, policy: Floats) -> None:
         """Refuse a starting policy that breaks a bound by more than round-off."""
@@ -109,7 +99,3 @@ class AdmissibleSet:
                             f"at {place(self.space.points[values.argmax()])}, t = {time:g}. It "
                             f"must lie between 0 and {bound_name} = {bound:.6g}."
                         )
-
-    def _bind(self, name: str, *arrays: Floats) -> Callable[[int], None]:
-        assert all(array.flags.c_contiguous for array in arrays)
-        return self._loops[name].bind(dict(zip(_ARGUMENTS[name], arrays, strict=True)))

@@ -33,6 +33,7 @@ typedef struct {
     double *lines;                /* [separator][state][column] */
     Lanes *modes;                 /* [state][band][column]: kept between the two passes */
     double *scratch;              /* four rows */
+    void *scatter, *lines_vector, *system_vector; /* null on one rank, where system is lines */
 } Plan;
 
 /* out = base - E in, with no base if it is null. */
@@ -179,13 +180,25 @@ void tridiagonal(const Plan *plan) {
 int (*PCShellGetContext_)(void *, const Plan **);
 int (*VecGetArrayRead_)(void *, const double **), (*VecRestoreArrayRead_)(void *, const double **);
 int (*VecGetArray_)(void *, double **), (*VecRestoreArray_)(void *, double **);
+typedef int Scatter(void *, void *, void *, int insert_mode, int scatter_mode);
+Scatter *VecScatterBegin_, *VecScatterEnd_;
+enum { INSERT_VALUES = 1, SCATTER_FORWARD = 0, SCATTER_REVERSE = 1 };
 
-/* The whole solve on one rank, as the `apply` of a shell preconditioner. */
+static int exchange(const Plan *plan, void *from, void *to, int mode) {
+    return plan->scatter && (VecScatterBegin_(plan->scatter, from, to, INSERT_VALUES, mode) ||
+                             VecScatterEnd_(plan->scatter, from, to, INSERT_VALUES, mode));
+}
+
+/* CosineSolver.apply, for a shell preconditioner. */
 int apply(void *pc, void *b, void *x) {
     const Plan *plan;
     const double *rhs;
     double *out;
     if (PCShellGetContext_(pc, &plan) || VecGetArrayRead_(b, &rhs) || VecGetArray_(x, &out)) return 1;
-    eliminate(plan, rhs), transform(plan), tridiagonal(plan), transform(plan), substitute(plan, out);
+    eliminate(plan, rhs), transform(plan);
+    if (exchange(plan, plan->lines_vector, plan->system_vector, SCATTER_FORWARD)) return 1;
+    tridiagonal(plan);
+    if (exchange(plan, plan->system_vector, plan->lines_vector, SCATTER_REVERSE)) return 1;
+    transform(plan), substitute(plan, out);
     return VecRestoreArrayRead_(b, &rhs) || VecRestoreArray_(x, &out);
 }

@@ -31,6 +31,8 @@ _PETSC_FUNCTIONS = (
     "VecRestoreArrayRead",
     "VecGetArray",
     "VecRestoreArray",
+    "VecScatterBegin",
+    "VecScatterEnd",
 )
 
 
@@ -50,7 +52,7 @@ class CosineSolver:
 
         self._lines = np.zeros((2 * len(own), length))
         self._dense = length <= DENSE_UP_TO
-        self._exchange = _Exchange(comm, self._lines, [*map(len, separators)])
+        self._exchange = _Exchange(comm, self._lines, sum(map(len, separators)))
         gaps = np.diff(np.concatenate(separators)).astype(np.int64) - 1
         off, pivots = _separator_systems(blocks, gaps, length, self._exchange.share)
         self._tables = [  # in the order of `Plan` in cosine.c
@@ -66,16 +68,17 @@ class CosineSolver:
             np.zeros(4 * length + 4),
         ]
         sizes = [length, len(own), narrowest, *pivots.shape]
-        self._plan = np.array([*sizes, *(table.ctypes.data for table in self._tables)], np.int64)
+        handles = [item.handle for item in self._exchange.objects] or [0, 0, 0]
+        self._plan = np.array([*sizes, *(t.ctypes.data for t in self._tables), *handles], np.int64)
         self._plan_address = address(self._plan)
 
     def attach(self, pc: Any) -> None:
         """Become the preconditioner. The caller keeps this object alive while that is in use.
 
-        One rank needs no Python between the passes, whose cost would dominate on a small mesh.
+        Short rows need no Python between the passes, whose cost would dominate on a small mesh.
         """
         petsc = ctypes.CDLL(PETSc.__file__)
-        if pc.getComm().size > 1 or not self._dense or not hasattr(petsc, "PCShellSetApply"):
+        if not self._dense or not hasattr(petsc, "PCShellSetApply"):
             pc.setType("python")
             pc.setPythonContext(self)
             return
@@ -96,6 +99,10 @@ class CosineSolver:
         self._transform()
         code.substitute(plan, address(solution.array_w))
 
+    def close(self) -> None:
+        for item in self._exchange.objects:
+            item.destroy()
+
     def _transform(self) -> None:
         """lines[:, q] = Σ_i lines[:, i] cos(π i q / (length − 1))."""
         if self._dense:
@@ -110,27 +117,28 @@ class CosineSolver:
 class _Exchange:
     """Between all the modes of a rank's separators, and its share of the modes of all of them."""
 
-    def __init__(self, comm: Comm, lines: Floats, separators: list[int]) -> None:
-        self._comm, self._lines = comm, lines.reshape(-1)
-        own, modes = separators[comm.rank], 2 * lines.shape[1]
-        shares = np.array_split(np.arange(modes), comm.size)
-        self.share = shares[comm.rank]
-        self.columns = np.zeros(sum(separators) * len(self.share)) if comm.size > 1 else lines
-        rows = np.arange(own)[:, None] * modes
-        self._packing = np.concatenate([(rows + share).ravel() for share in shares])
-        self._unpacking, self._packed = np.argsort(self._packing), np.zeros(lines.size)
-        self._by_rank = (self._packed, [own * len(share) for share in shares])
-        self._by_mode = (self.columns, [count * len(self.share) for count in separators])
+    def __init__(self, comm: Comm, lines: Floats, separators: int) -> None:
+        modes = 2 * lines.shape[1]
+        self.share = np.array_split(np.arange(modes), comm.size)[comm.rank]
+        self.columns, self.objects = lines, []
+        if comm.size > 1:
+            wanted = (np.arange(separators)[:, None] * modes + self.share).astype(PETSc.IntType)
+            self.columns = np.zeros(wanted.size)
+            source = PETSc.Vec().createWithArray(lines, (lines.size, separators * modes), comm=comm)
+            target = PETSc.Vec().createWithArray(self.columns, comm=PETSc.COMM_SELF)
+            indices = PETSc.IS().createGeneral(wanted.ravel(), PETSc.COMM_SELF)
+            self.objects = [PETSc.Scatter().create(source, indices, target, None), source, target]
+            indices.destroy()
 
     def to_columns(self) -> None:
-        if self._comm.size > 1:
-            self._lines.take(self._packing, out=self._packed, mode="clip")
-            self._comm.Alltoallv(self._by_rank, self._by_mode)
+        if self.objects:
+            scatter, lines, columns = self.objects
+            scatter.scatter(lines, columns)
 
     def to_lines(self) -> None:
-        if self._comm.size > 1:
-            self._comm.Alltoallv(self._by_mode, self._by_rank)
-            self._packed.take(self._unpacking, out=self._lines, mode="clip")
+        if self.objects:
+            scatter, lines, columns = self.objects
+            scatter.scatter(columns, lines, mode=PETSc.ScatterMode.REVERSE)
 
 
 def _aligned_zeros(*shape: int) -> Floats:

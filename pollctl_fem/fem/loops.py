@@ -11,6 +11,11 @@ from pollctl_fem.arrays import Floats
 Arrays = Mapping[str, Floats]
 
 
+def named(names: Sequence[str], array: Floats) -> dict[str, Floats]:
+    """The rows of an array (..., names, nodes)."""
+    return {name: array[..., i, :] for i, name in enumerate(names)}
+
+
 class Loop:
     """A C function (nodes, arguments, step), whose arguments are named arrays.
 
@@ -30,18 +35,12 @@ class Loop:
         self._call = functools.partial(function, len(fixed["m"]), ctypes.addressof(self._table))
         vars(self._call)["_alive"] = (self._table, self._arrays)
         self._point_at(fixed)
-        self._fixed = dict(self._arrays)
 
     def bind(self, arrays: Arrays) -> Callable[[int], None]:
         """The loop as a function of the step, with these arrays beside the fixed ones."""
         self._point_at(arrays)
         assert len(self._arrays) == len(self._slots), set(self._slots) - set(self._arrays)
         return self._call
-
-    def release(self) -> None:
-        """Forget all but the fixed arrays."""
-        self._arrays.clear()
-        self._point_at(self._fixed)
 
     def _point_at(self, arrays: Arrays) -> None:
         for name in self._slots.keys() & arrays.keys():

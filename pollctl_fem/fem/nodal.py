@@ -12,6 +12,7 @@ from pollctl_fem.model import adjoint
 from pollctl_fem.model.adjoint import CONTROLS, FIELDS, SCALARS, STATES
 from pollctl_fem.model.equations import PARAMETERS, Equations, Model
 from pollctl_fem.model.mistakes import require_sound
+from pollctl_fem.model.optimality import PREVIOUS, first_order
 from pollctl_fem.model.pontryagin import BOUNDS, best_response
 
 Specification = dict[str, dict[str, Output]]
@@ -39,7 +40,10 @@ class NodalModel:
         self.name = None if type(model) is Model and not vars(model) else type(model).__qualname__
         domain = ufl.Mesh(compat.element("interval", (1,)))
         space = ufl.FunctionSpace(domain, compat.element("interval"))
-        symbols = {name: ufl.Coefficient(space) for name in (*SCALARS, *BOUNDS, *FIELDS, "inside")}
+        symbols = {
+            name: ufl.Coefficient(space)
+            for name in (*SCALARS, *BOUNDS, *FIELDS, *PREVIOUS, "inside")
+        }
         if self.name:
             require_sound(model, symbols)
         self._equations = Equations(model, symbols, compat.vertex_rule(domain, "interval"))
@@ -75,8 +79,13 @@ class NodalModel:
                 **{f"d_{u}": density(adjoint.derivative(equations, u, v)) for u in CONTROLS},
             },
         }
-        bends = {f"h_{u}": density(form) for u, form in self._curvatures.items()}
-        others["backward_with_curvature"] = others["backward"] | bends
+        gradient, sums = first_order(equations)
+        others["linearize"] = {
+            **others["backward"],
+            **{f"d_{u}": density(slope * dx) for u, slope in gradient.items()},
+            **{f"h_{u}": density(form) for u, form in self._curvatures.items()},
+            **{name: total(integrand * dx) for name, integrand in sums.items()},
+        }
         return self._generate({"forward": forward}, without="received") + self._generate(others)
 
     @functools.cached_property

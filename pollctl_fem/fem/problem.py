@@ -4,7 +4,7 @@ import functools
 import math
 from collections.abc import Iterator
 from operator import attrgetter
-from typing import Any, Self
+from typing import Self
 
 import numpy as np
 
@@ -13,6 +13,7 @@ from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
 from pollctl_fem.fem import kernels, memory
 from pollctl_fem.fem.admissible import AdmissibleSet
 from pollctl_fem.fem.fields import nodal_field
+from pollctl_fem.fem.loops import named
 from pollctl_fem.fem.nodal import nodal_model
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
@@ -71,7 +72,7 @@ class Problem:
         self.nodal = root_first(comm, lambda: nodal_model(model, self.kernel.uniform))
         self._sums = np.zeros((self.steps + 1, len(_SUMS)))
         self.costate, self.gradient = (np.zeros((rows, len(inside))) for rows in (2, 3))
-        self._fixed = self._fixed_arrays() | _named(STATES, self.states)
+        self._fixed = self._fixed_arrays() | named(STATES, self.states)
         kappas = [self.dt * table.diffusion for table in (scenario.capital, scenario.pollution)]
         self.stepper = Stepper(space, kappas, scenario.solver)
         self._fixed |= {"rhs_k": self.stepper.rhs[0], "rhs_p": self.stepper.rhs[1]}
@@ -92,12 +93,12 @@ class Problem:
 
     def arrays(self, policy: Floats) -> dict[str, Floats]:
         """What the compiled loops read, by name."""
-        return self._fixed | _named(CONTROLS, policy)
+        return self._fixed | named(CONTROLS, policy)
 
     def evaluate(self, policy: Floats) -> Value:
         """Sweep forward, and keep the states."""
         self.sweeps += 1
-        arrays = _named(CONTROLS, policy)
+        arrays = named(CONTROLS, policy)
         forward, receive, horizon = (
             self._loop(name).bind(arrays) for name in ("forward", "receive", "horizon")
         )
@@ -124,7 +125,7 @@ class Problem:
         step n, in the inner product Δt Σ m·(a b) and not yet confined to the region.
         """
         self.sweeps += 1
-        arrays = _named(CONTROLS, policy) | outputs
+        arrays = named(CONTROLS, policy) | outputs
         terminal, send_back, backward = (
             self._loop(name).bind(arrays) for name in ("terminal", "send_back", loop)
         )
@@ -141,7 +142,7 @@ class Problem:
 
     def differentiate(self, policy: Floats, out: Floats) -> Floats:
         """The whole gradient of `backward`."""
-        for _ in self.backward(policy, "backward", **_named(_GRADIENTS, out)):
+        for _ in self.backward(policy, "backward", **named(_GRADIENTS, out)):
             pass
         return out
 
@@ -151,6 +152,11 @@ class Problem:
             costates[n + 1] = self.costate
         self.stepper.solve(costates[0])
         return costates
+
+    def release(self) -> None:
+        """Let go of the arrays of the last passes, so that their memory can be reused."""
+        self._loop.cache_clear()
+        self.admissible.release()
 
     def starting_policy(self) -> Floats:
         policy = self.admissible.zeros()
@@ -169,9 +175,9 @@ class Problem:
             **{name: np.array([value]) for name, value in scalars.items()},
             **{name: np.zeros(nodes) + x for name, x in coordinates(self.space.points).items()},
             **{name: np.zeros(nonlocal_size) for name in ("sent", "received", "returned")},
-            **_named(_SUMS, self._sums[..., None]),
-            **_named([f"lambda_{name}" for name in STATES], self.costate),
-            **_named(_GRADIENTS, self.gradient),
+            **named(_SUMS, self._sums[..., None]),
+            **named([f"lambda_{name}" for name in STATES], self.costate),
+            **named(_GRADIENTS, self.gradient),
             "inside": self.admissible.inside,
             "t": self.times[:, None],
             "m": self.space.weights,
@@ -189,7 +195,3 @@ class Problem:
                 "or shorten time.step or time.horizon."
             )
         return sums
-
-
-def _named(names: Any, array: Floats) -> dict[str, Floats]:
-    return {name: array[..., i, :] for i, name in enumerate(names)}

@@ -4,8 +4,10 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
+from pollctl_fem.fem.loops import named
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.model.adjoint import CONTROLS
+from pollctl_fem.model.optimality import PREVIOUS
 from pollctl_fem.optimize.objective import Move, Slope, Value
 from pollctl_fem.parallel import root_first
 
@@ -29,11 +31,12 @@ class ReducedObjective:
         return self._problem.evaluate(policy)
 
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
-        problem, sums = self._problem, np.zeros(3)
-        measure = self.admissible.measuring(policy, previous, problem.gradient, out, sums)
-        for n in problem.backward(policy, "backward_with_curvature", **self._curvatures):
-            measure(n)
-        sums = problem.dt * problem.space.sum(sums)
+        problem, sums = self._problem, np.zeros((self._problem.steps, 3, 1))
+        arrays = self._curvatures | named(("along_triangle", "along_interval", "gap"), sums)
+        arrays |= named(PREVIOUS, previous) | named([f"d_{u}" for u in CONTROLS], out)
+        for _ in problem.backward(policy, "linearize", **arrays):
+            pass
+        sums = problem.dt * problem.space.sum(sums.sum(axis=0).ravel())
         if not np.isfinite(sums).all():
             raise NotFiniteError(
                 "the gradient is not finite. The model must have finite derivatives wherever "
@@ -49,9 +52,12 @@ class ReducedObjective:
             *self.admissible.ascend(policy, gradient, states, curvatures, lengths, gradient)
         )
 
+    def release(self) -> None:
+        self._problem.release()
+
     def respond(self, policy: Floats, out: Floats) -> float:
         problem, gains = self._problem, np.zeros((self._problem.steps, 1))
-        arrays = problem.arrays(policy) | {f"best_{u}": out[:, i] for i, u in enumerate(CONTROLS)}
+        arrays = problem.arrays(policy) | named([f"best_{u}" for u in CONTROLS], out)
         arrays |= {"gain": gains, "best_value": np.empty(policy.shape[-1])}
         respond = root_first(problem.comm, lambda: problem.nodal.pontryagin).bind("respond", arrays)
         for n in problem.backward(policy):

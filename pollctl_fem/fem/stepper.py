@@ -60,6 +60,7 @@ class Stepper:
         self._b = PETSc.Vec().createWithArray(self.rhs, self.matrix.getSizes()[0], comm=comm)
         self._x = self._b.duplicate()
         self.ksp = PETSc.KSP().create(comm)
+        self._cosine: CosineSolver | None = None
         try:
             self._configure(space, kappas, settings.options)
             self._verify(space)
@@ -87,6 +88,8 @@ class Stepper:
     def close(self) -> None:
         for item in (self.ksp, self._x, self._b, self.matrix):
             item.destroy()
+        if self._cosine:
+            self._cosine.close()
 
     def _name(self) -> str:
         return f"KSP {self.ksp.getType()}, PC {self.ksp.getPC().getType()}"

@@ -49,7 +49,7 @@ def optimize(
                 raise
             record(index, "failed", None)
             continue
-        objective.admissible.release()
+        objective.release()
         status = outcome.status
         if status != "interrupted" and index not in settled:
             record(index, status, outcome.best.objective)

@@ -70,7 +70,6 @@ class Admissible(Protocol):
     def centre(self) -> Floats: ...
     def random(self, seed: Sequence[int]) -> Floats: ...
     def project(self, policy: Floats) -> Floats: ...
-    def release(self) -> None: ...
     def inner(self, a: Floats, b: Floats) -> float: ...
 
 
@@ -88,6 +87,9 @@ class Objective(Protocol):
 
     def ascend(self, policy: Floats, gradient: Floats, lengths: Floats, curved: bool) -> Move:
         """Overwrite the gradient with a projected step along it, in the problem's own metric."""
+
+    def release(self) -> None:
+        """Let go of the arrays that were passed in."""
 
     def respond(self, policy: Floats, out: Floats) -> float:
         """Write each node's best response to the costates, and return the gain it promises."""

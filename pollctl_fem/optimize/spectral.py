@@ -5,7 +5,7 @@ for the local curvature, damped by a Barzilai-Borwein estimate of the rest. The 
 non-monotone (Birgin, Martínez and Raydan), which singular arcs need.
 
 Three arrays serve throughout. A step overwrites the gradient, and the next gradient overwrites
-whichever array holds neither the new policy nor the best one.
+the old policy, which saves memory traffic, unless that is still the best one.
 """
 
 from collections import deque
@@ -102,7 +102,8 @@ class _Search:
         worthwhile = gain > tolerance * now.value.scale and self._reach == 1
         if worthwhile and (value := self._try(trial)) and value.objective > now.objective:
             self._recent.clear()
-            return self._accept(trial, value) is not None
+            self._accept(trial, value)
+            return True
         if worthwhile or not now.meets(tolerance):  # the trial took the gradient's place
             measured(self._objective, now.policy, trial)
         return False
@@ -129,15 +130,17 @@ class _Search:
         return None
 
     def _accept(self, policy: Floats, value: Value) -> Floats | None:
-        """Move there and return the slope along the move, or else fall back on the best."""
-        self._gradient = self._spare(policy, self.best.policy)
+        """Move there and return the slope along the move, or else restart just inside it."""
+        busy = [policy] if value.objective >= self.best.objective else [policy, self.best.policy]
+        self._gradient = self._spare(*busy, preferring=self.now.policy)
         try:
             slope = self._objective.linearize(policy, self.now.policy, self._gradient)
         except NotFiniteError:
             if self._reach < 1:
                 raise
             self._reach = 0.9
-            self.restart(self.best.policy)
+            policy += 0.1 * (self._objective.admissible.centre() - policy)
+            self.restart(policy)
             return None
         self.now = Iterate(policy, value, slope.gap)
         self._recent.append(value.objective)
@@ -151,5 +154,6 @@ class _Search:
         except NotFiniteError:
             return None
 
-    def _spare(self, *busy: Floats) -> Floats:
-        return next(a for a in self._arrays if not any(a is taken for taken in busy))
+    def _spare(self, *busy: Floats, preferring: Floats | None = None) -> Floats:
+        arrays = self._arrays if preferring is None else [preferring, *self._arrays]
+        return next(a for a in arrays if not any(a is taken for taken in busy))
