@@ -25,7 +25,7 @@ def require_sound(model: Model, symbols: Mapping[str, Expr]) -> None:
             count = len(inspect.signature(getattr(Model, name)).parameters) - 1
             try:
                 ufl.as_ufl(getattr(bound, name)(*[symbols["k"], symbols["p"]][:count]))
-            except (TypeError, ValueError, AttributeError) as error:
+            except Exception as error:  # UFL's kinds of error differ between its versions
                 raise InputError(
                     f"the model's {name} does not return a UFL expression ({error}). Use ufl.ln, "
                     "ufl.max_value and ufl.conditional in place of math, NumPy, max and if."
