@@ -6,7 +6,7 @@ from contextlib import ExitStack
 import numpy as np
 
 from benchmarks.measuring import Ours, Row, interleaved
-from pollctl_fem.fem.compiler import address
+from pollctl_fem.fem.native.compiler import address
 
 
 def limits() -> Iterator[Row]:

@@ -14,9 +14,9 @@ if TYPE_CHECKING:
     from pollctl_fem.driver import solve
     from pollctl_fem.fem.kernels import Separable
     from pollctl_fem.model.equations import Model
-    from pollctl_fem.output.report import report
-    from pollctl_fem.output.result import Result
-    from pollctl_fem.output.run import Run, load
+    from pollctl_fem.runs.report import report
+    from pollctl_fem.runs.result import Result
+    from pollctl_fem.runs.run import Run, load
     from pollctl_fem.scenario.scenario import Scenario
     from pollctl_fem.studies.check import check
     from pollctl_fem.studies.locate import locate
@@ -43,15 +43,15 @@ __all__ = [
 
 _HOMES = {
     "Model": "model.equations",
-    "Result": "output.result",
-    "Run": "output.run",
+    "Result": "runs.result",
+    "Run": "runs.run",
     "Scenario": "scenario.scenario",
     "Separable": "fem.kernels",
     "check": "studies.check",
-    "load": "output.run",
+    "load": "runs.run",
     "locate": "studies.locate",
     "refine": "studies.refine",
-    "report": "output.report",
+    "report": "runs.report",
     "solve": "driver",
     "sweep": "studies.sweep",
 }

@@ -107,7 +107,7 @@ def report(
 ) -> None:
     """Write report.html, figures and an animation. Several runs are compared."""
     if process.launched()[0] == 0:
-        from pollctl_fem.output.report import report
+        from pollctl_fem.runs.report import report
 
         print(f"saved {report(*folders, output=output)}")
 

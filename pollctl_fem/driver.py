@@ -16,13 +16,13 @@ from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.fem.sensitivities import sensitivities as differentiate
 from pollctl_fem.model.equations import Model
 from pollctl_fem.optimize.methods import optimize
-from pollctl_fem.output import restart, summary
-from pollctl_fem.output.collective import SharedFolder, claimed
-from pollctl_fem.output.folder import RUN_NAMES
-from pollctl_fem.output.result import Result, Solution
-from pollctl_fem.output.terminal import Printer
-from pollctl_fem.output.tracker import Tracker
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root
+from pollctl_fem.runs import restart, summary
+from pollctl_fem.runs.collective import SharedFolder, claimed
+from pollctl_fem.runs.folder import RUN_NAMES
+from pollctl_fem.runs.result import Result, Solution
+from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.runs.tracker import Tracker
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.scenario import Scenario
 

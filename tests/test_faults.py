@@ -21,7 +21,7 @@ from helpers import (
 )
 
 import pollctl_fem as pc
-from pollctl_fem.output.folder import Folder
+from pollctl_fem.runs.folder import Folder
 
 LONG = SLOW | {"domain.cells": 12}
 RUN = ("run", "productive", "-o", "run", *sets(LONG))
@@ -210,7 +210,7 @@ def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
 
 
 def test_each_kind_of_processor_gets_its_own_code(tmp_path, monkeypatch):
-    from pollctl_fem.fem import compiler
+    from pollctl_fem.fem.native import compiler
 
     monkeypatch.setenv("POLLCTL_CACHE", str(tmp_path))
     for processor in ("one", "another", "one"):

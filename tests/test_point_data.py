@@ -5,7 +5,7 @@ import pytest
 from helpers import FIXED, SMALL, box, saved, write_json
 
 import pollctl_fem as pc
-from pollctl_fem.scenario.table import read_table
+from pollctl_fem.data.table import read_table
 from pollctl_fem.scenario.values import CsvField
 
 CLEAN = "name,lon,lat,people\nBraşov,25.61,45.65,253200\nIaşi,27.5875,47.16,1290.5\n"

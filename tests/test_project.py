@@ -12,7 +12,18 @@ import pollctl_fem as pc
 from pollctl_fem.scenario import values
 
 PACKAGE = ROOT / "pollctl_fem"
-LAYERS = ["scenario", "geometry", "model", "optimize", "fem", "output", "driver", "studies", "cli"]
+LAYERS = [
+    "scenario",
+    "data",
+    "geometry",
+    "model",
+    "optimize",
+    "fem",
+    "runs",
+    "driver",
+    "studies",
+    "cli",
+]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 

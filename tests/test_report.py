@@ -10,8 +10,8 @@ from helpers import SMALL, finish, saved, solve, start
 from PIL import Image
 
 import pollctl_fem as pc
-from pollctl_fem.output.plots import style
-from pollctl_fem.output.switching import switching_times
+from pollctl_fem.figures import style
+from pollctl_fem.figures.switching import switching_times
 
 HOSTILE = "<img src=x onerror=alert(1)> $_$"
 

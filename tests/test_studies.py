@@ -154,7 +154,7 @@ def test_a_rerun_solves_only_what_is_new(monkeypatch):
 
 
 def test_a_sweep_escapes_text_and_outlives_its_plot(monkeypatch):
-    monkeypatch.setattr("pollctl_fem.output.plots.charts.sweep", None)
+    monkeypatch.setattr("pollctl_fem.figures.charts.sweep", None)
     scenario = pc.Scenario.load("case3", SMALL)
     pc.sweep(scenario, {"capital.initial": ["=cmd()", "max(x, 0)"]}, output="s")
     assert [row["capital.initial"] for row in rows("s/sweep.csv")] == ["'=cmd()", "max(x, 0)"]

@@ -2,14 +2,13 @@
 
 import functools
 from collections.abc import Sequence
-from pathlib import Path
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import compiler
-from pollctl_fem.fem.loops import Loop
+from pollctl_fem.fem.native import compiler
+from pollctl_fem.fem.native.loops import Loop
 from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import root_first, together
 
@@ -22,8 +21,7 @@ class AdmissibleSet:
     def __init__(self, space: Space, times: Floats, inside: Floats, cap: float, top: float) -> None:
         self.space, self.inside, self.cap, self.top = space, inside, cap, top
         self._times, self._dt = times[:-1], times[1]
-        source = Path(__file__).with_suffix(".c")
-        code = root_first(space.comm, lambda: compiler.load_file(source))
+        code = root_first(space.comm, lambda: compiler.load_file("admissible.c"))
         fixed = {"m": space.weights, "inside": inside, "bounds": np.array([cap, top])}
         self._loop = functools.cache(lambda: Loop(code, "ascend", (*fixed, *_ARGUMENTS), fixed))
 

@@ -14,8 +14,9 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem import cache, compat, compiler
+from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import PETSc, dolfinx, ufl
+from pollctl_fem.fem.native import cache, compiler
 from pollctl_fem.geometry.mesh import CELL_NAMES
 from pollctl_fem.model import equations
 

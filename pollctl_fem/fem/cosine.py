@@ -12,15 +12,14 @@ each cosine mode. Ranks exchange only those.
 
 import ctypes
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem import compiler
 from pollctl_fem.fem.compat import PETSc
-from pollctl_fem.fem.compiler import address
+from pollctl_fem.fem.native import compiler
+from pollctl_fem.fem.native.compiler import address
 from pollctl_fem.fem.partition import BAND, Strips
 from pollctl_fem.parallel import Comm, root_first
 
@@ -40,7 +39,7 @@ class CosineSolver:
     """Solves for both states at once; `kappas` holds Δt d for each."""
 
     def __init__(self, comm: Comm, axes: tuple[Floats, ...], kappas: Sequence[float]) -> None:
-        self._code = root_first(comm, lambda: compiler.load_file(Path(__file__).with_suffix(".c")))
+        self._code = root_first(comm, lambda: compiler.load_file("cosine.c"))
         strips = Strips(axes, comm.size)
         length = len(strips.along)
         hx, hy = (np.ptp(axis) / (len(axis) - 1) for axis in (strips.along, strips.across))

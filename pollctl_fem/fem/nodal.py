@@ -4,10 +4,11 @@ import functools
 import hashlib
 from collections.abc import Callable
 
-from pollctl_fem.fem import codegen, compat, compiler
-from pollctl_fem.fem.codegen import Output, added, density, total, vector
+from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import ufl
-from pollctl_fem.fem.loops import Arrays, Loop
+from pollctl_fem.fem.native import codegen, compiler
+from pollctl_fem.fem.native.codegen import Output, added, density, total, vector
+from pollctl_fem.fem.native.loops import Arrays, Loop
 from pollctl_fem.model import adjoint
 from pollctl_fem.model.adjoint import CONTROLS, FIELDS, SCALARS, STATES
 from pollctl_fem.model.equations import PARAMETERS, Equations, Model

@@ -13,7 +13,7 @@ from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
 from pollctl_fem.fem import kernels, memory
 from pollctl_fem.fem.admissible import AdmissibleSet
 from pollctl_fem.fem.fields import nodal_field
-from pollctl_fem.fem.loops import named
+from pollctl_fem.fem.native.loops import named
 from pollctl_fem.fem.nodal import nodal_model
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper

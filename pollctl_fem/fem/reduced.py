@@ -4,7 +4,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.fem.loops import named
+from pollctl_fem.fem.native.loops import named
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.model.adjoint import CONTROLS
 from pollctl_fem.model.optimality import PREVIOUS

@@ -6,8 +6,8 @@ import numpy as np
 from scipy.spatial import KDTree
 
 from pollctl_fem.arrays import Floats, Integers, place
+from pollctl_fem.data.meshes import Content, read_content
 from pollctl_fem.errors import InputError
-from pollctl_fem.geometry.formats import Content, read_content
 from pollctl_fem.geometry.mesh import Mesh, oriented, turns
 
 

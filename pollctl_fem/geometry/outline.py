@@ -14,10 +14,10 @@ import shapely
 
 from pollctl_fem import process
 from pollctl_fem.arrays import Floats, Integers, place
+from pollctl_fem.data.geojson import merged, read_shape
 from pollctl_fem.errors import InputError, PollctlError, listing
 from pollctl_fem.geometry.mesh import Mesh, oriented, turns
 from pollctl_fem.geometry.projection import PLANE, project
-from pollctl_fem.scenario.geojson import merged, read_shape
 from pollctl_fem.scenario.schema import Domain
 
 DEFAULT_CELLS = 2500

@@ -9,10 +9,10 @@ from scipy.interpolate import LinearNDInterpolator
 from scipy.spatial import Delaunay, KDTree, QhullError
 
 from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.data.table import PointTable, read_table
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.sampling import sampler
-from pollctl_fem.scenario.table import PointTable, read_table
 from pollctl_fem.scenario.values import CsvField, Points, Samples
 
 COAST = 0.02  # of the domain's diameter: how far outside a point still counts as coastal

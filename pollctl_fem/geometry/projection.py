@@ -8,8 +8,8 @@ import pyproj
 import shapely
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.data.geojson import merged
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario.geojson import merged
 
 LON_LAT = "OGC:CRS84"
 PLANE = "plane"  # as a CRS: take the coordinates as they are

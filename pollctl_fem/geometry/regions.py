@@ -44,8 +44,8 @@ def _group(name: str, mesh: Mesh, key: str) -> Flags:
 def _shape(region: Shape, mesh: Mesh) -> Flags:
     import shapely
 
+    from pollctl_fem.data.geojson import read_shape
     from pollctl_fem.geometry.projection import PLANE, project
-    from pollctl_fem.scenario.geojson import read_shape
 
     if mesh.dim == 1:
         raise InputError(f"{region.shape} needs a 2D domain. Use a condition on x.")

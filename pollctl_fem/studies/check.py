@@ -9,9 +9,9 @@ from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.model.adjoint import CONTROLS
 from pollctl_fem.model.equations import Model
 from pollctl_fem.optimize.taylor import taylor_orders
-from pollctl_fem.output import summary
-from pollctl_fem.output.terminal import Printer
 from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.runs import summary
+from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 
 LEAST_ORDER = 1.8

@@ -16,8 +16,8 @@ from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.model.adjoint import CONTROLS
 from pollctl_fem.optimize import spectral
-from pollctl_fem.output.terminal import Printer
 from pollctl_fem.parallel import root_first
+from pollctl_fem.runs.terminal import Printer
 
 MOST_EXCHANGES = 40
 STAGES = 4

@@ -10,16 +10,16 @@ from typing import Any
 from pollctl_fem import interruption
 from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import cache
 from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.fem.native import cache
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.model.equations import Model
-from pollctl_fem.output import tables
-from pollctl_fem.output.collective import claimed
-from pollctl_fem.output.folder import RUN_NAMES
-from pollctl_fem.output.result import Result
-from pollctl_fem.output.terminal import Printer
 from pollctl_fem.parallel import Comm, communicator, from_root
+from pollctl_fem.runs import tables
+from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.folder import RUN_NAMES
+from pollctl_fem.runs.result import Result
+from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.studies.exchange import Candidate, Search
 from pollctl_fem.studies.plotting import optional_chart

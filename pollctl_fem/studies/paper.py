@@ -5,8 +5,8 @@ from pathlib import Path
 
 import numpy as np
 
-from pollctl_fem.output.plots import maps, style
-from pollctl_fem.output.run import Run, settings
+from pollctl_fem.figures import maps, style
+from pollctl_fem.runs.run import Run, settings
 
 Cases = Sequence[Run]
 Verdict = tuple[bool, str]

@@ -2,13 +2,13 @@
 
 from typing import Any
 
-from pollctl_fem.output.terminal import Printer
+from pollctl_fem.runs.terminal import Printer
 
 
 def optional_chart(name: str, printer: Printer, *data: Any) -> dict[str, bytes]:
     """The files of the chart of that name, or none and a warning."""
     try:
-        from pollctl_fem.output.plots import charts, style
+        from pollctl_fem.figures import charts, style
 
         return style.both_formats(name, getattr(charts, name)(*data))
     except Exception as error:

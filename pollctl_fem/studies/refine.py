@@ -11,10 +11,10 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.fem import memory
 from pollctl_fem.fem.kernels import PythonKernel
 from pollctl_fem.model.equations import Model
-from pollctl_fem.output import tables
-from pollctl_fem.output.collective import claimed
-from pollctl_fem.output.terminal import Printer
 from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.runs import tables
+from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 
 FORMAL_ORDERS = {"space": 2, "time": 1}

@@ -17,11 +17,11 @@ from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem.nodal import nodal_model
 from pollctl_fem.model.equations import Model
-from pollctl_fem.output import tables
-from pollctl_fem.output.collective import claimed
-from pollctl_fem.output.result import Result
-from pollctl_fem.output.terminal import Printer
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
+from pollctl_fem.runs import tables
+from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.result import Result
+from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.studies.plotting import optional_chart

@@ -12,7 +12,7 @@ from matplotlib.figure import Figure
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
-from pollctl_fem.output.run import Run, settings
+from pollctl_fem.runs.run import Run, settings
 
 P = ParamSpec("P")
 T = TypeVar("T")

@@ -7,9 +7,9 @@ from typing import Any, TypeVar
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.space import Space
-from pollctl_fem.output import store
-from pollctl_fem.output.folder import Folder
 from pollctl_fem.parallel import Comm, only_root
+from pollctl_fem.runs import store
+from pollctl_fem.runs.folder import Folder
 
 T = TypeVar("T")
 

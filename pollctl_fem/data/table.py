@@ -10,8 +10,8 @@ from pathlib import Path
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.data import filters, numerals
 from pollctl_fem.errors import InputError, listing, suggest
-from pollctl_fem.scenario import filters, numerals
 from pollctl_fem.scenario.text import comparable, read_text
 from pollctl_fem.scenario.values import CsvField
 

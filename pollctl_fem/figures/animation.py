@@ -8,9 +8,9 @@ from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
 from pollctl_fem.arrays import Integers
-from pollctl_fem.output.plots.maps import Map, colour_bar, grid_of
-from pollctl_fem.output.plots.style import COLOURS, LABELS, limits, styled
-from pollctl_fem.output.run import Run, frame
+from pollctl_fem.figures.maps import Map, colour_bar, grid_of
+from pollctl_fem.figures.style import COLOURS, LABELS, limits, styled
+from pollctl_fem.runs.run import Run, frame
 
 
 def frame_indices(run: Run, count: int) -> Integers:

@@ -12,9 +12,9 @@ import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.errors import InputError, listing
-from pollctl_fem.output import store, tables
-from pollctl_fem.output.folder import current
-from pollctl_fem.output.store import CONTROL_NAMES, STATE_NAMES
+from pollctl_fem.runs import store, tables
+from pollctl_fem.runs.folder import current
+from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -59,7 +59,7 @@ class Run:
 
     def plot(self, path: str | PathLike[str]) -> None:
         """Save a picture of the states and controls, as PNG, PDF or SVG. Needs no display."""
-        from pollctl_fem.output.plots import maps, style
+        from pollctl_fem.figures import maps, style
 
         style.save(maps.overview(self), Path(path))
 

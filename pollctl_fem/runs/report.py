@@ -11,11 +11,11 @@ import jinja2
 import numpy as np
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.output.folder import Folder
-from pollctl_fem.output.plots import animation, charts, maps, style
-from pollctl_fem.output.report.viewer import viewer_data
-from pollctl_fem.output.run import Run, load
-from pollctl_fem.output.switching import EVENTS, switching_times
+from pollctl_fem.figures import animation, charts, maps, style
+from pollctl_fem.figures.switching import EVENTS, switching_times
+from pollctl_fem.figures.viewer import viewer_data
+from pollctl_fem.runs.folder import Folder
+from pollctl_fem.runs.run import Run, load
 
 
 def report(*folders: str | PathLike[str], output: str | PathLike[str] | None = None) -> Path:
@@ -62,7 +62,7 @@ def _named(paths: list[Path]) -> dict[str, Run]:
 
 def _page(runs: Mapping[str, Run], pictures: Mapping[str, str]) -> str:
     environment = jinja2.Environment(
-        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        loader=jinja2.PackageLoader("pollctl_fem.figures", "."),
         autoescape=True,
         undefined=jinja2.StrictUndefined,
     )

@@ -8,9 +8,9 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Iterate
-from pollctl_fem.output.collective import SharedFolder
-from pollctl_fem.output.restart import write_checkpoint
-from pollctl_fem.output.terminal import Printer
+from pollctl_fem.runs.collective import SharedFolder
+from pollctl_fem.runs.restart import write_checkpoint
+from pollctl_fem.runs.terminal import Printer
 
 
 class Tracker:

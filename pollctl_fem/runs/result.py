@@ -11,12 +11,12 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.space import Space
-from pollctl_fem.output import tables, xdmf
-from pollctl_fem.output.collective import SharedFolder, claimed
-from pollctl_fem.output.folder import RUN_NAMES, Folder
-from pollctl_fem.output.run import Run
-from pollctl_fem.output.store import CONTROL_NAMES, STATE_NAMES
 from pollctl_fem.parallel import from_root, only_root
+from pollctl_fem.runs import tables, xdmf
+from pollctl_fem.runs.collective import SharedFolder, claimed
+from pollctl_fem.runs.folder import RUN_NAMES, Folder
+from pollctl_fem.runs.run import Run
+from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
 from pollctl_fem.scenario.scenario import Scenario
 
 

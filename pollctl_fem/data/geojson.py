@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import shapely
 
+from pollctl_fem.data import filters
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario import filters
 from pollctl_fem.scenario.text import comparable, read_text
 
 

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from pollctl_fem.errors import PollctlError
-from pollctl_fem.fem import cache
+from pollctl_fem.fem.native import cache
 
 # No -ffast-math: infinities and NaNs must survive, to be reported.
 _FLAGS = ["-O3", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
@@ -49,7 +49,9 @@ def load(name: str, source: str) -> ctypes.CDLL:
         ) from None
 
 
-def load_file(path: Path) -> ctypes.CDLL:
+def load_file(name: str) -> ctypes.CDLL:
+    """The library of a hand-written file in this folder."""
+    path = Path(__file__).with_name(name)
     return load(path.stem, path.read_text(encoding="utf-8"))
 
 

@@ -10,12 +10,12 @@ from matplotlib import colormaps
 from PIL import Image
 
 from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.figures import style
+from pollctl_fem.figures.animation import frame_indices
+from pollctl_fem.figures.maps import region_outline
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.sampling import sampler
-from pollctl_fem.output.plots import style
-from pollctl_fem.output.plots.animation import frame_indices
-from pollctl_fem.output.plots.maps import region_outline
-from pollctl_fem.output.run import Run, frame
+from pollctl_fem.runs.run import Run, frame
 
 PIXELS = 200  # along the longer side
 FRAMES = 51

@@ -10,9 +10,9 @@ from pollctl_fem import __version__
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Outcome
-from pollctl_fem.output.store import FORMAT_VERSION
-from pollctl_fem.output.terminal import describe_kernel
 from pollctl_fem.parallel import from_root
+from pollctl_fem.runs.store import FORMAT_VERSION
+from pollctl_fem.runs.terminal import describe_kernel
 from pollctl_fem.scenario.scenario import Scenario
 
 

@@ -13,13 +13,13 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.output import store
-from pollctl_fem.output.collective import SharedFolder
-from pollctl_fem.output.folder import current
-from pollctl_fem.output.result import Result
-from pollctl_fem.output.run import Run
-from pollctl_fem.output.store import CONTROL_NAMES
 from pollctl_fem.parallel import from_root, only_root
+from pollctl_fem.runs import store
+from pollctl_fem.runs.collective import SharedFolder
+from pollctl_fem.runs.folder import current
+from pollctl_fem.runs.result import Result
+from pollctl_fem.runs.run import Run
+from pollctl_fem.runs.store import CONTROL_NAMES
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.scenario import Scenario
 

@@ -8,8 +8,8 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
-from pollctl_fem.output.plots.style import PAGE, literal, styled
-from pollctl_fem.output.run import Run
+from pollctl_fem.figures.style import PAGE, literal, styled
+from pollctl_fem.runs.run import Run
 
 Rows = Sequence[Mapping[str, Any]]
 _TOTALS = {

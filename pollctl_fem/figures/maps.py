@@ -10,8 +10,7 @@ from matplotlib.ticker import MaxNLocator
 from matplotlib.tri import Triangulation
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.output.plots.style import (
+from pollctl_fem.figures.style import (
     COLOURS,
     LABELS,
     OUTLINE,
@@ -22,8 +21,9 @@ from pollctl_fem.output.plots.style import (
     span,
     styled,
 )
-from pollctl_fem.output.run import Run, frame
-from pollctl_fem.output.switching import EVENTS, switching_times
+from pollctl_fem.figures.switching import EVENTS, switching_times
+from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.runs.run import Run, frame
 
 
 class Map:

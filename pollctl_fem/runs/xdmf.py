@@ -9,7 +9,7 @@ from xml.etree.ElementTree import Element, SubElement
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.output.store import CONTROL_NAMES, STATE_NAMES
+from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
 

@@ -3,7 +3,7 @@
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.output.run import Run
+from pollctl_fem.runs.run import Run
 
 EVENTS = {"c": "consumption peaks", "tau": "tax ends", "xi": "abatement ends"}
 IN_USE = 0.01  # of the control's largest value

@@ -1,0 +1,1 @@
+"""Readers of tables, shapes and meshes, which return plain arrays."""

@@ -1,1 +1,0 @@
-"""Results in memory and on disk, and their figures."""

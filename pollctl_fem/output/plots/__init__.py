@@ -1,1 +1,0 @@
-"""Figures, drawn by Matplotlib without a display."""

@@ -1,0 +1,1 @@
+"""Results, run folders, checkpoints and what a run prints."""
