@@ -23,6 +23,7 @@ dependencies:
   - threadpoolctl
   - tomli-w
   - typer>=0.15
+  - xarray
   - pip
   - pip:
       - --editable .[demos]

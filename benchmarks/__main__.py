@@ -8,6 +8,7 @@ import pollctl_fem  # noqa: F401  (limits BLAS threads before NumPy loads)
 
 GROUPS = {
     "square": "gradients",
+    "declared": "gradients",
     "sizes": "gradients",
     "unstructured": "gradients",
     "optimiser": "optimising",

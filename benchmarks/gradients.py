@@ -12,11 +12,13 @@ from scipy.spatial import Delaunay
 from benchmarks.contenders import data, plain_dolfinx, with_dolfinx_adjoint, with_jax
 from benchmarks.measuring import Ours, Row, interleaved
 
+DECLARED = Path(__file__).parents[1] / "docs/example/paper.toml"
+
 
 def _agree(ours: Ours, contenders: Mapping[str, data.Contender]) -> None:
     """Every contender must give our objective and our whole gradient. This also warms them up."""
-    space, objective = ours.problem.space, ours()
-    gradient = (ours.gradient * ours.problem.dt * space.weights)[..., np.argsort(space.ids)]
+    objective = ours()
+    gradient = ours.gradient
     for name, contender in contenders.items():
         value, theirs = contender()
         error = np.abs(np.reshape(theirs, gradient.shape) - gradient).max() / np.abs(gradient).max()
@@ -35,8 +37,8 @@ def _faster(measure: str, name: str, target: float, seconds: Mapping[str, float]
 
 def square() -> Iterator[Row]:
     for cells, targets in (
-        (64, {"JAX": 1.5, "plain DOLFINx": 10, "dolfinx-adjoint": 200}),
-        (256, {"JAX": 4}),
+        (64, {"JAX": 3, "plain DOLFINx": 10, "dolfinx-adjoint": 200}),
+        (256, {"JAX": 4.5}),
     ):
         with ExitStack() as stack:
             ours = Ours(stack, {"domain.cells": cells})
@@ -52,6 +54,22 @@ def square() -> Iterator[Row]:
             seconds = interleaved({"ours": ours, **others}, 5)
         for name, target in targets.items():
             yield _faster(f"objective + gradient, {cells}²", name, target, seconds)
+
+
+def declared() -> Iterator[Row]:
+    """The paper's model as a user would write it in a scenario file, against its preset."""
+    ratios = []
+    for cells, rounds in ((64, 101), (256, 15)):
+        with ExitStack() as stack:
+            preset = Ours(stack, {"domain.cells": cells})
+            copy = Ours(stack, {"domain.cells": cells}, DECLARED)
+            _agree(preset, {"the declared copy": lambda copy=copy: (copy(), copy.gradient)})
+            seconds = interleaved({"preset": preset, "copy": copy}, rounds)
+        ratios.append(seconds["copy"] / seconds["preset"])
+    figures = ", ".join(f"{ratio:.2f}×" for ratio in ratios)
+    yield Row(
+        "a declared copy over the preset, 64², 256²", "at most 1.1×", figures, max(ratios) <= 1.1
+    )
 
 
 def sizes() -> Iterator[Row]:
@@ -81,8 +99,7 @@ def unstructured() -> Iterator[Row]:
         _agree(ours, {"plain DOLFINx": plain})
 
         def solves() -> None:
-            for _ in range(2 * problem.steps):
-                problem.stepper.solve(problem.costate)
+            problem.stepper.march([], problem.costate, [], range(2 * problem.steps))
 
         seconds = interleaved({"ours": ours, "plain DOLFINx": plain, "solves": solves}, 5)
     measure = f"unstructured, {len(points):,} nodes"

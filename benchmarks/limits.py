@@ -7,14 +7,19 @@ import numpy as np
 
 from benchmarks.measuring import Ours, Row, interleaved
 from pollctl_fem.fem.native.compiler import address
+from pollctl_fem.fem.native.loops import named
 
 
 def limits() -> Iterator[Row]:
     with ExitStack() as stack:
         ours = Ours(stack, {"domain.cells": 512})
         problem, policy = ours.problem, ours.policy
-        arrays = problem.arrays(policy)
-        arrays |= {f"d_{u}": ours.gradient[:, i] for i, u in enumerate(("c", "tau", "xi"))}
+        arrays = problem.arrays(policy) | named("gradient", problem.layout.controls, ours.gradient)
+        arrays["check gradient"] = np.zeros(1)
+        send, receive, backward = (
+            problem.nodal.sweeps.loop(name, arrays).bind({})
+            for name in ("send", "receive", "backward")
+        )
         cosine = problem.stepper._cosine
         code, plan = cosine._code, cosine._plan_address
         rhs, out = address(problem.stepper.rhs), address(problem.costate)
@@ -33,8 +38,8 @@ def limits() -> Iterator[Row]:
 
         seconds = interleaved(
             {
-                "forward": every_step(problem.nodal.sweeps.bind("forward", arrays)),
-                "backward": every_step(problem.nodal.sweeps.bind("backward", arrays)),
+                "forward": every_step(lambda n: (send(n), receive(n))),
+                "backward": every_step(backward),
                 "bands": every_step(solve),
                 "transform": every_step(transform),
                 "copy": lambda: np.add(stream[0], 1, out=stream[1]),
@@ -48,7 +53,7 @@ def limits() -> Iterator[Row]:
     work = {
         "forward": ("forward nodal loop", 9 * 8, "GB/s", bandwidth),
         "backward": ("backward nodal loop", 14 * 8, "GB/s", bandwidth),
-        "bands": ("band solves", 2 * (2 * 30 + 24), "Gflop/s", arithmetic),
+        "bands": ("band solves", 2 * (2 * 16 + 24), "Gflop/s", arithmetic),
         "transform": ("cosine transform", cosine._lines.size / 513, "Gflop/s", arithmetic),
     }
     for key, (name, amount, unit, limit) in work.items():

@@ -7,12 +7,11 @@ import time
 from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 from benchmarks.contenders import data
-from pollctl_fem import Scenario, process
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.parallel import MPI
+from pollctl_fem import Functional, Scenario, process
 
 CORES = os.sched_getaffinity(0)
 
@@ -41,18 +40,19 @@ def interleaved(calls: Mapping[str, Callable[[], Any]], rounds: int) -> dict[str
 
 
 class Ours:
-    """One objective and gradient of `productive`, warmed up."""
+    """One objective and gradient through `pc.Functional`, warmed up."""
 
-    def __init__(self, stack: ExitStack, changes: Mapping[str, Any]) -> None:
-        scenario = Scenario.load("productive", changes)
-        self.problem = stack.enter_context(Problem(scenario, MPI.COMM_WORLD))
-        self.policy = data.policy(self.problem.space.points, self.problem.steps)
-        self.gradient = self.policy.copy()
+    def __init__(
+        self, stack: ExitStack, changes: Mapping[str, Any], source: str | Path = "productive"
+    ) -> None:
+        self.functional = stack.enter_context(Functional(Scenario.load(source, changes)))
+        self.problem = self.functional._problem
+        self.policy = data.policy(self.functional.points, self.problem.steps)
+        self()
         self()
 
     def __call__(self) -> float:
-        objective = self.problem.evaluate(self.policy).objective
-        self.problem.differentiate(self.policy, self.gradient)
+        objective, self.gradient = self.functional.value_and_gradient(self.policy)
         return objective
 
 

@@ -56,8 +56,7 @@ def ipopt() -> Iterator[Row]:
     theirs = with_ipopt.prepare(8, 25)
     value, policy = theirs()
     with ExitStack() as stack:
-        problem = Ours(stack, small).problem
-        ours = problem.evaluate(np.ascontiguousarray(policy[..., problem.space.ids])).objective
+        ours = Ours(stack, small).functional.value(policy)
     if abs(ours / value - 1) > 1e-7:
         raise SystemExit(f"IPOPT disagrees: its policy is worth {ours}, not {value}")
     best = _solve(small | {"optimizer.starts": 8})["objective"]

@@ -15,6 +15,7 @@ import pollctl_fem as pc
 from benchmarks.measuring import Ours, interleaved
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.optimize import spectral
 from pollctl_fem.parallel import MPI
 
@@ -67,7 +68,7 @@ def growth() -> Any:
         return False
 
     with Problem(pc.Scenario.load("productive", slow | {"domain.cells": 512}), WORLD) as problem:
-        spectral.maximize(ReducedObjective(problem), problem.starting_policy(), 1e-12, 100, watch)
+        spectral.maximize(ReducedObjective(problem), starting_policy(problem), 1e-12, 100, watch)
     return sizes[10], sizes[100]
 
 

@@ -13,6 +13,8 @@ with tempfile.TemporaryDirectory() as scratch:
         ("productive", {"cells": 8}),
         ("wind", {"cells": 8}),
         ("line", {}),
+        ("lake", {}),
+        ("growth", {}),
         ("productive", triangles),
     ):
         pc.solve(pc.Scenario.load(preset, {"domain": domain}), sensitivities=True, progress=False)

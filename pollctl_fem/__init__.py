@@ -7,13 +7,15 @@ They load on first use, so that importing the package starts neither MPI nor DOL
 from importlib import import_module
 from typing import TYPE_CHECKING, Any
 
-from pollctl_fem import process
+from pollctl_fem import libraries, process
 from pollctl_fem.errors import InputError, PollctlError
 
 if TYPE_CHECKING:
     from pollctl_fem.driver import solve
     from pollctl_fem.fem.kernels import Separable
-    from pollctl_fem.model.equations import Model
+    from pollctl_fem.functional import Functional
+    from pollctl_fem.model.paper import Model
+    from pollctl_fem.model.system import Equations, System
     from pollctl_fem.runs.report import report
     from pollctl_fem.runs.result import Result
     from pollctl_fem.runs.run import Run, load
@@ -23,8 +25,10 @@ if TYPE_CHECKING:
     from pollctl_fem.studies.refine import refine
     from pollctl_fem.studies.sweep import sweep
 
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 __all__ = [
+    "Equations",
+    "Functional",
     "InputError",
     "Model",
     "PollctlError",
@@ -32,6 +36,7 @@ __all__ = [
     "Run",
     "Scenario",
     "Separable",
+    "System",
     "check",
     "load",
     "locate",
@@ -42,11 +47,14 @@ __all__ = [
 ]
 
 _HOMES = {
-    "Model": "model.equations",
+    "Equations": "model.system",
+    "Functional": "functional",
+    "Model": "model.paper",
     "Result": "runs.result",
     "Run": "runs.run",
     "Scenario": "scenario.scenario",
     "Separable": "fem.kernels",
+    "System": "model.system",
     "check": "studies.check",
     "load": "runs.run",
     "locate": "studies.locate",
@@ -67,5 +75,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
+libraries.start_mpi_before_dolfinx()
 process.limit_threads()
 process.end_all_ranks_on_error()

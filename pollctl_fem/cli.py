@@ -28,7 +28,8 @@ app = typer.Typer(
 Source = Annotated[
     str,
     typer.Argument(
-        metavar="SCENARIO", help="A TOML file, or case0 … case3, productive, wind or line."
+        metavar="SCENARIO",
+        help="A TOML file, or case0 … case3, productive, wind, line, lake or growth.",
     ),
 ]
 Output = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")]
@@ -94,7 +95,7 @@ def init(preset: Annotated[str, typer.Argument(metavar="[PRESET]")] = "case3") -
     from pollctl_fem.scenario.scenario import Scenario
 
     if process.launched()[0] == 0:
-        header = "# Every key is optional. A field is a number, or an expression in x and y.\n\n"
+        header = "# A field is a number, or an expression in x and y.\n\n"
         sys.stdout.buffer.write((header + Scenario.load(preset).to_toml()).encode())
 
 
@@ -198,7 +199,9 @@ def _load(source: str, changes: list[str] | None) -> "Scenario":
 
 
 def _exit_by(statuses: list[str]) -> None:
-    raise typer.Exit(0 if set(statuses) <= {"converged", "evaluated"} else NOT_CONVERGED)
+    from pollctl_fem.optimize.objective import FINISHED
+
+    raise typer.Exit(0 if set(statuses) <= set(FINISHED) else NOT_CONVERGED)
 
 
 def main() -> None:

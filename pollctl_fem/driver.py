@@ -5,54 +5,61 @@ from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-import numpy as np
-
 from pollctl_fem import interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.fem import diagnosis
+from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.fem.sensitivities import sensitivities as differentiate
-from pollctl_fem.model.equations import Model
+from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.optimize.methods import optimize
-from pollctl_fem.parallel import Comm, communicator, from_root, only_root
-from pollctl_fem.runs import restart, summary
+from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.parallel import Comm, communicator, only_root
+from pollctl_fem.runs import checkpoints, starts, summary
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import RUN_NAMES
+from pollctl_fem.runs.folder import CHECKPOINT, RUN_NAMES
 from pollctl_fem.runs.result import Result, Solution
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.runs.tracker import Tracker
 from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.scenario import Scenario
-
-FINISHED = ("converged", "evaluated")
+from pollctl_fem.scenario.schema import Needs
 
 
 def solve(
     scenario: Scenario,
     *,
     comm: Comm | None = None,
-    model: Model | type[Model] | None = None,
-    kernel: PythonKernel | None = None,
-    start: restart.Start | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
+    start: starts.Start | None = None,
     output: str | PathLike[str] | None = None,
     resume: bool = False,
     sensitivities: bool = False,
     progress: bool = True,
 ) -> Result:
-    """Find the best policy. Every rank of `comm`, by default the world, must call this.
+    """Find the best policy. Every rank of `comm` must call this.
 
     Args:
-        model: a subclass of `Model`, or an instance of one, with your own equations.
-        kernel: φ(source, receiver) or a `Separable`, in place of `pollution.kernel`.
-        start: a result, a run or a run folder, whose policy replaces the starting one.
+        scenario: the problem, and how to solve it.
+        comm: the ranks to solve on; by default the world.
+        model: your own equations: a subclass of `Model` or of `System`, or an instance of one.
+        kernel: φ(source, receiver) or a `Separable`, in place of the scenario's kernel; for
+            several spillovers, a dictionary of them by name.
+        start: in place of the scenario's starting policy, that of a result, a run or a run
+            folder, or an array as `Functional` takes it.
         output: a run folder to claim before solving, to checkpoint in, and to save to.
         resume: continue from the checkpoint or the results in `output`, if there are any.
         sensitivities: add the derivatives by the scenario's numbers to the summary.
         progress: print progress from rank 0.
 
-    Ctrl-C and SIGTERM end the search, and the result then has the status `interrupted`.
+    Returns:
+        The best policy found, also if the search did not converge: see its `status`. Ctrl-C and
+        SIGTERM end the search, with the status `interrupted`.
     """
     began, comm = time.perf_counter(), communicator(comm)
     if resume and output is None:
@@ -60,11 +67,16 @@ def solve(
     printer = Printer(progress and comm.rank == 0)
     with ExitStack() as stack:
         problem = stack.enter_context(Problem(scenario, comm, model, kernel))
-        policy = problem.starting_policy() if start is None else restart.transferred(start, problem)
+        if start is None:
+            policy = starting_policy(problem)
+        else:
+            policy, notes = starts.policy_from(start, problem)
+            problem.notes += notes
         folder = None if output is None else stack.enter_context(claimed(comm, output, RUN_NAMES))
         job = Job(problem, printer, folder, began)
-        if resume:
-            job.resume(policy)
+        has_resumed = resume and job.resume(policy)
+        if not has_resumed:
+            job.record_start(start)
         stack.enter_context(interruption.deferred())
         result = job.run(policy, sensitivities)
         job.save(result)
@@ -82,23 +94,34 @@ class Job:
         for line in summary.headlines(self._facts):
             printer.line(line)
         self._inputs: Any = only_root(problem.comm, lambda: inputs.collect(problem.scenario))
-        self._progress: dict[str, Any] = {
-            "identity": self._identity(),
-            "history": [],
-            "starts": [],
-            "sweeps": 0,
-        }
+        self._progress = checkpoints.new_progress(problem, self._inputs)
 
-    def resume(self, policy: Floats) -> None:
-        """Take up the folder's progress, and overwrite `policy` with its policy."""
+    def resume(self, policy: Floats) -> bool:
+        """Take up the folder's progress and overwrite `policy` with its policy, if it has any."""
         assert self._folder is not None
-        found = restart.resumed(self._folder.path, self._problem, self._progress["identity"])
-        if found is None or found[1]["identity"]["optimizer.method"] == "none":
+        found = checkpoints.resumed(self._folder.path, self._problem, self._progress)
+        if found is None:
             self._printer.line(f"note: {self._folder.path} has nothing to resume; starting afresh")
-        else:
-            policy[:] = found[0]
-            self._progress = found[1] | {"identity": self._progress["identity"]}
-            self._printer.line(f"resuming at iteration {len(found[1]['history']) - 1}")
+            return False
+        policy[:], self._progress, notes = found
+        self._note(*notes)
+        if self._problem.scenario.optimizer.method == "none":
+            self._progress["start"] = "the run that was in this folder before"
+        self._printer.line(f"resuming at iteration {len(self._progress['history']) - 1}")
+        return True
+
+    def record_start(self, start: starts.Start | None) -> None:
+        """Remember a start from outside the scenario, or miss the one that the scenario needs."""
+        scenario = self._problem.scenario
+        if start is not None:
+            self._progress["start"] = starts.describe(start)
+        elif scenario.needs.start and scenario.optimizer.method == "none":
+            raise InputError(
+                f"this scenario evaluated the policy of {scenario.needs.start}. Give that again "
+                "with --start or start=, or remove needs.start to evaluate the file's own."
+            )
+        elif scenario.needs.start:
+            self._note(f"the first run started from {scenario.needs.start}; this one does not")
 
     def run(self, start: Floats, sensitivities: bool = False, cut_short: bool = False) -> Result:
         """`cut_short` says that the search which led to this problem was interrupted."""
@@ -106,7 +129,7 @@ class Job:
         tracker = Tracker(problem, self._progress, self._printer, self._folder)
         ready = time.perf_counter()
         outcome = optimize(
-            ReducedObjective(problem), start, settings, tracker, tracker.progress["starts"]
+            ReducedObjective(problem), start, settings, tracker, self._progress["starts"]
         )
         problem.release()
         tracker.count_sweeps()
@@ -119,53 +142,57 @@ class Job:
         if outcome.status not in FINISHED:
             tracker.checkpoint(policy)
 
-        facts = summary.conclude(outcome, tracker.progress, settings.starts) | self._facts
+        solution = self._solution(policy)
+        self._note(*outcome.notes, *diagnosis.remarks(problem, policy))
+        facts = summary.conclude(outcome, self._progress, settings.starts) | self._facts
         if cut_short:
             facts["status"] = "interrupted"
         facts["seconds"] = problem.comm.bcast(seconds)
-        problem.evaluate(policy)
         if sensitivities:
-            facts |= summary.with_elasticities(
-                differentiate(problem, policy), problem, outcome.best.objective
-            )
+            derivatives = differentiate(problem, policy)
+            found, notes = summary.with_elasticities(derivatives, problem, outcome.best.objective)
+            facts |= found
+            self._note(*notes)
+        needs = self._needs()
+        facts |= summary.for_readers(problem, needs)
         self._printer.summary(facts)
-        solution = Solution(
-            problem.space,
-            problem.times,
-            problem.admissible.inside,
-            problem.states,
-            problem.costates(policy),
-            policy,
+        text, copies = (
+            ("", {}) if self._inputs is None else (self._inputs.to_toml(needs), self._inputs.copies)
         )
-        return Result(problem.scenario, facts, solution, tracker.progress, *self._files())
+        return Result(problem.scenario, facts, solution, self._progress, text, dict(copies))
 
     def save(self, result: Result) -> None:
         if self._folder is None:
             return
         result._save(self._folder)
         if result.status in FINISHED:
-            self._folder.do(lambda folder: folder.remove(restart.CHECKPOINT))
+            self._folder.do(lambda folder: folder.remove(CHECKPOINT))
         self._printer.line(f"saved to {self._folder.path}")
 
-    def _identity(self) -> dict[str, Any]:
-        """What a checkpoint must share with this problem."""
-        problem = self._problem
-        identity = from_root(problem.comm, lambda: self._inputs.identity())
-        if self._facts["model"]:
-            identity["the model from Python"] = problem.nodal.fingerprint
-        if problem.kernel.from_python:
-            weights, probe = problem.space.weights, 2 + np.cos(problem.space.ids)
-            problem.kernel.apply(weights * probe, received := np.empty_like(weights))
-            identity["the kernel from Python"] = problem.space.integral(received * probe**2)
-        return identity
+    def _note(self, *notes: str) -> None:
+        self._facts["notes"] += notes
+        for note in notes:
+            self._printer.line(f"note: {note}")
 
-    def _files(self) -> tuple[str, dict[str, str | bytes]]:
-        if self._inputs is None:
-            return "", {}
-        text = self._inputs.to_toml()
-        if self._facts["model"] or self._problem.kernel.from_python:
-            text = (
-                "# This run had its own model or kernel: repeat it with its Python script.\n\n"
-                + text
-            )
-        return text, dict(self._inputs.copies)
+    def _solution(self, policy: Floats) -> Solution:
+        problem = self._problem
+        diagnosis.evaluate(problem, policy)
+        return Solution(
+            layout=problem.layout,
+            space=problem.space,
+            times=problem.times,
+            region=problem.admissible.region,
+            states=problem.states,
+            costates=problem.costates(policy),
+            policy=policy,
+            totals=problem.totals(policy),
+        )
+
+    def _needs(self) -> Needs:
+        model = self._problem.choice.name
+        kernels = [FromPython.of(kernel).name for kernel in self._problem.python_kernels.values()]
+        return Needs(
+            model=FromPython(model) if model else None,
+            kernel=FromPython(", ".join(kernels)) if kernels else None,
+            start=self._progress.get("start"),
+        )

@@ -5,7 +5,11 @@ from collections.abc import Iterable
 
 
 class PollctlError(Exception):
-    """A failure whose message says all there is to say, so that it needs no traceback."""
+    """A failure whose message says all there is to say, so that it needs no traceback.
+
+    Attributes:
+        exit_status: what `pollctl` exits with.
+    """
 
     exit_status = 1
 
@@ -18,6 +22,10 @@ class InputError(PollctlError, ValueError):
 
 class NotFiniteError(PollctlError):
     """A state, the objective or its gradient stopped being a finite number."""
+
+
+class StepTooLongError(InputError, NotFiniteError):
+    """The explicit half of the time step is unstable for the model's rates."""
 
 
 def suggest(word: str, choices: Iterable[str]) -> str:

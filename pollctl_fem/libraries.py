@@ -1,9 +1,9 @@
 """Imports that need care."""
 
+import contextlib
 import os
 import sys
 from collections.abc import Iterator
-from contextlib import contextmanager
 from importlib import import_module
 from typing import Any
 
@@ -12,7 +12,7 @@ from pollctl_fem.errors import PollctlError
 _STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
 
 
-@contextmanager
+@contextlib.contextmanager
 def explain_missing_dolfinx() -> Iterator[None]:
     """Turn the absence of any part of FEniCSx into the ways to get it."""
     try:
@@ -29,6 +29,21 @@ def explain_missing_dolfinx() -> Iterator[None]:
             "  Debian, Ubuntu   sudo apt-get install python3-dolfinx\n"
             "  Docker           the image dolfinx/dolfinx:v0.11.0"
         ) from None
+
+
+class _MpiFirst:
+    """An import finder that finds nothing, and so leaves each import to the usual ones."""
+
+    @staticmethod
+    def find_spec(name: str, *_: object) -> None:
+        if name in ("dolfinx.cpp", "petsc4py.lib"):
+            with contextlib.suppress(ModuleNotFoundError):
+                import_module("mpi4py.MPI")
+
+
+def start_mpi_before_dolfinx() -> None:
+    """Let `import dolfinx` work. The wheel's finds its MPI only once mpi4py has loaded that."""
+    sys.meta_path.insert(0, _MpiFirst)
 
 
 def h5py() -> Any:

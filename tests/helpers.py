@@ -49,6 +49,15 @@ def problem(preset, changes=None, **options):
     return Problem(pc.Scenario.load(preset, changes), MPI.COMM_WORLD, **options)
 
 
+def declared(text, changes=None, name="model.toml"):
+    Path(name).write_text(textwrap.dedent(text), encoding="utf-8")
+    return pc.Scenario.load(name, changes)
+
+
+def taylor_orders(scenario, **options):
+    return list(pc.check(scenario, progress=False, **options)["taylor_orders"].values())
+
+
 def summary(folder):
     return json.loads(Path(folder, "summary.json").read_text())
 

@@ -26,17 +26,35 @@ def test_the_papers_cases(case):
     assert_drawn(f"results/{case}/overview.png")
 
 
+@pytest.mark.slow
 def test_productive():
     demo("productive")
     assert summary("results/productive")["objective"] == pytest.approx(-20.359498, rel=1e-4)
 
 
+@pytest.mark.slow
 def test_custom_model_has_an_interior_optimum():
     assert "Taylor test passed" in demo("custom_model").stdout
     run = pc.load("results/custom_model")
     assert run.summary["status"] == "converged"
     assert np.mean((run.xi > 0.01) & (run.xi < 0.49)) > 0.9
     assert np.mean((run.c > 0.01) & (run.c < 0.39)) > 0.5
+
+
+@pytest.mark.slow
+def test_the_lake_in_ufl_is_its_preset():
+    demo("lake")
+    preset = pc.solve(
+        pc.Scenario.load("lake", {"domain.interval": [-14.28, 14.28]}), progress=False
+    )
+    assert summary("results/lake")["objective"] == pytest.approx(preset.objective, rel=1e-6)
+    assert_drawn("results/lake/overview.png")
+
+
+def test_growth_by_scipy():
+    assert "within 0.0" in demo("growth").stdout
+    assert summary("results/growth")["objective"] == pytest.approx(427.033669, rel=1e-3)
+    assert_drawn("results/growth/overview.png")
 
 
 @pytest.mark.slow

@@ -1,75 +1,8 @@
-"""The scheme against DOLFINx's own assembly, and against the continuous problem."""
+"""The solvers against each other, and the scheme against the continuous problem."""
 
 import numpy as np
 import pytest
-import ufl
-from helpers import FIXED, SMALL, problem, saved, write_square
-
-import pollctl_fem as pc
-from pollctl_fem.fem import compat
-from pollctl_fem.fem.assembly import compile_forms
-from pollctl_fem.fem.compat import dolfinx
-from pollctl_fem.geometry.mesh import CELL_NAMES
-from pollctl_fem.model import adjoint
-from pollctl_fem.model.equations import Equations
-
-
-class EveryFunction(pc.Model):
-    def production(self, r):
-        return self.alpha1 * ufl.min_value(r**self.gamma, ufl.sqrt(1 + r)) * ufl.exp(-self.t / 9)
-
-    def damage(self, p):
-        return ufl.conditional(ufl.And(p > 0.4, self.x < 0.5), 1 + p**1.5, 1 + p)
-
-    def utility(self, c, k):
-        return ufl.ln(1 + c * k) + ufl.max_value(k, 0.5) * abs(self.y)
-
-
-@pytest.mark.parametrize(
-    ("model", "triangles", "gamma"),
-    [(pc.Model, False, 4), (pc.Model, False, 2.5), (EveryFunction, True, 3)],
-)
-def test_the_nodal_loops_equal_the_assembled_forms(model, triangles, gamma):
-    mesh = write_square("square.msh", triangles=triangles, jitter=0.4)
-    with problem("wind", {"domain.mesh": mesh, "production.gamma": gamma}, model=model) as p:
-        arrays = p.arrays(p.admissible.zeros())
-        generator, step = np.random.default_rng(0), 3
-        for name in set(adjoint.FIELDS) - {"x", "y"}:
-            arrays[name][:] = generator.uniform(
-                0.1, 0.4 if name == "tau" else 1.5, arrays[name].shape
-            )
-
-        mesh = p.space.mesh
-        space, node = compat.function_space(mesh.points, mesh.cells)
-        symbols = {
-            name: dolfinx.fem.Function(space) for name in (*adjoint.FIELDS, *adjoint.SCALARS)
-        }
-        for name, function in symbols.items():
-            values = arrays[name][step] if arrays[name].ndim == 2 else arrays[name]
-            function.x.array[:] = np.broadcast_to(values, len(node))[node]
-        dx = compat.vertex_rule(space.mesh.ufl_domain(), CELL_NAMES[mesh.cells.shape[1]])
-        equations, v = Equations(model(), symbols, dx), ufl.TestFunction(space)
-
-        def assert_assembles_to(form, values):
-            assembled = dolfinx.fem.assemble_vector(compile_forms([form])[0]).array
-            assert values[node] == pytest.approx(assembled, rel=1e-11, abs=1e-15)
-
-        for loop in ("forward", "receive"):
-            p.nodal.sweeps.bind(loop, arrays)(step)
-        assert_assembles_to(equations.emission(v), arrays["sent"])
-        for state in adjoint.STATES:
-            assert_assembles_to(equations.step(state, v), arrays[f"rhs_{state}"])
-        payoff = arrays["consumption"] - arrays["pollution"] - arrays["tax"] - arrays["abatement"]
-        assembled = dolfinx.fem.assemble_scalar(compile_forms([equations.payoff()])[0])
-        assert payoff[step, 0] == pytest.approx(assembled, rel=1e-12)
-
-        p.nodal.sweeps.bind("backward", arrays)(step)
-        for state in adjoint.STATES:
-            assert_assembles_to(adjoint.step(equations, state, v), arrays[f"rhs_{state}"])
-        for control in adjoint.CONTROLS:
-            assert_assembles_to(
-                adjoint.derivative(equations, control, v), arrays["m"] * arrays[f"d_{control}"]
-            )
+from helpers import FIXED, SMALL, problem, saved
 
 
 @pytest.mark.parametrize("cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)])
@@ -90,6 +23,27 @@ def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
             p.stepper.solve(p.costate)
             answers.append(p.costate)
     assert np.abs(answers[0] - answers[1]).max() < 1e-11 * np.abs(answers[1]).max()
+
+
+@pytest.mark.parametrize("count", [1, 3, 5])
+def test_the_cosine_solver_takes_any_number_of_states(count):
+    states = {
+        f"s{i}": {"initial": 0, "diffusion": 0.3 * i + 0.1, "rate": "u"} for i in range(count)
+    }
+    answers = []
+    for cells in [(9, 40), (37, 12), *((3, rows) for rows in range(2, 19))]:
+        for method in ("cosine", "cholesky"):
+            changes = {
+                "domain": {"rectangle": [[0, 0], [1, 2]], "cells": cells},
+                "time.horizon": 0.1,
+            }
+            changes |= {"states": states, "solver.method": method}
+            changes |= {"controls.u.bounds": [0, 1], "payoff.final": "s0"}
+            with problem("case3", changes) as p:
+                p.stepper.rhs[:] = np.random.default_rng(0).normal(size=p.stepper.rhs.shape)
+                p.stepper.solve(p.costate)
+                answers.append(p.costate)
+        assert np.abs(answers[-1] - answers[-2]).max() < 1e-11 * np.abs(answers[-1]).max()
 
 
 @pytest.mark.parametrize("method", ["cholesky", "mumps", "multigrid"])

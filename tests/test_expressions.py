@@ -31,6 +31,7 @@ def value(text, x=0.25, y=-2.0):
         ("max(x, y, 0.1)", 0.25),
         ("3 if x > 1 else np.exp(0)", 1),
         (" ln(e)\n + 1/2 ", 1.5),
+        ("1  # the base\n + 4*x  # the rest", 2),
     ],
 )
 def test_what_people_type(text, expected):

@@ -197,6 +197,7 @@ def test_resume_finishes_every_start_and_can_evaluate():
     assert evaluated.objective == pytest.approx(done.objective, rel=1e-12)
 
 
+@pytest.mark.slow
 def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
     cache = {"POLLCTL_CACHE": str(tmp_path / "cache é & co")}
     job = start(*POLLCTL, "run", "case3", *sets(SMALL), env=cache)

@@ -6,15 +6,10 @@ from pathlib import Path
 import numpy as np
 import pytest
 import ufl
-from helpers import FIXED, SMALL, pollctl, saved, sets, solve
+from helpers import FIXED, SMALL, pollctl, saved, sets, solve, taylor_orders
 
 import pollctl_fem as pc
-from pollctl_fem.fem.problem import Problem
-
-
-def orders(preset, changes, **options):
-    found = pc.check(pc.Scenario.load(preset, changes), progress=False, **options)
-    return list(found["taylor_orders"].values())
+from pollctl_fem.fem.reduced import ReducedObjective
 
 
 @pytest.mark.parametrize(
@@ -35,14 +30,14 @@ def test_taylor_order_two_for_each_control(changes):
 
 
 def test_the_taylor_test_catches_a_wrong_gradient(monkeypatch):
-    honest = Problem.backward
+    honest = ReducedObjective.linearize
 
-    def off_by_a_percent(self, *args, **kwargs):
-        for n in honest(self, *args, **kwargs):
-            kwargs["d_tau"][n] *= 1.01
-            yield n
+    def off_by_a_percent(self, policy, previous, out):
+        slope = honest(self, policy, previous, out)
+        out[:, 1] *= 1.01
+        return slope
 
-    monkeypatch.setattr(Problem, "backward", off_by_a_percent)
+    monkeypatch.setattr(ReducedObjective, "linearize", off_by_a_percent)
     assert not pc.check(pc.Scenario.load("productive", SMALL), progress=False)["passed"]
 
 
@@ -88,7 +83,9 @@ class Logarithm(SquareRoot):
 
 @pytest.mark.parametrize("model", [SquareRoot, Logarithm()])
 def test_a_model_that_is_singular_at_a_bound_converges(model):
-    assert orders("productive", SMALL, model=model) == pytest.approx([2, 2, 2], abs=0.05)
+    assert taylor_orders(pc.Scenario.load("productive", SMALL), model=model) == pytest.approx(
+        [2, 2, 2], abs=0.05
+    )
     run = saved("productive", SMALL, model=model)
     assert run.summary["status"] == "converged"
     assert run.c.min() > 0
@@ -123,6 +120,7 @@ def test_a_term_can_be_dropped():
     assert solve("productive", SMALL, model=FreeTax).objective == pytest.approx(expected, rel=1e-9)
 
 
+@pytest.mark.slow
 def test_changing_a_number_compiles_nothing(tmp_path):
     cache = {"POLLCTL_CACHE": str(tmp_path / "cache")}
     pollctl("run", "productive", *sets(SMALL), env=cache)

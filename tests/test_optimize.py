@@ -25,7 +25,7 @@ def admissible(tiny):
 
 
 def corners(admissible):
-    mask = np.array([np.ones(4), admissible.inside, admissible.inside])
+    mask = admissible.inside
     return [vertex[:, None] * mask for vertex in VERTICES]
 
 
@@ -33,7 +33,7 @@ def corners(admissible):
 def test_the_projection_is_the_nearest_admissible_policy(admissible, raw):
     u = admissible.project(raw.copy())
     assert u.min() >= 0 and (u[:, 0] + u[:, 1]).max() <= CAP + 1e-15 and u[:, 2].max() <= TOP
-    assert not u[:, 1:, admissible.inside == 0].any()
+    assert not u[:, admissible.inside == 0].any()
     assert admissible.project(u.copy()) == pytest.approx(u, abs=1e-15)
     for vertex in corners(admissible):
         assert ((raw - u) * (vertex - u)).sum(axis=1).max() <= 1e-14
@@ -44,7 +44,7 @@ def test_the_gap_is_the_best_linear_gain(tiny, raw, other):
     admissible, objective = tiny.admissible, ReducedObjective(tiny)
     u, previous = (admissible.project(policy / 6) for policy in (raw, other))
     objective.evaluate(u)
-    gradient = tiny.differentiate(u, np.empty_like(u))
+    gradient = objective.differentiate(u, np.empty_like(u)) / (tiny.dt * tiny.space.weights)
     along = admissible.inner(gradient, u - previous)
     slope = objective.linearize(u, previous, previous)
     gains = np.array([(gradient * (vertex - u)).sum(axis=1) for vertex in corners(admissible)])

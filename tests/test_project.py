@@ -1,6 +1,8 @@
 """The layering, the public names, and the manual."""
 
 import ast
+import graphlib
+import inspect
 import re
 import shutil
 from pathlib import Path
@@ -12,18 +14,8 @@ import pollctl_fem as pc
 from pollctl_fem.scenario import values
 
 PACKAGE = ROOT / "pollctl_fem"
-LAYERS = [
-    "scenario",
-    "data",
-    "geometry",
-    "model",
-    "optimize",
-    "fem",
-    "runs",
-    "driver",
-    "studies",
-    "cli",
-]
+LAYERS = ["scenario", "data", "geometry", "model", "optimize", "fem", "figures", "runs"]
+LAYERS += ["functional", "driver", "studies", "cli"]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 
@@ -38,7 +30,7 @@ def imports(path):
 @pytest.mark.parametrize("layer", LAYERS[:-1])
 def test_imports_follow_the_flow_of_data(layer):
     forbidden = [f"pollctl_fem.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer in ("scenario", "geometry", "optimize"):
+    if layer in ("scenario", "data", "geometry", "optimize", "figures"):
         forbidden += [
             "mpi4py",
             "petsc4py",
@@ -46,6 +38,7 @@ def test_imports_follow_the_flow_of_data(layer):
             "ufl",
             "pollctl_fem.parallel",
             "pollctl_fem.model",
+            "pollctl_fem.fem",
         ]
     files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
     assert files
@@ -57,6 +50,46 @@ def test_imports_follow_the_flow_of_data(layer):
     ]
 
 
+def test_no_modules_import_each_other_in_a_circle():
+    files = {".".join(f.relative_to(ROOT).with_suffix("").parts): f for f in PACKAGE.rglob("*.py")}
+    del files["pollctl_fem.__init__"]  # it only names what it loads later
+    modules = {name.removesuffix(".__init__"): file for name, file in files.items()}
+    graph = {}
+    for name, file in modules.items():
+        targets = {n if n in modules else n.rpartition(".")[0] for n in imports(file)}
+        graph[name] = targets & modules.keys()
+    assert set(graphlib.TopologicalSorter(graph).static_order()) == set(modules)
+
+
+def test_only_the_papers_own_files_name_its_quantities():
+    for file in PACKAGE.rglob("*.py"):
+        if file.name != "paper.py":
+            texts = {getattr(node, "value", None) for node in ast.walk(ast.parse(file.read_text()))}
+            assert not texts & {"k", "p", "c", "tau", "xi", "consumption", "pollution"}, file
+
+
+def public_callables():
+    for name in pc.__all__:
+        item = getattr(pc, name)
+        if inspect.isfunction(item):
+            yield item
+        elif item is not pc.Model:  # its functions are formulas, in the manual
+            own = [member for key, member in vars(item).items() if not key.startswith("_")]
+            methods = [getattr(member, "__func__", member) for member in own]
+            yield from filter(inspect.isfunction, methods)
+
+
+@pytest.mark.parametrize(
+    "function", [*public_callables()], ids=lambda function: function.__qualname__
+)
+def test_public_functions_document_their_arguments_and_results(function):
+    signature = inspect.signature(function)
+    described = re.findall(r"^ *([\w, ]+): ", function.__doc__.partition("Args:")[2], re.M)
+    named = set(re.findall(r"\w+", " ".join(described))) | {"self", "cls", "args"}
+    assert set(signature.parameters) <= named
+    assert ("Returns:" in function.__doc__) == (signature.return_annotation is not None)
+
+
 def test_every_public_name_loads_and_is_documented():
     manual = (ROOT / "docs/python.md").read_text()
     for name in pc.__all__:
@@ -65,11 +98,13 @@ def test_every_public_name_loads_and_is_documented():
 
 
 def test_every_key_is_documented():
-    manual = (ROOT / "docs/scenario.md").read_text()
-    for table, field in pc.Scenario.model_fields.items():
-        assert not [
-            key for key in field.annotation.model_fields if f"`{table}.{key}`" not in manual
-        ]
+    manual = "".join((ROOT / "docs" / page).read_text() for page in ("scenario.md", "models.md"))
+    for preset in ("case3", ROOT / "docs/example/paper.toml"):
+        for name, table in pc.Scenario.load(preset):
+            if isinstance(table, dict):
+                name, table = f"{name}.NAME", next(iter(table.values()))
+            keys = [f"{name}.{key}" for key in getattr(type(table), "model_fields", ())]
+            assert not [key for key in keys if f"`{key}`" not in manual]
     assert not [
         key
         for table in values.TABLES.values()

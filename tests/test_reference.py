@@ -2,9 +2,10 @@
 
 import math
 
-import numpy as np
 import pytest
-from helpers import FIXED, problem, saved, solve
+from helpers import FIXED, saved, solve
+
+import pollctl_fem as pc
 
 CASES = {  # I, ∫∫ c k, ∫∫ p, ∫∫ ξ p
     "case0": (-25.672151247209, 0, 25.67215125, 0),
@@ -48,14 +49,11 @@ def test_the_papers_cases(case):
     ],
 )
 def test_the_fixed_policy(preset, changes, objective, slopes, tolerance):
-    with problem(preset, FIXED | changes) as p:
-        policy = p.starting_policy()
-        assert p.evaluate(policy).objective == pytest.approx(objective, rel=tolerance)
-        gradient = p.differentiate(policy, np.empty_like(policy))
-        for control, slope in slopes.items():
-            raised = np.zeros_like(policy)
-            raised[:, control] = p.admissible.inside if control else 1
-            assert p.admissible.inner(gradient, raised) == pytest.approx(slope, rel=tolerance)
+    with pc.Functional(pc.Scenario.load(preset, FIXED | changes)) as functional:
+        value, gradient = functional.value_and_gradient(functional.start())
+    assert value == pytest.approx(objective, rel=tolerance)
+    for control, slope in slopes.items():
+        assert gradient[:, control].sum() == pytest.approx(slope, rel=tolerance)
 
 
 def test_the_authors_1d_program():

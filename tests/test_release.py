@@ -10,6 +10,7 @@ import pytest
 from helpers import ROOT, finish, solve, start, summary
 
 import pollctl_fem as pc
+from pollctl_fem.figures import page
 
 RELEASE = ROOT / "tests/data/release-0.1.0"
 WRITER = runpy.run_path(str(RELEASE / "write.py"))
@@ -67,14 +68,30 @@ def test_its_checkpoint_is_refused_to_another_model():
         solve("productive", TINY, output="own-model", resume=True, model=Other)
 
 
+@pytest.mark.parametrize("folder", ["own-model", "own-kernel"])
+def test_its_runs_with_python_are_not_repeated_without(folder):
+    with pytest.raises(pc.InputError, match="a model or a kernel from Python"):
+        solve(folder)
+    options = {"model": WRITER["Concave"]} if folder == "own-model" else {"kernel": WRITER["plume"]}
+    same = solve(folder, {"optimizer.method": "none"}, start=folder, **options)
+    assert same.objective == pytest.approx(summary(folder)["objective"], rel=1e-12)
+
+
+@pytest.mark.slow
+def test_its_runs_are_drawn_beside_new_ones():
+    solve("productive", TINY, output="new")
+    assert (
+        "tax ends" in page.files({"old": pc.load("thinned"), "new": pc.load("new")})["report.html"]
+    )
+
+
 def test_its_sweep_is_continued():
     with Path("sweep/sweep.csv").open() as file:
         old = list(csv.DictReader(file))
     vary = {"objective.tax_cost": [0.1, 0.3, 0.5]}
     rows = pc.sweep(pc.Scenario.load("productive", TINY), vary, output="sweep", progress=False)
-    assert [{key: str(row[key] or 0) for key in ("run", "gap")} for row in rows[:2]] == [
-        {"run": row["run"], "gap": row["gap"] if float(row["gap"]) else "0"} for row in old
-    ]
+    assert [row["run"] for row in rows[:2]] == [row["run"] for row in old]
+    assert [row["gap"] for row in rows[:2]] == [float(row["gap"]) for row in old]
     assert list(rows[0]) == list(old[0])
     assert pc.load(f"sweep/{rows[0]['run']}").summary["objective"] == rows[0]["objective"]
     assert rows[2]["status"] == "converged"

@@ -11,6 +11,7 @@ from PIL import Image
 
 import pollctl_fem as pc
 from pollctl_fem.figures import style
+from pollctl_fem.figures.record import layout_of
 from pollctl_fem.figures.switching import switching_times
 
 HOSTILE = "<img src=x onerror=alert(1)> $_$"
@@ -33,6 +34,7 @@ def test_a_report_is_self_contained_and_escapes_names():
     assert Image.open(figures / "animation.gif").n_frames == 21
 
 
+@pytest.mark.slow
 def test_a_1d_run_gets_space_time_plots():
     saved("line", {"time.step": 0.5, "policy.region": "x > 0"})
     assert "controls against space and time" in pc.report("run").read_text()
@@ -47,7 +49,7 @@ def test_a_constant_field_is_not_drawn_as_noise():
 
 def test_switching_times():
     run = saved("case2", {"domain.cells": 8})
-    times = switching_times(run)
+    times = switching_times(run, layout_of(run))
     assert times["xi"][run.region] == pytest.approx(3.95)
     assert np.isnan(times["xi"][~run.region]).all() and np.isnan(times["tau"]).all()
 

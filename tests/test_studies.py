@@ -54,6 +54,7 @@ def test_locate_beats_the_disc_and_the_corner_and_its_region_can_be_reused():
 
 
 @pytest.mark.parametrize("preset", ["productive", "wind"])
+@pytest.mark.slow
 def test_locate_matches_the_best_of_a_grid_of_discs(preset):
     changes = {"domain.cells": 32, "time.step": 0.1}
     found = pc.locate(pc.Scenario.load(preset, changes), 0.1, output="best", progress=False)
@@ -110,6 +111,7 @@ def test_several_budgets_give_a_rising_curve():
     assert Path("curve/areas.png").stat().st_size > 10_000
 
 
+@pytest.mark.slow
 def test_a_sweep_survives_a_failing_point_on_any_ranks():
     grid = ("--vary", "policy.saving=0.5,2,0.7", "--vary", "pollution.kernel=0.3,local")
     for name, ranks, team in (("one", 1, 1), ("apart", 2, 1), ("together", 2, 2)):

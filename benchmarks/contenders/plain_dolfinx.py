@@ -9,13 +9,14 @@ from benchmarks.contenders.data import Array, Contender
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import PETSc, dolfinx, ufl
 from pollctl_fem.geometry.mesh import CELL_NAMES, Mesh
+from pollctl_fem.model.symbols import vertex_rule
 
 fem = dolfinx.fem
 
 
 def prepare(mesh: Mesh, policy: Array) -> Contender:
     space, node = compat.function_space(mesh.points, mesh.cells)
-    dx = compat.vertex_rule(space.mesh.ufl_domain(), CELL_NAMES[mesh.cells.shape[1]])
+    dx = vertex_rule(space.mesh.ufl_domain(), CELL_NAMES[mesh.cells.shape[1]])
     dt, u, v = data.HORIZON / len(policy), ufl.TrialFunction(space), ufl.TestFunction(space)
     k, p, c, tau, xi, lk, lp = (fem.Function(space) for _ in range(7))
     total, total_lp = fem.Constant(space.mesh, 0.0), fem.Constant(space.mesh, 0.0)

@@ -7,6 +7,7 @@ from benchmarks.contenders.data import Array, Contender
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import ufl
 from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.model.symbols import vertex_rule
 
 
 def prepare(mesh: Mesh, policy: Array) -> Contender:
@@ -14,7 +15,7 @@ def prepare(mesh: Mesh, policy: Array) -> Contender:
     import pyadjoint
 
     space, node = compat.function_space(mesh.points, mesh.cells)
-    dx = compat.vertex_rule(space.mesh.ufl_domain(), "quadrilateral")
+    dx = vertex_rule(space.mesh.ufl_domain(), "quadrilateral")
     dt, u, v = data.HORIZON / len(policy), ufl.TrialFunction(space), ufl.TestFunction(space)
 
     def function(values: Array) -> da.Function:

@@ -18,7 +18,8 @@ from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import PETSc, dolfinx, ufl
 from pollctl_fem.fem.native import cache, compiler
 from pollctl_fem.geometry.mesh import CELL_NAMES
-from pollctl_fem.model import equations
+from pollctl_fem.model import forms as model
+from pollctl_fem.model.symbols import vertex_rule
 
 
 @dataclass(frozen=True)
@@ -47,8 +48,8 @@ def assemble(patch: Patch) -> tuple[Floats, Rows]:
     cell = CELL_NAMES[patch.cells.shape[1]]
     space, point_of_dof = compat.function_space(patch.points, patch.cells)
     u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    dx = compat.vertex_rule(space.mesh.ufl_domain(), cell)
-    mass, stiffness = compile_forms([equations.mass(v, dx), equations.stiffness(u, v)])
+    dx = vertex_rule(space.mesh.ufl_domain(), cell)
+    mass, stiffness = compile_forms([model.mass(v, dx), model.stiffness(u, v)])
 
     matrix = dolfinx.fem.petsc.assemble_matrix(stiffness)
     matrix.assemble()

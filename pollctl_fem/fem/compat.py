@@ -12,7 +12,8 @@ from pollctl_fem import libraries
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.geometry.mesh import CELL_NAMES
-from pollctl_fem.parallel import MPI
+from pollctl_fem.model.symbols import element
+from pollctl_fem.parallel import MPI, Comm
 
 libraries.h5py()  # first, so that a user's later `import h5py` finds a working one
 with libraries.explain_missing_dolfinx():
@@ -34,42 +35,46 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     )
 
 
-def element(cell: str, shape: tuple[int, ...] = ()) -> Any:
-    """The first-order Lagrange element."""
-    if hasattr(ufl, "FiniteElement"):  # before 0.8
-        kind, size = (ufl.VectorElement, {"dim": shape[0]}) if shape else (ufl.FiniteElement, {})
-        return kind("Lagrange", ufl.Cell(cell), 1, **size)
-    import basix.ufl
-
-    return basix.ufl.element("Lagrange", cell, 1, shape=shape or None)
-
-
-def vertex_rule(domain: Any, cell: str) -> Any:
-    """The measure whose quadrature points are the vertices."""
-    rule = "vertex" if cell == "triangle" else "GLL"  # 0.5 has "vertex" on triangles only
-    return ufl.Measure("dx", domain, metadata={"quadrature_rule": rule, "quadrature_degree": 1})
-
-
-def function_space(points: Floats, cells: Integers) -> tuple[Any, Integers]:
-    """The first-order space on a mesh of this process alone, and the point of each of its dofs."""
+def create_mesh(comm: Comm, points: Floats, cells: Integers) -> Any:
+    """A DOLFINx mesh, from the points and the counter-clockwise cells that this rank gives."""
     cell = CELL_NAMES[cells.shape[1]]
     ordered = np.ascontiguousarray(cells[:, [0, 1, 3, 2]] if cell == "quadrilateral" else cells)
     domain = ufl.Mesh(element(cell, points.shape[1:]))
     create = dolfinx.mesh.create_mesh
     name = "e" if "e" in inspect.signature(create).parameters else "domain"
-    mesh = create(MPI.COMM_SELF, cells=ordered, x=points, **{name: domain})
-    build = getattr(dolfinx.fem, "functionspace", None) or dolfinx.fem.FunctionSpace
-    space = build(mesh, ("Lagrange", 1))
+    return create(comm, cells=ordered, x=np.ascontiguousarray(points), **{name: domain})
 
+
+def lagrange_space(mesh: Any, family: str = "Lagrange", degree: int = 1) -> Any:
+    build = getattr(dolfinx.fem, "functionspace", None) or dolfinx.fem.FunctionSpace
+    return build(mesh, (family, degree))
+
+
+def cell_name(mesh: Any) -> str:
+    return mesh.topology.cell_type.name
+
+
+def as_rows(lists: Any) -> Integers:
+    """A dofmap as an array with a row for each cell."""
+    if hasattr(lists, "array"):  # before 0.7
+        return np.reshape(lists.array, (lists.num_nodes, -1 if lists.num_nodes else 4))
+    return np.asarray(lists)
+
+
+def geometry_nodes(mesh: Any) -> Integers:
+    """The points of each cell, its vertices first."""
     geometry = mesh.geometry
-    nodes = (
-        geometry.dofmaps[0]
-        if hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps)
-        else geometry.dofmap
-    )
-    dofs, nodes = (np.ravel(getattr(lists, "array", lists)) for lists in (space.dofmap.list, nodes))
+    has_several = hasattr(geometry, "dofmaps") and not callable(geometry.dofmaps)
+    return as_rows(geometry.dofmaps[0] if has_several else geometry.dofmap)
+
+
+def function_space(points: Floats, cells: Integers) -> tuple[Any, Integers]:
+    """The first-order space on a mesh of this process alone, and the point of each of its dofs."""
+    mesh = create_mesh(MPI.COMM_SELF, points, cells)
+    space = lagrange_space(mesh)
     point_of_dof = np.empty(len(points), dtype=np.int64)
-    point_of_dof[dofs] = np.asarray(geometry.input_global_indices)[nodes]
+    point_of_node = np.asarray(mesh.geometry.input_global_indices)
+    point_of_dof[as_rows(space.dofmap.list)] = point_of_node[geometry_nodes(mesh)]
     return space, point_of_dof
 
 

@@ -36,7 +36,7 @@ _PETSC_FUNCTIONS = (
 
 
 class CosineSolver:
-    """Solves for both states at once; `kappas` holds Δt d for each."""
+    """Solves for all the states at once; `kappas` holds Δt d for each."""
 
     def __init__(self, comm: Comm, axes: tuple[Floats, ...], kappas: Sequence[float]) -> None:
         self._code = root_first(comm, lambda: compiler.load_file("cosine.c"))
@@ -49,9 +49,9 @@ class CosineSolver:
         widths = np.diff(own) - 1
         narrowest = int(widths.min()) if len(widths) else 0
 
-        self._lines = np.zeros((2 * len(own), length))
+        self._lines = np.zeros((len(kappas) * len(own), length))
         self._dense = length <= DENSE_UP_TO
-        self._exchange = _Exchange(comm, self._lines, sum(map(len, separators)))
+        self._exchange = _Exchange(comm, self._lines, len(kappas), sum(map(len, separators)))
         gaps = np.diff(np.concatenate(separators)).astype(np.int64) - 1
         off, pivots = _separator_systems(blocks, gaps, length, self._exchange.share)
         self._tables = [  # in the order of `Plan` in cosine.c
@@ -63,10 +63,12 @@ class CosineSolver:
             pivots,
             self._exchange.columns,
             self._lines,
-            _aligned_zeros(2, len(widths), length, BAND),
-            np.zeros(4 * length + 4),
+            _aligned_zeros(len(kappas), len(widths), length, BAND),
+            _aligned_zeros(4, length + 8),
         ]
-        sizes = [length, len(own), narrowest, *pivots.shape]
+        nodes = len(strips.rows(comm.rank)) * length
+        sizes = [len(kappas), nodes, length, len(own), narrowest, *pivots.shape]
+        sizes += strips.strides(comm.rank)
         handles = [item.handle for item in self._exchange.objects] or [0, 0, 0]
         self._plan = np.array([*sizes, *(t.ctypes.data for t in self._tables), *handles], np.int64)
         self._plan_address = address(self._plan)
@@ -77,7 +79,7 @@ class CosineSolver:
         Short rows need no Python between the passes, whose cost would dominate on a small mesh.
         """
         petsc = ctypes.CDLL(PETSc.__file__)
-        if not self._dense or not hasattr(petsc, "PCShellSetApply"):
+        if not self._dense:
             pc.setType("python")
             pc.setPythonContext(self)
             return
@@ -116,8 +118,8 @@ class CosineSolver:
 class _Exchange:
     """Between all the modes of a rank's separators, and its share of the modes of all of them."""
 
-    def __init__(self, comm: Comm, lines: Floats, separators: int) -> None:
-        modes = 2 * lines.shape[1]
+    def __init__(self, comm: Comm, lines: Floats, states: int, separators: int) -> None:
+        modes = states * lines.shape[1]
         self.share = np.array_split(np.arange(modes), comm.size)[comm.rank]
         self.columns, self.objects = lines, []
         if comm.size > 1:
@@ -173,15 +175,21 @@ def _halved_ends(count: int) -> Floats:
 
 
 def _band_tables(blocks: list[tuple[Floats, Floats]], narrowest: int, length: int) -> list[Floats]:
-    sines, off = _aligned_zeros(2, BAND, BAND), _aligned_zeros(2, 2, BAND)
-    pivots = _aligned_zeros(2, 2, length, BAND)
+    """The tables from `sines` to `pivots` of `Plan` in cosine.c."""
+    half = BAND // 2
+    sines, shapes = _aligned_zeros(2, half, BAND), _aligned_zeros(2, half, BAND)
+    off, pivots = _aligned_zeros(len(blocks), 2, BAND), _aligned_zeros(len(blocks), 2, length, BAND)
     for kind, width in enumerate(range(narrowest, min(narrowest + 1, BAND) + 1)):
-        sines[kind, :width, :width], values = _sine_modes(width)
+        vectors, values = _sine_modes(width)
+        lanes = np.arange(width) // 2 + half * (np.arange(width) % 2)  # every other is symmetric
+        rows = (width + 1) // 2
+        sines[kind][:rows, lanes] = vectors[:rows]
+        shapes[kind] = np.hstack([sines[kind, :, :half].T, sines[kind, :, half:].T])
         for state, (d, e) in enumerate(blocks):
-            off[state, kind, :width] = beside = d[1] + values * e[1]
+            off[state, kind, lanes] = beside = d[1] + values * e[1]
             diagonal = np.outer(_halved_ends(length), d[0] + values * e[0])
-            pivots[state, kind, :, :width] = _inverse_pivots(diagonal, np.tile(beside, (length, 1)))
-    return [sines, off, pivots]
+            pivots[state, kind][:, lanes] = _inverse_pivots(diagonal, np.tile(beside, (length, 1)))
+    return [sines, shapes, off, pivots]
 
 
 def _separator_systems(

@@ -5,49 +5,80 @@ import numpy as np
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.space import Space
+from pollctl_fem.geometry import functions
 from pollctl_fem.parallel import together
+from pollctl_fem.scenario.declaration import Setting
 from pollctl_fem.scenario.expressions import Expression
-from pollctl_fem.scenario.values import SPACE_TIME, FieldValue, Points
+from pollctl_fem.scenario.objects import FromPython
+from pollctl_fem.scenario.values import SPACE_TIME, Points
 
 
-def nodal_field(
-    value: FieldValue, key: str, space: Space, times: Floats, notes: list[str]
-) -> Floats:
-    """Shape (times, nodes) if the field uses t, and else (nodes,). Adds to `notes` on rank 0."""
+def variables(setting: Setting) -> set[str]:
+    """Which of x, y and t the field depends on."""
+    if isinstance(setting.value, str):
+        return Expression(setting.value, SPACE_TIME).uses
+    return set() if isinstance(setting.value, float) else {"x", "y"}
+
+
+def is_uniform(setting: Setting) -> bool:
+    return variables(setting) <= {"t"}
+
+
+def nodal_field(setting: Setting, space: Space, times: Floats, notes: list[str]) -> Floats:
+    """The field, with an axis of times if it uses t, and with one value if it is uniform.
+
+    So its shape is (times, nodes), (nodes,), (times, 1) or (1,). Adds to `notes` on rank 0.
+    """
+    value = setting.value
     if isinstance(value, float):
-        return np.full(len(space.points), value)
+        return np.array([value])
     if isinstance(value, str):
         with together(space.comm):
-            return _evaluate(Expression(value, SPACE_TIME), key, space.points, times)
+            return _evaluate(setting, space.points, times)
 
     weights = space.gather(space.weights)
 
     def read() -> Floats:
-        from pollctl_fem.geometry.pointdata import from_points, from_samples
-
         try:
-            if isinstance(value, Points):
-                field, remarks = from_points(value, space.mesh, weights)
-            else:
-                field, remarks = from_samples(value, space.mesh)
+            field, remarks = _whole_field(setting, space, weights)
         except InputError as error:
-            raise InputError(f"{key}: {error}") from None
+            raise InputError(f"{setting.key}: {error}") from error.__cause__
+        _require_valid(field, setting, space.mesh.points, "")
         notes.extend(remark for remark in remarks if remark not in notes)
         return field
 
     return space.scatter(read)
 
 
-def _evaluate(formula: Expression, key: str, points: Floats, times: Floats) -> Floats:
+def _whole_field(setting: Setting, space: Space, weights: Floats) -> tuple[Floats, list[str]]:
+    if isinstance(setting.value, FromPython):
+        field, remarks = functions.at_nodes(setting.value, space.mesh)
+        return field, [f"{setting.key}: {remark}" for remark in remarks]
+    from pollctl_fem.geometry.pointdata import from_points, from_samples
+
+    if isinstance(setting.value, Points):
+        return from_points(setting.value, space.mesh, weights)
+    return from_samples(setting.value, space.mesh)
+
+
+def _evaluate(setting: Setting, points: Floats, times: Floats) -> Floats:
+    formula = Expression(setting.value, SPACE_TIME)
     timed = "t" in formula.uses
+    if is_uniform(setting):
+        points = points[:1] if len(points) else np.zeros((1, points.shape[1]))
     values = np.empty((len(times) if timed else 1, len(points)))
     for row, time in zip(values, times, strict=False):
         row[:] = formula.at(points, t=time)
-        if (bad := ~(np.isfinite(row) & (row >= 0))).any():
-            node = bad.argmax()
-            when = f", t = {time:g}" if timed else ""
-            raise InputError(
-                f"{key} is {row[node]:.6g} at {place(points[node])}{when}. It must be finite and "
-                "at least 0 everywhere; max(..., 0) cuts off a negative part."
-            )
+        _require_valid(row, setting, points, f", t = {time:g}" if timed else "")
     return values if timed else values[0]
+
+
+def _require_valid(values: Floats, setting: Setting, points: Floats, when: str) -> None:
+    bad = ~np.isfinite(values) if setting.signed else ~(np.isfinite(values) & (values >= 0))
+    if bad.any():
+        node = np.where(np.isfinite(values), values, -np.inf).argmin()  # the worst
+        rule = "finite and at least 0 everywhere; max(..., 0) cuts off a negative part"
+        raise InputError(
+            f"{setting.key} is {values[node]:.6g} at {place(points[node])}{when}. It must be "
+            f"{'finite everywhere' if setting.signed else rule}."
+        )

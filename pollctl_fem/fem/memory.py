@@ -8,27 +8,59 @@ from pathlib import Path
 import psutil
 
 from pollctl_fem.errors import InputError
+from pollctl_fem.fem import fields
+from pollctl_fem.fem.nodal import NodalModel
 from pollctl_fem.parallel import MPI, Comm
+from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.scenario import Scenario
 
 _PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
-_PER_NODE = 900  # bytes for the mesh and the matrix
-_FACTOR_PER_NODE = 2500
-_MOST_NODES = 100_000_000  # the matrix has 18 entries per node, and PETSc counts them in 32 bits
+_PER_NODE = 500  # bytes for the mesh
+_MATRIX_PER_NODE, _FACTOR_PER_NODE = 200, 1250  # bytes for each state
+_MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts them in 32 bits
 
 
-def estimate(scenario: Scenario, nodes: int, ranks: int) -> float:
-    """Bytes on all ranks together, without a compressed kernel."""
-    settings = scenario.optimizer
-    # Two states, one curvature, and three controls for each policy or gradient that is held.
-    fields = 3 + 3 * (2 if settings.method == "none" else 3 + (settings.starts > 1))
-    fields += isinstance(scenario.capital.technology, str)
-    factored = scenario.domain.kind != "rectangle" or scenario.solver.method not in (
-        "auto",
-        "cosine",
-    )
-    per_node = 8 * fields * (scenario.time.steps + 1) + _PER_NODE + factored * _FACTOR_PER_NODE
-    return min(nodes, 10**30) * per_node + ranks * _PROCESS
+class Budget:
+    """What a scenario needs, in bytes on all ranks together, and what the hosts have."""
+
+    def __init__(
+        self, scenario: Scenario, model: NodalModel, declaration: Declaration, comm: Comm
+    ) -> None:
+        self._steps, self._ranks = scenario.time.steps, comm.size
+        self.available = capacity(comm)
+        states, controls = len(declaration.states), len(declaration.controls)
+        self._most_nodes = _MOST_ROWS // max(states, 2)
+
+        # The optimiser holds some policies and gradients, and a result the policy and the costates.
+        settings = scenario.optimizer
+        policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
+        held = max(policies * controls + len(model.adjoint.curvatures), controls + states)
+        held += states + len(model.stored)
+        for parameter in declaration.parameters.values():
+            held += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+        by_cosines = scenario.domain.kind == "rectangle" and scenario.solver.method in (
+            "auto",
+            "cosine",
+        )
+        solver = _MATRIX_PER_NODE + (0 if by_cosines else _FACTOR_PER_NODE)
+        self._per_node = 8 * held * (self._steps + 1) + _PER_NODE + states * solver
+
+    def needed(self, nodes: int) -> float:
+        """Without a compressed kernel."""
+        return min(nodes, 10**30) * self._per_node + self._ranks * _PROCESS
+
+    def spare(self, nodes: int) -> float:
+        return self.available - self.needed(nodes)
+
+    def admit(self, nodes: int) -> None:
+        if self.spare(nodes) < 0 or nodes > self._most_nodes:
+            raise InputError(
+                f"{min(nodes, 10**30):,} nodes × {self._steps:,} steps need about "
+                f"{self.needed(nodes) / 1e9:,.1f} GB of memory; there are "
+                f"{self.available / 1e9:,.1f} GB, and the limit is {self._most_nodes:,} nodes. "
+                "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "
+                "hosts."
+            )
 
 
 def capacity(comm: Comm) -> float:
@@ -37,17 +69,6 @@ def capacity(comm: Comm) -> float:
     limit = resource.getrlimit(resource.RLIMIT_AS)[0]
     total = sum(hosts.values())
     return total if limit == resource.RLIM_INFINITY else min(total, limit * comm.size)
-
-
-def admit(scenario: Scenario, nodes: int, ranks: int, available: float) -> None:
-    needed = estimate(scenario, nodes, ranks)
-    if needed > available or nodes > _MOST_NODES:
-        raise InputError(
-            f"{min(nodes, 10**30):,} nodes × {scenario.time.steps:,} steps need about "
-            f"{needed / 1e9:,.1f} GB of memory; there are {available / 1e9:,.1f} GB, and the limit "
-            f"is {_MOST_NODES:,} nodes. Coarsen domain.cells or domain.cell_size, lengthen "
-            "time.step, or run on more hosts."
-        )
 
 
 @functools.cache

@@ -1,136 +1,200 @@
-"""The model's forms as compiled loops over the nodes."""
+"""A model's forms as compiled loops over the nodes."""
 
 import functools
-import hashlib
-from collections.abc import Callable
+from collections.abc import Iterator
+from contextlib import contextmanager
 
-from pollctl_fem.fem import compat
-from pollctl_fem.fem.compat import ufl
-from pollctl_fem.fem.native import codegen, compiler
-from pollctl_fem.fem.native.codegen import Output, added, density, total, vector
-from pollctl_fem.fem.native.loops import Arrays, Loop
-from pollctl_fem.model import adjoint
-from pollctl_fem.model.adjoint import CONTROLS, FIELDS, SCALARS, STATES
-from pollctl_fem.model.equations import PARAMETERS, Equations, Model
-from pollctl_fem.model.mistakes import require_sound
-from pollctl_fem.model.optimality import PREVIOUS, first_order
-from pollctl_fem.model.pontryagin import BOUNDS, best_response
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem.native.codegen import Library, Output, Specification, density, total, vector
+from pollctl_fem.model import stability
+from pollctl_fem.model.adjoint import Adjoint, count_infinite
+from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.optimality import Optimality
+from pollctl_fem.model.pontryagin import BestResponse
+from pollctl_fem.model.symbols import Expr, Form, names_in, slope, ufl
+from pollctl_fem.scenario.layout import FINAL
 
-Specification = dict[str, dict[str, Output]]
-
-
-class Loops:
-    """A compiled library of loops, each of which writes some forms to named arrays."""
-
-    def __init__(self, functions: list[codegen.Function], prelude: str = "") -> None:
-        source = "\n".join([codegen.PRELUDE, prelude, *(function.code for function in functions)])
-        self._library = compiler.load("nodal", source)
-        self._arguments = {function.name: function.arguments for function in functions}
-
-    def loop(self, name: str, fixed: Arrays) -> Loop:
-        return Loop(self._library, name, self._arguments[name], fixed)
-
-    def bind(self, name: str, arrays: Arrays) -> Callable[[int], None]:
-        return self.loop(name, arrays).bind({})
+_MOST_REMEMBERED = 16
 
 
 class NodalModel:
-    """The loops of one model. With a `uniform` kernel, the nonlocal terms are single numbers."""
+    """The loops of one model, in libraries that are compiled when they are first used."""
 
-    def __init__(self, model: Model, uniform: bool) -> None:
-        self.name = None if type(model) is Model and not vars(model) else type(model).__qualname__
-        domain = ufl.Mesh(compat.element("interval", (1,)))
-        space = ufl.FunctionSpace(domain, compat.element("interval"))
-        symbols = {
-            name: ufl.Coefficient(space)
-            for name in (*SCALARS, *BOUNDS, *FIELDS, *PREVIOUS, "inside")
-        }
-        if self.name:
-            require_sound(model, symbols)
-        self._equations = Equations(model, symbols, compat.vertex_rule(domain, "interval"))
-        self._v = ufl.TestFunction(space)
-        self._names = {symbol: name for name, symbol in symbols.items()}
-        self._scalars = {*SCALARS, *BOUNDS, *(("received", "returned") if uniform else ())}
-        self._to_kernel = total if uniform else vector
-        curvatures = {u: adjoint.curvature(self._equations, u, self._v) for u in CONTROLS}
-        self._curvatures = {
-            u: f for u, f in curvatures.items() if not ufl.algorithms.expand_derivatives(f).empty()
-        }
-        self.curved = tuple(self._curvatures)  # the controls in which H is not linear
-        self.sweeps = Loops(self._sweeps())
-
-    def _sweeps(self) -> list[codegen.Function]:
-        equations, v, symbols = self._equations, self._v, self._equations.symbols
-        dx = equations.dx
-        # What the kernel delivers is known only once every node has emitted: `receive` adds it.
-        forward = {
-            **{f"rhs_{state}": vector(equations.step(state, v)) for state in STATES},
-            **{name: total(form) for name, form in equations.terms.items()},
-            "sent": self._to_kernel(equations.emission(v)),
-            "size": total((symbols["k"] + symbols["p"]) * dx),
-        }
-        delivery = ufl.derivative(equations.step("p", v), symbols["received"], symbols["received"])
-        others = {
-            "receive": {"rhs_p": added(delivery)},
-            "horizon": {"salvage": total(equations.salvage), "size": forward["size"]},
-            "terminal": {"rhs_k": vector(adjoint.terminal(equations, "k", v))},
-            "send_back": {"sent": self._to_kernel(symbols["lambda_p"] * v * dx)},
-            "backward": {
-                **{f"rhs_{state}": vector(adjoint.step(equations, state, v)) for state in STATES},
-                **{f"d_{u}": density(adjoint.derivative(equations, u, v)) for u in CONTROLS},
-            },
-        }
-        gradient, sums = first_order(equations)
-        others["linearize"] = {
-            **others["backward"],
-            **{f"d_{u}": density(slope * dx) for u, slope in gradient.items()},
-            **{f"h_{u}": density(form) for u, form in self._curvatures.items()},
-            **{name: total(integrand * dx) for name, integrand in sums.items()},
-        }
-        return self._generate({"forward": forward}, without="received") + self._generate(others)
+    def __init__(self, forms: Forms) -> None:
+        self.forms = forms
+        self.adjoint = Adjoint(forms)
+        self.optimality = Optimality(self.adjoint)
+        self.jacobian = stability.jacobian(forms)
+        self.response = BestResponse(self.optimality)
+        self.stored = [name for name in forms.spillovers if self.adjoint.needs_history(name)]
+        self.scales = [self._scale(block.names) for block in self.optimality.blocks]
 
     @functools.cached_property
-    def pontryagin(self) -> Loops:
-        best, dx = best_response(self._equations), self._equations.dx
-        outputs = {f"best_{name}": density(best[name] * dx) for name in (*CONTROLS, "value")}
-        loops = {"respond": outputs | {"gain": total(best["gain"] * dx)}}
-        return Loops(self._generate(loops, without="received"))
+    def sweeps(self) -> Library:
+        forms = self.forms
+        pace = forms.dt * stability.pace(self.jacobian)
+        stiff = {"step pace": density(pace), "excess pace": total(ufl.max_value(pace - 1, 0))}
+        totals = {f"total {name}": total(integrand) for name, integrand in forms.totals.items()}
+        others = {"pace": Specification(stiff, derivatives=True), "totals": Specification(totals)}
+        return Library(self._forward() | self._backward() | others)
 
-    @functools.cached_property
-    def sensitivities(self) -> Loops:
-        """The derivatives of the Hamiltonian and the salvage by the scalars and by technology."""
-        equations, v = self._equations, self._v
+    def _forward(self) -> dict[str, Specification]:
+        """What a kernel delivers is known only once every node has sent. So `send` does all that
+        it can without that, and `receive` the rest."""
+        forms = self.forms
+        outputs = {f"rhs {name}": vector(forms.step(name)) for name in forms.states}
+        outputs |= {f"term {name}": total(term) for name, term in forms.terms.items()}
+        stages: dict[str, dict[str, Output]] = {"send": {}, "receive": {}}
+        for name, output in outputs.items():
+            waits = not names_in(output.integrand).isdisjoint(forms.spillovers)
+            stages["receive" if waits else "send"][name] = output
+        for stage, own in stages.items():  # one sum shows whether all the new states are finite
+            new_states = [output.integrand for output in own.values() if output.kind == "vector"]
+            own[f"check {stage}"] = total(sum(new_states))
+        for name in forms.spillovers:
+            stages["send"][f"sent {name}"] = self._to_kernel(name, forms.emission(name))
+        stages["horizon"] = {f"term {FINAL}": total(forms.final)}
+        return {stage: Specification(own) for stage, own in stages.items()}
+
+    def _backward(self) -> dict[str, Specification]:
+        forms, adjoint, optimality = self.forms, self.adjoint, self.optimality
+        terminal = {f"rhs {name}": vector(adjoint.terminal(name)) for name in forms.states}
+        terminal["infinite slopes"] = total(count_infinite(adjoint.final_slopes.values()))
+        send_back = {
+            f"sent {name}": self._to_kernel(name, adjoint.emission(name))
+            for name in forms.spillovers
+        }
+        steps = {f"rhs {name}": vector(adjoint.step(name)) for name in forms.states}
+
+        # `backward` gives plain partial derivatives, and `linearize` what an optimiser needs.
+        backward, linearize = dict(steps), dict(steps)
+        for name, gradient in optimality.gradient.items():
+            backward[f"gradient {name}"] = vector(forms.dt * gradient)
+            linearize[f"gradient {name}"] = density(gradient)
+        backward["check gradient"] = total(sum(optimality.gradient.values()))
+        carried = [adjoint.slopes[name] for name in (*forms.states, *forms.spillovers)]
+        backward["infinite slopes"] = total(count_infinite(carried))
+        for name, curvature in adjoint.curvatures.items():
+            linearize[f"curvature {name}"] = density(curvature)
+        for index, block in enumerate(optimality.blocks):
+            linearize[f"along {index}"] = total(optimality.along(block))
+        linearize["local gap"] = total(optimality.gap())
+
         loops = {
-            name: {f"d_{by}": total(derive(equations, by, v)) for by in (*PARAMETERS, "A")}
-            for name, derive in (("running", adjoint.derivative), ("final", adjoint.terminal))
+            "terminal": terminal,
+            "send back": send_back,
+            "backward": backward,
+            "linearize": linearize,
         }
-        loops["running"]["emitted"] = total(equations.emission(v))
-        # d(r^γ)/dγ = r^γ ln r tends to 0 with r, where floating point gives 0 × ∞.
-        finite_log = "#define log(x) log((x) == 0 ? 1e-300 : (x))"
-        return Loops(self._generate(loops, without="received"), finite_log)
+        return {name: Specification(outputs, derivatives=True) for name, outputs in loops.items()}
 
     @functools.cached_property
-    def fingerprint(self) -> str:
-        """Equal for models with equal equations, whatever their classes are called."""
-        equations = self._equations
-        forms = (adjoint.hamiltonian(equations), equations.salvage)
-        outputs = {f"form{i}": total(form) for i, form in enumerate(forms)}
-        code = self._generate({"model": outputs})[0].code
-        return hashlib.sha256(code.encode()).hexdigest()[:16]
+    def pontryagin(self) -> Library:
+        """`begin` and `rate` take the present controls as the best; `improve` tries the table."""
+        response, controls = self.response, self.forms.controls
+        hamiltonian = self.adjoint.hamiltonian
+        first, highest = (self.forms.symbols.new(n, "field") for n in ("H at first", "H at best"))
 
-    def _generate(self, loops: Specification, without: str = "") -> list[codegen.Function]:
-        names = {symbol: "0.0" if name == without else name for symbol, name in self._names.items()}
-        return [codegen.generate(n, outputs, names, self._scalars) for n, outputs in loops.items()]
+        begin = {f"best {name}": density(value) for name, value in response.present().items()}
+        rate = {"H at first": density(hamiltonian), "H at best": density(hamiltonian)}
+        proposed, is_higher = response.proposed(), hamiltonian > highest
+        improve = {}
+        for name, value in proposed.items():
+            improve[f"best {name}"] = density(
+                ufl.conditional(is_higher, value, response.best[name])
+            )
+        higher = ufl.conditional(is_higher, hamiltonian, highest)
+        improve |= {"H at best": density(higher), "H gained": total(higher - first)}
+
+        at_best = {controls[name]: response.best[name] for name in controls}
+        at_proposed = {controls[name]: proposed[name] for name in controls}
+        return Library(
+            {
+                "begin": Specification(begin),
+                "rate": Specification(rate, definitions=at_best),
+                "improve": Specification(improve, definitions=at_proposed, over_table=True),
+            }
+        )
+
+    @functools.cached_property
+    def sensitivities(self) -> Library:
+        """The derivatives of the Hamiltonian and of the final payoff by the model's numbers."""
+        forms, optimality = self.forms, self.optimality
+        running, final = {}, {}
+        for name, number in {**forms.parameters, "discount rate": forms.rho}.items():
+            if number.kind == "scalar":
+                running[f"by {name}"] = total(slope(self.adjoint.hamiltonian, number))
+                final[f"by {name}"] = total(slope(forms.final, number))
+        for name, source in forms.sources.items():
+            running[f"emitted {name}"] = total(source)
+            running[f"valued {name}"] = total(self.adjoint.emission(name))
+        for index, block in enumerate(optimality.blocks):
+            running[f"by at most {index}"] = total(optimality.price(block))
+            for name in block.names:
+                by_lower, by_upper = optimality.bound_slopes(block, name)
+                running |= {
+                    f"by lower {name}": total(by_lower),
+                    f"by upper {name}": total(by_upper),
+                }
+        loops = {"running": running, "final": final}
+        return Library({name: Specification(own, derivatives=True) for name, own in loops.items()})
+
+    @functools.cached_property
+    def diagnosis(self) -> Library:
+        """Each part of the model at each node, to find the one that failed."""
+        forms = self.forms
+        parts = {f"source {name}": density(source) for name, source in forms.sources.items()}
+        parts |= {f"rate {name}": density(rate) for name, rate in forms.rates.items()}
+        parts |= {f"payoff {name}": density(term) for name, term in forms.terms.items()}
+        entries = {f"entry {place}": density(entry) for place, entry in self.jacobian.items()}
+        return Library(
+            {
+                "parts": Specification(parts),
+                "final": Specification({f"payoff {FINAL}": density(forms.final)}),
+                "jacobian": Specification(entries, derivatives=True),
+            }
+        )
+
+    def _to_kernel(self, spillover: str, form: Form) -> Output:
+        """A uniform kernel needs only the total of what is sent."""
+        uniform = self.forms.spillovers[spillover].kind == "scalar"
+        return total(form) if uniform else vector(form)
+
+    def _scale(self, controls: list[str]) -> int | None:
+        """The first state whose rate holds a product of itself and one of the controls.
+
+        Their gradient is then proportional to that state, and their steps should not be.
+        """
+        for row, (name, rate) in enumerate(self.forms.rates.items()):
+            effects: list[Expr] = [slope(rate, self.forms.controls[u]) for u in controls]
+            if name in names_in(*effects):
+                return row
+        return None
 
 
-def nodal_model(given: Model | type[Model] | None, uniform: bool) -> NodalModel:
-    """A subclass may depend on anything, so only the paper's model is remembered."""
-    model = given() if isinstance(given, type) else given or Model()
-    if type(model) is Model and not vars(model):
-        return _papers(uniform)
-    return NodalModel(model, uniform)
+_remembered: dict[str, NodalModel] = {}
 
 
-@functools.cache
-def _papers(uniform: bool) -> NodalModel:
-    return NodalModel(Model(), uniform)
+def nodal_model(forms: Forms) -> NodalModel:
+    """A study solves one model many times, and derives its loops once."""
+    declaration = forms.declaration
+    kinds = [(name, x.kind) for name, x in {**forms.parameters, **forms.spillovers}.items()]
+    blocks = [block.rows for block in declaration.blocks]
+    names = [list(table) for table in (forms.states, forms.controls, forms.terms, forms.totals)]
+    key = repr([forms.fingerprint(), kinds, blocks, names])
+    if key not in _remembered:
+        if len(_remembered) >= _MOST_REMEMBERED:
+            _remembered.clear()
+        _remembered[key] = NodalModel(forms)
+    return _remembered[key]
+
+
+@contextmanager
+def explain_depth() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "the model's formulas nest too deeply for UFL, with their definitions put in. "
+            "Simplify them, or make a parameter of a part that uses only x, y and t."
+        ) from None

@@ -1,7 +1,6 @@
-"""Which rank owns which nodes, and in what order."""
+"""Which rank owns which nodes. Each keeps its own in the order of the mesh."""
 
 from dataclasses import dataclass
-from itertools import pairwise
 
 import numpy as np
 
@@ -33,9 +32,7 @@ def _bisect(points: Floats, nodes: Integers, parts: int) -> list[Integers]:
 class Strips:
     """A rectangle as rows along its side with fewer nodes; each rank owns a strip of rows.
 
-    A strip starts and ends with a separator row, and has bands of rows between separators. A
-    rank stores its separators first, and then each band column by column, as the cosine solver
-    reads them.
+    A strip starts and ends with a separator row, and has bands of rows between separators.
     """
 
     axes: tuple[Floats, ...]
@@ -54,17 +51,22 @@ class Strips:
     def across(self) -> Floats:
         return self.axes[not self._transposed]
 
+    def rows(self, rank: int) -> Integers:
+        count = len(self.across)
+        return np.arange(count * rank // self.ranks, count * (rank + 1) // self.ranks)
+
     def separators(self, rank: int) -> Integers:
-        first, end = (len(self.across) * r // self.ranks for r in (rank, rank + 1))
-        if end - first < 2:
-            return np.arange(first, end)
-        bands = -(-(end - first - 1) // (BAND + 1))
-        return first + np.arange(bands + 1) * (end - first - 1) // bands
+        rows = self.rows(rank)
+        if len(rows) < 2:
+            return rows
+        bands = -(-(len(rows) - 1) // (BAND + 1))
+        return rows[np.arange(bands + 1) * (len(rows) - 1) // bands]
 
     def nodes(self, rank: int) -> Integers:
-        columns, rows = len(self.along), len(self.across)
-        next_column, next_row = (rows, 1) if self._transposed else (1, columns)
-        line, separators = np.arange(columns) * next_column, self.separators(rank)
-        blocks = [separators[:, None] * next_row + line]
-        blocks += [line[:, None] + np.arange(a + 1, b) * next_row for a, b in pairwise(separators)]
-        return np.concatenate([block.ravel() for block in blocks])
+        own, whole = self.rows(rank), np.arange(len(self.along))
+        xs, ys = (own, whole) if self._transposed else (whole, own)
+        return (ys[:, None] * len(self.axes[0]) + xs).ravel()
+
+    def strides(self, rank: int) -> list[int]:
+        """How far apart a rank keeps neighbouring rows, and neighbouring nodes of a row."""
+        return [1, len(self.rows(rank))] if self._transposed else [len(self.along), 1]

@@ -1,82 +1,98 @@
 """The discrete problem: a sweep forward for the objective, and one backward for its gradient."""
 
-import functools
 import math
-from collections.abc import Iterator
-from operator import attrgetter
+from collections.abc import Collection, Sequence
 from typing import Self
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
-from pollctl_fem.fem import kernels, memory
+from pollctl_fem.errors import PollctlError
+from pollctl_fem.fem import fields, interop, kernels, memory
 from pollctl_fem.fem.admissible import AdmissibleSet
-from pollctl_fem.fem.fields import nodal_field
-from pollctl_fem.fem.native.loops import named
-from pollctl_fem.fem.nodal import nodal_model
+from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named
+from pollctl_fem.fem.nodal import explain_depth, nodal_model
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
 from pollctl_fem.geometry.domains import build_mesh
-from pollctl_fem.geometry.regions import region_nodes
-from pollctl_fem.model.adjoint import CONTROLS, STATES
-from pollctl_fem.model.equations import PARAMETERS, Model
+from pollctl_fem.model.choice import Choice, PythonModel, choose
+from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.symbols import Symbols, names_in
 from pollctl_fem.optimize.objective import Value
-from pollctl_fem.parallel import Comm, root_first
+from pollctl_fem.parallel import Comm, root_first, together
+from pollctl_fem.scenario import names
+from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.expressions import coordinates
-from pollctl_fem.scenario.scenario import Scenario
-
-_SUMS = ("consumption", "pollution", "tax", "abatement", "salvage", "size")
-_GRADIENTS = [f"d_{name}" for name in CONTROLS]
+from pollctl_fem.scenario.layout import FINAL
+from pollctl_fem.scenario.scenario import Scenario, declare
 
 
 class Problem:
     """A scenario on a communicator. Use it in a `with` block, which frees the PETSc objects.
 
-    A policy is an array (steps, 3, own nodes) of c, τ and ξ, with τ and ξ zero outside the
-    region. States and costates are arrays (steps + 1, 2, own nodes).
+    A policy is an array (steps, controls, own nodes), in which a control is 0 outside its region.
+    States and costates are arrays (steps + 1, states, own nodes).
     """
 
     def __init__(
         self,
         scenario: Scenario,
         comm: Comm,
-        model: Model | type[Model] | None = None,
-        kernel: kernels.PythonKernel | None = None,
+        model: PythonModel | None = None,
+        kernel: kernels.PythonKernels | None = None,
     ) -> None:
-        self.scenario, self.comm = scenario, comm
-        if not isinstance(scenario, Scenario):
-            raise InputError(f"expected a Scenario. Write Scenario.load({scenario!r}).")
+        self.comm, self.sweeps = comm, 0
+        with together(comm):
+            self.choice = choose(scenario, model, kernel is not None)
+        self.scenario = self.choice.scenario
+        self.gathered = interop.gathered(self.scenario, comm)  # with arrays for DOLFINx's objects
+        self.declaration = declaration = declare(self.gathered)
         self.steps, self.dt = scenario.time.steps, scenario.time.step
         self.times = np.arange(self.steps + 1, dtype=np.float64) * self.dt
-        self.sweeps = 0
 
-        available = memory.capacity(comm)
+        self.python_kernels = kernels.by_spillover(kernel, declaration)
+        with together(comm), explain_depth():
+            self.forms = model_forms(self.choice, declaration, self.python_kernels)
+            self.nodal = nodal_model(self.forms)
+        self.layout = self.forms.layout
+
+        self.memory = memory.Budget(self.scenario, self.nodal, declaration, comm)
         self.space = space = Space(
-            comm,
-            lambda: build_mesh(
-                scenario.domain, lambda nodes: memory.admit(scenario, nodes, comm.size, available)
-            ),
+            comm, lambda: build_mesh(self.gathered.domain, self.memory.admit)
         )
         self.notes = list(space.notes)
-        self.states = np.zeros((self.steps + 1, 2, len(space.points)))
-        self.states[0] = self.field("capital.initial"), self.field("pollution.initial")
-        inside = space.scatter(
-            lambda: region_nodes(scenario.policy.region, space.mesh, "policy.region")
-        )
-        bounds = 1 - scenario.policy.saving, scenario.policy.max_abatement
-        self.admissible = AdmissibleSet(space, self.times, inside, *bounds)
+        if self.scenario.states is not None:
+            self.notes += names.unused(declaration, self.forms.uses())
+        self.admissible = AdmissibleSet(space, self.times, declaration)
+        self.kernels = {}
+        for spillover in declaration.spillovers:
+            given = self.python_kernels.get(spillover.name)
+            spare = self.memory.spare(space.nodes) / len(declaration.spillovers)
+            self.kernels[spillover.name] = kernels.build(given, spillover, space, spare)
 
-        spare = available - memory.estimate(scenario, space.nodes, comm.size)
-        self.kernel = kernels.build(kernel, scenario.pollution, space, spare)
-        self.nodal = root_first(comm, lambda: nodal_model(model, self.kernel.uniform))
-        self._sums = np.zeros((self.steps + 1, len(_SUMS)))
-        self.costate, self.gradient = (np.zeros((rows, len(inside))) for rows in (2, 3))
-        self._fixed = self._fixed_arrays() | named(STATES, self.states)
-        kappas = [self.dt * table.diffusion for table in (scenario.capital, scenario.pollution)]
+        self.states = np.zeros((self.steps + 1, len(declaration.states), len(space.points)))
+        for row, state in zip(self.states[0], declaration.states, strict=True):
+            row[:] = self.field(state.initial, self.times[:1])
+        self.costate = np.zeros_like(self.states[0])
+        self._sum_names = [
+            *(f"term {name}" for name in self.layout.terms),
+            "check send",
+            "check receive",
+        ]
+        self.sums = np.zeros((self.steps + 1, len(self._sum_names)))
+        self._fixed = self._data_arrays() | self._work_arrays()
+        self._loops: dict[str, Loop] = {}
+        with explain_depth():
+            root_first(comm, lambda: self.nodal.sweeps)
+
+        kappas = [self.dt * state.diffusion.value for state in declaration.states]
         self.stepper = Stepper(space, kappas, scenario.solver)
-        self._fixed |= {"rhs_k": self.stepper.rhs[0], "rhs_p": self.stepper.rhs[1]}
-        self._loop = functools.cache(functools.partial(self.nodal.sweeps.loop, fixed=self._fixed))
+        self._deliveries, self._returns = [], []
+        for name, one in self.kernels.items():
+            sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]
+            self._deliveries.append(one.stage(sent, self._fixed[name]))
+            self._returns.append(one.stage(sent, returned, transposed=True))
+        self._fixed |= named("rhs", self.layout.states, self.stepper.rhs)
         self.notes += [f"PETSc did not use solver.options.{n}" for n in self.stepper.unused_options]
 
     def __enter__(self) -> Self:
@@ -87,111 +103,130 @@ class Problem:
         if kind is None or issubclass(kind, PollctlError) or self.comm.size == 1:
             self.stepper.close()
 
-    def field(self, key: str) -> Floats:
-        value = attrgetter(key)(self.scenario)
-        return nodal_field(value, key, self.space, self.times[:-1], self.notes)
+    def field(self, setting: Setting, times: Floats) -> Floats:
+        return fields.nodal_field(setting, self.space, times, self.notes)
 
     def arrays(self, policy: Floats) -> dict[str, Floats]:
         """What the compiled loops read, by name."""
-        return self._fixed | named(CONTROLS, policy)
+        return self._fixed | named("", self.layout.controls, policy)
 
-    def evaluate(self, policy: Floats) -> Value:
-        """Sweep forward, and keep the states."""
+    def forward(self, policy: Floats) -> Value | None:
+        """Sweep forward, and keep the states. None says that something is not finite, and the
+        rows of `sums` then show at which step."""
         self.sweeps += 1
-        arrays = named(CONTROLS, policy)
-        forward, receive, horizon = (
-            self._loop(name).bind(arrays) for name in ("forward", "receive", "horizon")
-        )
-        sent, received = self._fixed["sent"], self._fixed["received"]
-        self._sums[:] = 0
+        controls = named("", self.layout.controls, policy)
+        stages: list[Step] = [self._bound("send", controls)]
+        if self.kernels:
+            stages += [*self._deliveries, self._bound("receive", controls)]
+        self.sums[:] = 0
         try:
-            for n in range(self.steps):
-                forward(n)
-                self.kernel.apply(sent, received)
-                receive(n)
-                self.stepper.solve(self.states[n + 1])
+            self.stepper.march(stages, self.states[1:], [], range(self.steps))
         except PollctlError:
-            self._finite_sums()  # the likelier cause of a failed solve
-            raise
-        horizon(self.steps)
-        sums = self._finite_sums()
-        terms = {name: self.dt * math.fsum(sums[:, i].tolist()) for i, name in enumerate(_SUMS[:4])}
-        return Value(terms | {"salvage": float(sums[-1, 4])})
+            if np.isfinite(self.space.sum(self.sums)).all():  # else that is the likelier cause
+                raise
+            return None
+        self._bound("horizon", {})(self.steps)
+        if not np.isfinite(self.space.sum(self.sums)).all():
+            return None
+        terms = {}
+        for name, column in zip(self.layout.terms, self.sums.T, strict=False):
+            terms[name] = math.fsum(column.tolist()) * (1 if name == FINAL else self.dt)
+        return Value(terms, self.layout.terms)
 
-    def backward(self, policy: Floats, loop: str = "backward", **outputs: Floats) -> Iterator[int]:
+    def backward(
+        self,
+        policy: Floats,
+        loop: str = "backward",
+        outputs: Arrays | None = None,
+        then: Sequence[Step] = (),
+    ) -> None:
         """Sweep backward from the states of `policy`, which must be the last one evaluated.
 
-        At each step n that it yields, `costate` is that of time n + 1, and `gradient` is that of
-        step n, in the inner product Δt Σ m·(a b) and not yet confined to the region.
+        `then` follows each step n, while `costate` is that of time n + 1.
         """
         self.sweeps += 1
-        arrays = named(CONTROLS, policy) | outputs
-        terminal, send_back, backward = (
-            self._loop(name).bind(arrays) for name in ("terminal", "send_back", loop)
+        arrays = {**self._scratch, **named("", self.layout.controls, policy), **(outputs or {})}
+        stages: list[Step] = (
+            [self._bound("send back", arrays), *self._returns] if self.kernels else []
         )
-        sent, returned = self._fixed["sent"], self._fixed["returned"]
-
-        terminal(self.steps)
-        self.stepper.rhs[1] = 0
-        for n in reversed(range(self.steps)):
-            self.stepper.solve(self.costate)
-            send_back(n)
-            self.kernel.apply_transpose(sent, returned)
-            backward(n)
-            yield n
-
-    def differentiate(self, policy: Floats, out: Floats) -> Floats:
-        """The whole gradient of `backward`."""
-        for _ in self.backward(policy, "backward", **named(_GRADIENTS, out)):
-            pass
-        return out
+        stages += [self._bound(loop, arrays), *then]
+        self._bound("terminal", {})(self.steps)
+        self.stepper.march([], self.costate, stages, range(self.steps)[::-1])
 
     def costates(self, policy: Floats) -> Floats:
         costates = np.empty_like(self.states)
-        for n in self.backward(policy):
-            costates[n + 1] = self.costate
+        self.backward(policy, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
         self.stepper.solve(costates[0])
         return costates
 
+    def totals(self, policy: Floats) -> dict[str, Floats]:
+        """The layout's space integrals at each time. The last controls hold at the horizon."""
+        sums = np.zeros((self.steps + 1, len(self.layout.totals), 1))
+        arrays = self.arrays(policy) | named("total", self.layout.totals, sums)
+        loop = self.nodal.sweeps.loop("totals", arrays)
+        integrate = loop.bind({})
+        for n in range(self.steps):
+            integrate(n)
+        loop.bind(named("", self.layout.controls, policy[-1]))(self.steps)
+        columns = self.space.sum(sums)[..., 0].T
+        return {"t": self.times.round(12), **dict(zip(self.layout.totals, columns, strict=True))}
+
     def release(self) -> None:
         """Let go of the arrays of the last passes, so that their memory can be reused."""
-        self._loop.cache_clear()
+        self._loops.clear()
         self.admissible.release()
 
-    def starting_policy(self) -> Floats:
-        policy = self.admissible.zeros()
-        for i, name in enumerate(("consumption", "tax", "abatement")):
-            policy[:, i] = self.field(f"policy.{name}")
-        policy[:, 1:] *= self.admissible.inside
-        self.admissible.require(policy)
-        return policy
+    def _bound(self, name: str, arrays: Arrays) -> Step:
+        if name not in self._loops:
+            self._loops[name] = self.nodal.sweeps.loop(name, self._fixed)
+        return self._loops[name].bind(arrays)
 
-    def _fixed_arrays(self) -> dict[str, Floats]:
-        nodes = len(self.space.points)
-        scalars = {name: attrgetter(key)(self.scenario) for name, key in PARAMETERS.items()}
-        scalars |= {"dt": self.dt, "cap": self.admissible.cap, "top": self.admissible.top}
-        nonlocal_size = 1 if self.kernel.uniform else nodes
-        return {
-            **{name: np.array([value]) for name, value in scalars.items()},
-            **{name: np.zeros(nodes) + x for name, x in coordinates(self.space.points).items()},
-            **{name: np.zeros(nonlocal_size) for name in ("sent", "received", "returned")},
-            **named(_SUMS, self._sums[..., None]),
-            **named([f"lambda_{name}" for name in STATES], self.costate),
-            **named(_GRADIENTS, self.gradient),
-            "inside": self.admissible.inside,
-            "t": self.times[:, None],
-            "m": self.space.weights,
-            "A": self.field("capital.technology"),
-        }
-
-    def _finite_sums(self) -> Floats:
-        sums = self.space.sum(self._sums)
-        if (bad := ~np.isfinite(sums)).any():
-            step = int(bad.any(axis=1).argmax())
-            what = "the state" if bad[step, -1] else f"the {_SUMS[bad[step].argmax()]} term"
-            raise NotFiniteError(
-                f"{what} is not finite at time step {step} (t = {self.times[step]:g}). Check that "
-                "growth is bounded (production.alpha2 > 0) and that the model is defined there, "
-                "or shorten time.step or time.horizon."
+    def _data_arrays(self) -> dict[str, Floats]:
+        numbers = {"time step": self.dt, "discount rate": self.declaration.discount.value}
+        arrays = {name: np.array([x]) for name, x in (numbers | self.forms.symbols.numbers).items()}
+        for name, values in coordinates(self.space.points).items():
+            arrays[name] = np.zeros_like(self.space.weights) + values
+        at_horizon = names_in(self.forms.final)
+        for name, setting in self.declaration.parameters.items():
+            arrays[name] = self.field(
+                setting, self.times if name in at_horizon else self.times[:-1]
             )
-        return sums
+        return (
+            arrays
+            | self.admissible.arrays()
+            | {"t": self.times[:, None], WEIGHTS: self.space.weights}
+        )
+
+    def _work_arrays(self) -> dict[str, Floats]:
+        layout, nodes = self.layout, len(self.space.points)
+        arrays = named("", layout.states, self.states) | named(
+            "costate", layout.states, self.costate
+        )
+        arrays |= named("", self._sum_names, self.sums[..., None])
+        for name, kernel in self.kernels.items():
+            size = 1 if kernel.uniform else nodes
+            keeps_history = kernel.uniform or name in self.nodal.stored
+            arrays[name] = np.zeros((self.steps, size)) if keeps_history else self._reused(size)
+            arrays[f"sent {name}"], arrays[f"returned {name}"] = np.zeros(size), self._reused(size)
+        self.infinite_slopes = np.zeros((self.steps + 1, 1))  # see model/adjoint.py
+        self._scratch = named("gradient", layout.controls, np.zeros_like(self.admissible.inside))
+        self._scratch["check gradient"] = np.zeros(1)
+        return arrays | {"infinite slopes": self.infinite_slopes}
+
+    def _reused(self, size: int) -> Floats:
+        """An array (steps, size) whose rows are all the same memory."""
+        return np.ndarray((self.steps, size), buffer=np.zeros(size), strides=(0, 8))
+
+
+def model_forms(
+    choice: Choice, declaration: Declaration, python_kernels: Collection[str] = ()
+) -> Forms:
+    """The forms of the chosen model. `python_kernels` names the spillovers that have one."""
+    uniform = [name for name, value in declaration.parameters.items() if fields.is_uniform(value)]
+    for spillover in declaration.spillovers:
+        if isinstance(spillover.kernel.value, float) and spillover.name not in python_kernels:
+            uniform.append(spillover.name)
+    forms = Forms(choice, declaration, uniform, Symbols())
+    if choice.scenario.states is not None:
+        names.require_use(declaration, forms.uses())
+    return forms

@@ -57,6 +57,10 @@ class Space:
             whole[self._order] = by_rank
         return whole
 
+    def share(self, field: Floats) -> Floats:
+        """The whole field on every rank."""
+        return self.comm.bcast(self.gather(field))
+
     def scatter(self, make_field: Callable[[], Floats | Flags]) -> Floats:
         """This rank's share of an array that rank 0 makes, whose last axis is the nodes."""
         whole = only_root(self.comm, make_field)

@@ -1,6 +1,7 @@
-"""The KSP that solves the implicit half of a time step, for both states at once."""
+"""The KSP that solves the implicit half of a time step, for all the states at once."""
 
 import contextlib
+import ctypes
 from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
@@ -10,10 +11,14 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem.compat import PETSc
 from pollctl_fem.fem.cosine import CosineSolver
+from pollctl_fem.fem.native import march
+from pollctl_fem.fem.native.loops import WEIGHTS, Loop, Step
 from pollctl_fem.fem.space import Space
+from pollctl_fem.parallel import root_first
 from pollctl_fem.scenario.schema import Solver
 
 PREFIX = "pollctl_"
+_IN_C = ("VecPlaceArray", "KSPSolve", "VecResetArray", "KSPGetConvergedReason")
 _DIRECT = ("shell", "lu", "cholesky", "redundant")
 
 
@@ -31,18 +36,18 @@ def choose_method(wanted: str, rectangle: bool, nodes: int, ranks: int) -> str:
 
 
 def block_matrix(space: Space, mass: float, kappas: Sequence[float]) -> Any:
-    """diag(mass M + κ S), one block for each κ. A rank's rows hold k and then p at its nodes."""
-    rows, counts = space.stiffness, space.counts
+    """diag(mass M + κ S), one block for each κ. A rank's rows hold each state in turn."""
+    rows, counts, blocks = space.stiffness, space.counts, np.arange(len(kappas))[:, None]
     ends = np.cumsum(counts)
     owners = np.searchsorted(ends, rows.columns, side="right")
-    shifted = rows.columns + (ends - counts)[owners]
-    columns = np.concatenate([shifted, shifted + counts[owners]]).astype(PETSc.IntType)
-    starts = np.concatenate([rows.starts, rows.starts[-1] + rows.starts[1:]]).astype(PETSc.IntType)
+    in_first_block = rows.columns + (len(kappas) - 1) * (ends - counts)[owners]
+    columns = (in_first_block + blocks * counts[owners]).ravel().astype(PETSc.IntType)
+    starts = np.append(0, rows.starts[1:] + blocks * rows.starts[-1]).astype(PETSc.IntType)
     values = np.outer(kappas, rows.values)
     first, own = (ends - counts)[space.comm.rank], len(space.weights)
     diagonal = rows.columns == np.repeat(first + np.arange(own), np.diff(rows.starts))
     values[:, diagonal] += mass * space.weights
-    size = (2 * own, 2 * space.nodes)
+    size = (len(kappas) * own, len(kappas) * space.nodes)
     return PETSc.Mat().createAIJ(
         (size, size), csr=(starts, columns, values.ravel()), comm=space.comm
     )
@@ -54,13 +59,21 @@ class Stepper:
     def __init__(self, space: Space, kappas: Sequence[float], settings: Solver) -> None:
         comm = space.comm
         self.method = choose_method(settings.method, len(space.axes) == 2, space.nodes, comm.size)
-        self.rhs = np.zeros((2, len(space.weights)))
+        self.rhs = np.zeros((len(kappas), len(space.weights)))
+        self._weights = space.weights
+        self._immobile = [state for state, kappa in enumerate(kappas) if kappa == 0]
         self.matrix = block_matrix(space, 1.0, kappas)
         self.matrix.setOption(PETSc.Mat.Option.SPD, True)
         self._b = PETSc.Vec().createWithArray(self.rhs, self.matrix.getSizes()[0], comm=comm)
         self._x = self._b.duplicate()
         self.ksp = PETSc.KSP().create(comm)
         self._cosine: CosineSolver | None = None
+        self._stopped = np.zeros(1)
+        root_first(comm, march.library)
+        petsc = ctypes.CDLL(PETSc.__file__)
+        pointers = [item.handle for item in (self.ksp, self._b, self._x)]
+        pointers += [ctypes.cast(petsc[name], ctypes.c_void_p).value for name in _IN_C]
+        self._for_c = np.array(pointers, dtype=np.int64).view(np.float64)  # `Solver` in march.c
         try:
             self._configure(space, kappas, settings.options)
             self._verify(space)
@@ -68,22 +81,38 @@ class Stepper:
             self.close()
             raise
 
-    def solve(self, out: Floats) -> None:
-        self._x.placeArray(out)
-        try:
-            self.ksp.solve(self._b, self._x)
-        finally:
-            self._x.resetArray()
-        if (reason := self.ksp.getConvergedReason()) < 0:
-            names = {
-                code: name
-                for name, code in vars(PETSc.KSP.ConvergedReason).items()
-                if name.isupper()
-            }
-            raise PollctlError(
-                f"the linear solver ({self._name()}) failed with {names.get(reason, reason)}. "
-                'Check solver.options and PETSC_OPTIONS, or try solver.method = "cholesky".'
+    def march(
+        self, before: Sequence[Step], out: Floats, after: Sequence[Step], steps: range
+    ) -> None:
+        """At each step: the stages `before`, a solve into that row of `out`, and those `after`.
+
+        An `out` with the axes (states, nodes) alone is overwritten at every step.
+        """
+        rows = out.reshape(len(out) if out.ndim == 3 else 1, self.rhs.size)
+        arrays = {
+            "solver": self._for_c,
+            "out": rows if out.ndim == 3 else rows[0],
+            "stopped": self._stopped,
+        }
+        solving = [Loop(march.library(), "solve", list(arrays), arrays | {WEIGHTS: self._weights})]
+        for state in self._immobile:  # exactly, so that no round-off appears where a state is 0
+            solving.append(
+                march.elementwise("divide", self.rhs[state], self._weights, out[..., state, :])
             )
+        if march.march([*before, *solving, *after], steps, self.rhs.size, self._stopped):
+            return
+        reason = self.ksp.getConvergedReason()
+        names = {
+            code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
+        }
+        raise PollctlError(
+            f"the linear solver ({self._name()}) failed with "
+            f"{names.get(reason, reason) if reason < 0 else 'an error'}. Check solver.options and "
+            'PETSC_OPTIONS, or try solver.method = "cholesky".'
+        )
+
+    def solve(self, out: Floats) -> None:
+        self.march([], out, [], range(1))
 
     def close(self) -> None:
         for item in (self.ksp, self._x, self._b, self.matrix):
@@ -134,7 +163,7 @@ class Stepper:
         """A direct solve reports no residual, so hold it once against the assembled matrix."""
         if self.ksp.getType() != "preonly":
             return
-        known = 2 + np.cos(np.tile(space.ids, (2, 1)))
+        known = 2 + np.cos(np.tile(space.ids, (len(self.rhs), 1)))
         self._x.array_w[:] = known.ravel()
         self.matrix.mult(self._x, self._b)
         self.solve(found := np.empty_like(known))

@@ -1,6 +1,7 @@
 """Line charts: totals, convergence, and the results of studies."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
+from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -8,17 +9,12 @@ from matplotlib import colormaps
 from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pollctl_fem.figures.record import Record, layout_of
 from pollctl_fem.figures.style import PAGE, literal, styled
-from pollctl_fem.runs.run import Run
+from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.scenario.layout import Layout
 
 Rows = Sequence[Mapping[str, Any]]
-_TOTALS = {
-    "capital": "capital ∫ k",
-    "pollution": "pollution ∫ p",
-    "consumption": "consumption ∫ c k",
-    "tax": "tax ∫ τ k",
-    "abatement": "abatement ∫ ξ p",
-}
 _DASHES = ("-", "--", "-.", ":")
 
 
@@ -32,21 +28,28 @@ def _panels(rows: int, columns: int, height: float, width: float = PAGE) -> tupl
 
 
 @styled
-def totals(runs: Mapping[str, Run]) -> Figure:
-    figure, panels = _panels(2, 3, 3.8)
-    for axes, (name, title) in zip(panels, _TOTALS.items(), strict=False):
+def totals(runs: Mapping[str, Record]) -> Figure:
+    layout = layout_of(next(iter(runs.values())))
+    names = [name for name in layout.totals if all(name in run.totals for run in runs.values())]
+    rows = len(names) // 3 + 1  # with room for a legend
+    figure, panels = _panels(rows, 3, 1.9 * rows)
+    for axes, name in zip(panels, names, strict=False):
         for i, run in enumerate(runs.values()):
             axes.plot(run.totals["t"], run.totals[name], _DASHES[i % 4])
-        top = max(run.totals[name].max() for run in runs.values()) or 1
-        axes.set(title=title, xlabel="t", ylim=(-0.03 * top, 1.05 * top))
-    panels[-1].axis("off")
+        values = np.concatenate([[0], *(run.totals[name] for run in runs.values())])
+        low, size = values.min(), np.ptp(values) or 1
+        axes.set(
+            title=layout.total_label(name), xlabel="t", ylim=(low - 0.03 * size, low + 1.05 * size)
+        )
+    for axes in panels[len(names) :]:
+        axes.axis("off")
     if len(runs) > 1:
         panels[-1].legend(panels[0].lines, map(literal, runs), loc="center")
     return figure
 
 
 @styled
-def convergence(runs: Mapping[str, Run]) -> Figure:
+def convergence(runs: Mapping[str, Record]) -> Figure:
     figure, (left, right) = _panels(1, 2, 2.4)
     for run in runs.values():
         history = run.history
@@ -62,7 +65,7 @@ def convergence(runs: Mapping[str, Run]) -> Figure:
 
 
 @styled
-def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
+def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Figure:
     """The objective along the key with most values, and the trade-off; a line per other setting."""
     along = max(reversed(keys), key=lambda key: len({repr(row[key]) for row in rows}))
     solved = [row for row in rows if row["objective"] is not None]
@@ -75,17 +78,19 @@ def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
         lines.setdefault(label, []).append(row)
 
     figure, (left, right) = _panels(1, 2, 3.0)
+    across, up = layout.compared[:2]
+    trade_off = itemgetter(f"total_{across}", f"total_{up}")
     for i, (label, line) in enumerate(lines.items()):
         colour = f"C{i}" if len(lines) <= 8 else colormaps["viridis"](i / len(lines))
         x = [row[along] if numeric else literal(row[along]) for row in line]
-        pairs = [(row["total_consumption"], row["total_pollution"]) for row in line]
+        pairs = [trade_off(row) for row in line]
         left.plot(x, [row["objective"] for row in line], "o-", color=colour, label=label)
         right.plot(*zip(*pairs, strict=True), "o-", color=colour)
         for row, place in zip(line, x, strict=True):
-            if row["status"] not in ("converged", "evaluated"):
+            if row["status"] not in FINISHED:
                 left.plot(place, row["objective"], "rx", markersize=8)
     if lines:
-        _label_ends(right, list(lines.values()), along)
+        _label_ends(right, list(lines.values()), along, trade_off)
     if (
         numeric
         and solved
@@ -93,19 +98,23 @@ def sweep(rows: Rows, keys: Sequence[str]) -> Figure:
     ):
         left.set_xscale("log")
     left.set(xlabel=literal(along), ylabel="objective", title="value")
-    right.set(xlabel="consumption ∫∫ c k", ylabel="pollution ∫∫ p", title="trade-off")
+    right.set(
+        xlabel=layout.total_label(across, "∫∫"),
+        ylabel=layout.total_label(up, "∫∫"),
+        title="trade-off",
+    )
     if 1 < len(lines) <= 8:
         figure.legend(loc="outside lower center", ncols=2, fontsize=7)
     return figure
 
 
-def _label_ends(axes: Any, lines: list[list[Mapping[str, Any]]], key: str) -> None:
+def _label_ends(axes: Any, lines: Sequence[Rows], key: str, point: Callable[[Any], Any]) -> None:
     """Show which way the key runs, on the line whose ends lie farthest apart."""
     axes.margins(0.1)
     axes.autoscale_view()
 
     def place(row: Mapping[str, Any]) -> Any:
-        return axes.transLimits.transform((row["total_consumption"], row["total_pollution"]))
+        return axes.transLimits.transform(point(row))
 
     def length(line: Rows) -> float:
         return float(np.linalg.norm(place(line[0]) - place(line[-1])))

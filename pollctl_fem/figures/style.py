@@ -12,19 +12,13 @@ from matplotlib.figure import Figure
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
-from pollctl_fem.runs.run import Run, settings
+from pollctl_fem.figures.record import Record, layout_of
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
-LABELS = {
-    "k": "capital k",
-    "p": "pollution p",
-    "c": "consumption c",
-    "tau": "tax τ",
-    "xi": "abatement ξ",
-}
-COLOURS = {"k": "viridis", "p": "magma_r", "c": "Blues", "tau": "Oranges", "xi": "Greens"}
+_STATE_COLOURS = ("viridis", "magma_r", "cividis", "YlGnBu")
+_CONTROL_COLOURS = ("Blues", "Oranges", "Greens", "Purples")
 OUTLINE = "#e6007e"
 PAGE = 7.2  # inches: the width of a journal's page
 _STYLE = {
@@ -55,8 +49,27 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
 
 def literal(text: object) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
-    shown = f"{text:.4g}" if isinstance(text, float) else str(text)
-    return (shown if len(shown) < 45 else shown[:44] + "…").replace("$", r"\$")
+    whole = f"{text:.4g}" if isinstance(text, float) else str(text)
+    return (whole if len(whole) < 45 else whole[:44] + "…").replace("$", r"\$")
+
+
+def shown(run: Record) -> list[str]:
+    """The fields that figures show."""
+    layout = layout_of(run)
+    return [*layout.states, *layout.controls]
+
+
+def label(run: Record, name: str) -> str:
+    return layout_of(run).label(name)
+
+
+def colours(run: Record, name: str) -> str:
+    """The name of a field's colour map."""
+    layout = layout_of(run)
+    is_state = name in layout.states
+    index = (layout.states if is_state else layout.controls).index(name)
+    maps = _STATE_COLOURS if is_state else _CONTROL_COLOURS
+    return maps[index % len(maps)]
 
 
 def is_uniform(values: Floats) -> bool:
@@ -70,18 +83,23 @@ def span(values: Sequence[Floats]) -> tuple[float, float]:
     size = max(abs(low), abs(high))
     if not is_uniform(np.array([low, high])):
         return (0.0 if abs(low) < 1e-6 * size else low), high
-    return (0.95 * low, 1.05 * high) if low > 0 else (low, low + (size or 1.0))
+    return (low - 0.05 * size, high + 0.05 * size) if size else (0.0, 1.0)
 
 
-def limits(runs: Sequence[Run], name: str, values: Sequence[Floats]) -> tuple[float, float]:
-    """States span their values, and controls their admissible range."""
-    if name in ("k", "p"):
+def limits(runs: Sequence[Record], name: str, values: Sequence[Floats]) -> tuple[float, float]:
+    """States span their values, and controls their bounds, unless they keep off those."""
+    layouts = [layout_of(run) for run in runs]
+    if name not in layouts[0].controls:
         return span(values)
-    policies = [settings(run).get("policy", {}) for run in runs]
-    bounds = (
-        p.get("max_abatement", 0) if name == "xi" else 1 - p.get("saving", 1) for p in policies
-    )
-    return 0.0, max(*bounds, *(float(np.max(v)) for v in values)) or 1.0
+    bounds = np.array([layout.bounds[name] for layout in layouts], dtype=float)
+    low, high = bounds.min(), bounds.max()
+    margin = 1e-3 * (high - low)
+    least, most = span([run.fields[name] for run in runs])
+    if low + margin < least and most < high - margin:
+        return least, most
+    low = min(low, *(float(np.min(v)) for v in values))
+    high = max(high, *(float(np.max(v)) for v in values))
+    return float(low), float(high if high > low else low + 1)
 
 
 @styled

@@ -13,20 +13,20 @@ from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.figures import style
 from pollctl_fem.figures.animation import frame_indices
 from pollctl_fem.figures.maps import region_outline
+from pollctl_fem.figures.record import Record, frame
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.sampling import sampler
-from pollctl_fem.runs.run import Run, frame
 
 PIXELS = 200  # along the longer side
 FRAMES = 51
 
 
-def viewer_data(runs: Mapping[str, Run]) -> dict[str, Any]:
+def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any]:
     every = list(runs.values())
     count = min(FRAMES, max(len(run.times) for run in every))
     indices = [frame_indices(run, count) for run in every]
     fields = {}
-    for name, label in style.LABELS.items():
+    for name in style.shown(every[0]):
         by_time = [
             style.limits(
                 every, name, [frame(run, name, i) for run, i in zip(every, step, strict=True)]
@@ -34,16 +34,18 @@ def viewer_data(runs: Mapping[str, Run]) -> dict[str, Any]:
             for step in zip(*indices, strict=True)
         ]
         fields[name] = {
-            "label": label,
-            "palette": colormaps[style.COLOURS[name]](np.arange(256), bytes=True)[:, :3].tolist(),
-            "overall": style.limits(every, name, [getattr(run, name) for run in every]),
+            "label": style.label(every[0], name),
+            "palette": colormaps[style.colours(every[0], name)](np.arange(256), bytes=True)[
+                :, :3
+            ].tolist(),
+            "overall": style.limits(every, name, [run.fields[name] for run in every]),
             "byTime": by_time,
         }
     shown = [_images(name, run, i) for (name, run), i in zip(runs.items(), indices, strict=True)]
     return {"count": count, "fields": fields, "runs": shown, "order": list(fields)}
 
 
-def _images(label: str, run: Run, indices: Any) -> dict[str, Any]:
+def _images(label: str, run: Record, indices: Any) -> dict[str, Any]:
     mesh = Mesh(run.points, run.cells)
     low, extent = run.points.min(axis=0), np.ptp(run.points, axis=0)
     size = np.maximum(np.round(PIXELS * extent / extent.max()), 8).astype(int)
@@ -62,7 +64,7 @@ def _images(label: str, run: Run, indices: Any) -> dict[str, Any]:
         "region": path(region_outline(run)),
         "frames": {
             name: [_grey(sample(frame(run, name, i)), sample.inside, size) for i in indices]
-            for name in style.LABELS
+            for name in style.shown(run)
         },
     }
 

@@ -4,6 +4,7 @@ import math
 from collections.abc import Callable
 
 from pollctl_fem.geometry.mesh import Mesh, grid, refined
+from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.schema import Domain
 
 
@@ -13,7 +14,11 @@ def build_mesh(domain: Domain, admit: Callable[[int], object] = lambda nodes: No
         counts = [count * 2**domain.refine for count in domain.cells]
         admit(math.prod(count + 1 for count in counts))
         return grid(domain.sides, counts)
-    if domain.mesh:
+    if isinstance(domain.mesh, FromPython):
+        from pollctl_fem.geometry.given import given_mesh
+
+        mesh = given_mesh(domain.mesh.value, domain.crs)
+    elif domain.mesh:
         from pollctl_fem.geometry.meshfile import read_mesh
 
         mesh = read_mesh(domain.mesh, domain.crs)
@@ -21,7 +26,7 @@ def build_mesh(domain: Domain, admit: Callable[[int], object] = lambda nodes: No
         from pollctl_fem.geometry.outline import mesh_outline
 
         mesh = mesh_outline(domain, lambda nodes: admit(nodes * 4**domain.refine))
-    admit(len(mesh.points) * 4**domain.refine)
+    admit(len(mesh.points) * 2 ** (mesh.dim * domain.refine))
     for _ in range(domain.refine):
         mesh = refined(mesh)
     return mesh

@@ -69,7 +69,17 @@ def oriented(points: Floats, cells: Integers) -> Integers:
 
 
 def refined(mesh: Mesh) -> Mesh:
-    """The 2D mesh with every cell cut into four."""
+    """The mesh with every cell cut into four, or in 1D into two."""
+    if mesh.axes:
+        finer_grid = grid([(a[0], a[-1]) for a in mesh.axes], [2 * len(a) - 2 for a in mesh.axes])
+        return replace(finer_grid, projection=mesh.projection, notes=mesh.notes)
+    if mesh.dim == 1:
+        x, ends = mesh.points[:, 0], mesh.cells
+        finer, index = np.unique(
+            [x[ends[:, 0]], x[ends].mean(axis=1), x[ends[:, 1]]], return_inverse=True
+        )
+        halves = index.reshape(3, -1).T[:, [0, 1, 1, 2]].reshape(-1, 2)
+        return replace(mesh, points=finer[:, None], cells=halves)
     count, corners = mesh.cells.shape
     edges, index = np.unique(np.sort(mesh.edges().reshape(-1, 2)), axis=0, return_inverse=True)
     after = len(mesh.points) + index.reshape(count, corners)

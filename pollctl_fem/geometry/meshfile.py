@@ -12,7 +12,11 @@ from pollctl_fem.geometry.mesh import Mesh, oriented, turns
 
 
 def read_mesh(path: Path, crs: str | None = None) -> Mesh:
-    content = read_content(path)
+    return sound_mesh(path, read_content(path), crs)
+
+
+def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
+    """`path` names the mesh in messages."""
     notes = []
     surfaces = _surfaces(path, content)
     points = _plane_points(path, content, surfaces)

@@ -4,8 +4,10 @@ import numpy as np
 
 from pollctl_fem.arrays import Flags
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.geometry.functions import Cells, at_nodes
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.values import SPACE, CsvField, Group, Nodes, RegionValue, Shape
 
 
@@ -17,6 +19,8 @@ def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
         inside = _group(str(region.group), mesh, key)
     elif isinstance(region, Shape):
         inside = _shape(region, mesh)
+    elif isinstance(region, FromPython):
+        inside = _marked(region, mesh, key)
     elif isinstance(region, Nodes):
         inside = _listed(region, mesh)
     else:
@@ -31,6 +35,16 @@ def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
             'the mesh, or write "none".'
         )
     return inside
+
+
+def _marked(region: FromPython, mesh: Mesh, key: str) -> Flags:
+    try:
+        values = at_nodes(region, mesh)[0]
+    except InputError as error:
+        raise InputError(f"{key}: {error}") from error.__cause__
+    if not isinstance(region.value, Cells) and not np.isin(values, (0, 1)).all():
+        raise InputError(f"{key}: {region.name} must return a condition, such as x[0] < 0.")
+    return values >= 0.5
 
 
 def _group(name: str, mesh: Mesh, key: str) -> Flags:

@@ -1,44 +1,73 @@
 """The exact adjoint of the time step, derived by UFL from the Hamiltonian.
 
-`lambda_k` and `lambda_p` are the costates at the end of the step. `returned` is the kernel's
-transpose applied to `lambda_p`: what a unit emitted here is worth, wherever it lands.
+With λ the costates at the end of the step, and r the spillovers:
+
+    H = e^(−ρt) payoff + Σ λ G + Σ returned × source
+    returned(x') = ∫ φ(x', x) ∂H/∂r (x) dx
+
+So `returned` is what a unit sent from here is worth, wherever it lands. A step backward has the
+matrix of the step forward, and the gradient of the objective by a control u is ∂H/∂u:
+
+    (M + Δt d S) λ_earlier = M (λ + Δt ∂H/∂x)        from M ∂final/∂x at the horizon
 """
 
-import ufl
+from collections.abc import Iterable
 
-from pollctl_fem.model.equations import PARAMETERS, Equations, Expr, Form
-
-STATES = ("k", "p")
-CONTROLS = ("c", "tau", "xi")
-SCALARS = (*PARAMETERS, "t", "dt")
-FIELDS = (*STATES, *CONTROLS, "A", "x", "y", "received", "returned", "lambda_k", "lambda_p")
+from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.symbols import Expr, Form, is_zero, names_in, slope, ufl
 
 
-def hamiltonian(equations: Equations) -> Form:
-    symbols = equations.symbols
-    dynamics = sum(equations.reactions[state] * symbols[f"lambda_{state}"] for state in STATES)
-    return equations.payoff() + dynamics * equations.dx + equations.emission(symbols["returned"])
+class Adjoint:
+    def __init__(self, forms: Forms) -> None:
+        self.forms = forms
+        self.costates = forms.new(forms.states, "costate")
+        self.returned = forms.new(forms.spillovers, "returned")
+        self.hamiltonian = forms.payoff()
+        for name, costate in self.costates.items():
+            self.hamiltonian += costate * forms.rates[name]
+        for name, returned in self.returned.items():
+            self.hamiltonian += returned * forms.sources[name]
+
+        quantities = {**forms.states, **forms.controls, **forms.spillovers}
+        self.slopes = {name: slope(self.hamiltonian, symbol) for name, symbol in quantities.items()}
+        self.final_slopes = {name: slope(forms.final, x) for name, x in forms.states.items()}
+        self.curvatures = {}  # −∂²H/∂u², for the controls in which H is not linear
+        for name, control in forms.controls.items():
+            second = slope(self.slopes[name], control)
+            if not is_zero(second):
+                self.curvatures[name] = -second
+
+    def step(self, state: str) -> Form:
+        """The right-hand side of a step backward."""
+        forms = self.forms
+        return (self.costates[state] + forms.dt * _finite(self.slopes[state])) * forms.v * forms.dx
+
+    def terminal(self, state: str) -> Form:
+        """The right-hand side that starts the adjoint."""
+        return _finite(self.final_slopes[state]) * self.forms.v * self.forms.dx
+
+    def emission(self, spillover: str) -> Form:
+        """What the kernel's transpose turns into `returned`."""
+        return _finite(self.slopes[spillover]) * self.forms.v * self.forms.dx
+
+    def needs_history(self, spillover: str) -> bool:
+        """Whether the derivatives use its values: not if it is merely added to some rates."""
+        costates = names_in(*self.costates.values())
+        return not names_in(self.slopes[spillover]) <= costates
 
 
-def derivative(equations: Equations, name: str, v: Expr) -> Form:
-    """∂H/∂name. For a control, this is the gradient of the objective."""
-    return ufl.derivative(hamiltonian(equations), equations.symbols[name], v)
+def _is_finite(value: Expr) -> Expr:
+    return ufl.lt(abs(value), 1e308)
 
 
-def curvature(equations: Equations, control: str, v: Expr) -> Form:
-    """−∂²H/∂control², which scales the optimiser's steps."""
-    return -ufl.derivative(
-        derivative(equations, control, v), equations.symbols[control], ufl.as_ufl(1.0)
-    )
+def _finite(value: Expr) -> Expr:
+    """An infinite slope, as that of k^0.35 at k = 0, counts as 0: the solve would spread it."""
+    return ufl.conditional(_is_finite(value), value, 0)
 
 
-def step(equations: Equations, state: str, v: Expr) -> Form:
-    """The right-hand side of a step backward. Its matrix is that of the step forward."""
-    carried = equations.symbols[f"lambda_{state}"] * v * equations.dx
-    scaled_test = equations.symbols["dt"] * v
-    return carried + derivative(equations, state, scaled_test)
-
-
-def terminal(equations: Equations, name: str, v: Expr) -> Form:
-    """∂(salvage)/∂name. For capital, this starts the adjoint."""
-    return ufl.derivative(equations.salvage, equations.symbols[name], v)
+def count_infinite(slopes: Iterable[Expr]) -> Expr:
+    """How many of the slopes counted as 0 in that way, so that a note can say so."""
+    count = ufl.zero()
+    for value in slopes:
+        count += ufl.conditional(_is_finite(value), 0, 1)
+    return count

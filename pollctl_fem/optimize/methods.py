@@ -57,7 +57,7 @@ def optimize(
             winner, start = outcome, objective.admissible.zeros()
         del outcome
         if status == "interrupted":
-            return Outcome(status, winner.best)
+            return Outcome(status, winner.best, winner.notes)
     assert winner is not None
     return winner
 

@@ -1,24 +1,26 @@
 """What an optimiser sees of a problem, and what it gives back.
 
-Every number here is the same on all ranks, so that all take the same decisions. Pairs of
-numbers are for the two blocks of controls: (c, τ) on its triangle, and ξ in its interval.
+Every number here is the same on all ranks, so that all take the same decisions. Short arrays
+have a number for each block of controls: those of a joint bound, or a single one.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Protocol
 
 from pollctl_fem.arrays import Floats
 
+FINISHED = ("converged", "evaluated")  # the statuses of a run that needs no more work
+
 
 @dataclass(frozen=True)
 class Value:
     terms: dict[str, float]
+    signs: Mapping[str, int]
 
     @property
     def objective(self) -> float:
-        gains = self.terms["consumption"] + self.terms["salvage"]
-        return gains - self.terms["pollution"] - self.terms["tax"] - self.terms["abatement"]
+        return sum(self.signs[name] * term for name, term in self.terms.items())
 
     @property
     def scale(self) -> float:
@@ -57,6 +59,7 @@ class Iterate:
 class Outcome:
     status: str
     best: Iterate
+    notes: tuple[str, ...] = ()
 
 
 # Sees each iterate and the best so far, whose arrays are reused later. True asks for a stop.
@@ -64,9 +67,8 @@ Watcher = Callable[[Iterate, Iterate], bool]
 
 
 class Admissible(Protocol):
-    inside: Floats
-
     def zeros(self) -> Floats: ...
+    def least(self) -> Floats: ...
     def centre(self) -> Floats: ...
     def random(self, seed: Sequence[int]) -> Floats: ...
     def project(self, policy: Floats) -> Floats: ...
@@ -74,13 +76,18 @@ class Admissible(Protocol):
 
 
 class Objective(Protocol):
-    """All but `evaluate` need their `policy` to be the last one evaluated."""
+    """All but `evaluate` and `attempt` need their `policy` to be the last one evaluated."""
+
+    blocks: int
 
     @property
     def admissible(self) -> Admissible: ...
 
     def evaluate(self, policy: Floats) -> Value:
         """Raises NotFiniteError where the objective is undefined."""
+
+    def attempt(self, policy: Floats) -> Value | None:
+        """The same, but None in place of the error, whose message takes time to find."""
 
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
         """Write the gradient to `out`, which may be `previous`. May raise NotFiniteError."""

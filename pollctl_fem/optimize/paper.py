@@ -8,7 +8,6 @@ import numpy as np
 from scipy.optimize import minimize_scalar
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.objective import Objective, Outcome, Watcher, measured
 from pollctl_fem.scenario.schema import Optimizer
 
@@ -20,10 +19,8 @@ def maximize(objective: Objective, start: Floats, settings: Optimizer, watch: Wa
 
     def loss(share: float) -> float:
         np.add(policy, np.multiply(direction, share, out=trial), out=trial)
-        try:
-            return -objective.evaluate(trial).objective
-        except NotFiniteError:
-            return 1e300
+        value = objective.attempt(trial)
+        return 1e300 if value is None else -value.objective
 
     for iteration in range(settings.max_iterations + 1):
         stop = watch(now, now)

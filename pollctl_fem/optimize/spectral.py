@@ -9,6 +9,7 @@ the old policy, which saves memory traffic, unless that is still the best one.
 """
 
 from collections import deque
+from dataclasses import replace
 
 import numpy as np
 
@@ -28,6 +29,10 @@ def maximize(
     objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
 ) -> Outcome:
     search = _Search(objective, start)
+    return replace(_iterate(search, tolerance, max_iterations, watch), notes=search.notes)
+
+
+def _iterate(search: "_Search", tolerance: float, max_iterations: int, watch: Watcher) -> Outcome:
     jumping: bool | None = None  # None until the first jump; then whether the last one paid
     record, recorded_at = (np.inf, -np.inf), 0
     for iteration in range(max_iterations + 1):
@@ -63,6 +68,7 @@ class _Search:
         self._objective = objective
         self._arrays = [start, objective.admissible.zeros(), objective.admissible.zeros()]
         self._reach = 1.0  # below 1 once the model has proved singular at a bound
+        self.notes: tuple[str, ...] = ()
         try:
             self.restart(start)
         except NotFiniteError as error:
@@ -72,12 +78,16 @@ class _Search:
                 self.restart(start)
             except NotFiniteError:
                 raise error from None
+            reason = str(error).partition(". ")[0]
+            self.notes = (
+                f"the search began midway between the bounds, since at the start {reason}",
+            )
 
     def restart(self, policy: Floats) -> None:
         self._gradient = self._spare(policy)
         self.now = self.best = measured(self._objective, policy, self._gradient)
         self._recent = deque([self.now.objective], MEMORY)
-        self._lengths, self._curved = np.full(2, LONGEST), self.now.meets(WARM)
+        self._lengths, self._curved = np.full(self._objective.blocks, LONGEST), self.now.meets(WARM)
 
     def step(self) -> bool:
         """Take one step, unless none gains anything."""
@@ -100,7 +110,11 @@ class _Search:
         now, trial = self.now, self._gradient
         gain = self._objective.respond(now.policy, trial)
         worthwhile = gain > tolerance * now.value.scale and self._reach == 1
-        if worthwhile and (value := self._try(trial)) and value.objective > now.objective:
+        if (
+            worthwhile
+            and (value := self._objective.attempt(trial))
+            and value.objective > now.objective
+        ):
             self._recent.clear()
             self._accept(trial, value)
             return True
@@ -119,7 +133,7 @@ class _Search:
                 trial *= shrink
                 trial += now.policy
                 t *= shrink
-            value = self._try(trial)
+            value = self._objective.attempt(trial)
             if value is None:
                 shrink = 0.5
             elif value.objective >= floor + 1e-4 * t * slope:
@@ -147,12 +161,6 @@ class _Search:
         if value.objective >= self.best.objective:
             self.best = self.now
         return slope.along
-
-    def _try(self, policy: Floats) -> Value | None:
-        try:
-            return self._objective.evaluate(policy)
-        except NotFiniteError:
-            return None
 
     def _spare(self, *busy: Floats, preferring: Floats | None = None) -> Floats:
         arrays = self._arrays if preferring is None else [preferring, *self._arrays]

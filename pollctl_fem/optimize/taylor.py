@@ -2,31 +2,56 @@
 
 import numpy as np
 
-from pollctl_fem.optimize.objective import Objective, measured
+from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import NotFiniteError
+from pollctl_fem.optimize.objective import Iterate, Objective, measured
 
 ROUND_OFF = 1e-12  # of the objective's terms
+HALVINGS = 10
 
 
-def taylor_orders(objective: Objective) -> list[float | None]:
-    """The order for each control; None where the remainder is round-off from the start."""
+def taylor_orders(objective: Objective, start: Floats) -> list[float | None]:
+    """The order for each control; None where the remainder is round-off from the start.
+
+    The test is made midway between the bounds, or near `start` if the model is undefined there.
+    """
     admissible = objective.admissible
     gradient = admissible.zeros()
-    base = measured(objective, admissible.centre(), gradient)
-    orders: list[float | None] = []
-    for control in range(3):
+    try:
+        base = measured(objective, admissible.centre(), gradient)
+    except NotFiniteError:
+        start += 1e-3 * (admissible.centre() - start)
+        base = measured(objective, start, gradient)
+    orders = []
+    for control in range(gradient.shape[1]):
         direction = admissible.random((1, control))
-        direction[:, control] = (direction[:, control] + base.policy[:, control]) / 4
-        direction[:, np.arange(3) != control] = 0
+        least = admissible.least()[control]
+        direction[:, control] = (direction[:, control] + base.policy[:, control] - 2 * least) / 4
+        direction[:, np.arange(gradient.shape[1]) != control] = 0
         slope = admissible.inner(gradient, direction)
         direction += base.policy
-        remainders: list[float] = []
-        for h in 0.5 ** np.arange(10):
-            remainder = abs(objective.evaluate(direction).objective - base.objective - h * slope)
-            if remainder <= 100 * ROUND_OFF * base.value.scale and len(remainders) > 1:
+        orders.append(_order(objective, base, direction, slope))
+    return orders
+
+
+def _order(objective: Objective, base: Iterate, trial: Floats, slope: float) -> float | None:
+    """Halve the way from `base` to `trial`, and see how the remainder falls."""
+    noise = ROUND_OFF * base.value.scale
+    remainders: list[float] = []
+    for h in 0.5 ** np.arange(4 * HALVINGS):
+        if value := objective.attempt(trial):
+            remainder = abs(value.objective - base.objective - h * slope)
+            if remainder <= 100 * noise and len(remainders) > 1:
                 break
             remainders.append(remainder)
-            direction += base.policy
-            direction /= 2
-        exact = min(remainders[-2:]) <= ROUND_OFF * base.value.scale
-        orders.append(None if exact else float(np.log2(remainders[-2] / remainders[-1])))
-    return orders
+        if len(remainders) >= HALVINGS and abs(np.log2(_fall(remainders)) - 2) < 0.05:
+            break
+        trial += base.policy
+        trial /= 2
+    if len(remainders) < 2:
+        objective.evaluate(trial)  # raises, with the reason
+    return None if min(remainders[-2:]) <= noise else float(np.log2(_fall(remainders)))
+
+
+def _fall(remainders: list[float]) -> float:
+    return remainders[-2] / remainders[-1]

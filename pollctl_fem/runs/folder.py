@@ -28,7 +28,8 @@ RUN_FILES = (
     "totals.csv",
 )
 _SCRATCH = (".staging", ".commit")
-RUN_NAMES = (*RUN_FILES, "inputs", "checkpoint.h5")
+CHECKPOINT = "checkpoint.h5"
+RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
 _SIGNS = [
     ("summary.json", b'"pollctl_fem"', RUN_NAMES),
     ("summary.json", b'"regions_tried"', ("region.csv",)),

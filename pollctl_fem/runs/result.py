@@ -1,7 +1,8 @@
 """The answer of a solve, still spread over the ranks."""
 
+import functools
 import time
-from collections.abc import Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
 from pathlib import Path
@@ -10,47 +11,81 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.fem.interop import Exporter
 from pollctl_fem.fem.space import Space
-from pollctl_fem.parallel import from_root, only_root
+from pollctl_fem.parallel import only_root
 from pollctl_fem.runs import tables, xdmf
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import RUN_NAMES, Folder
+from pollctl_fem.runs.folder import CHECKPOINT, RUN_NAMES, Folder
 from pollctl_fem.runs.run import Run
-from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
+from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
 
 @dataclass(frozen=True)
 class Solution:
-    """This rank's share of the fields."""
+    """This rank's share of the fields, and the whole of their totals."""
 
+    layout: Layout
     space: Space
     times: Floats
-    inside: Floats
+    region: Floats
     states: Floats
     costates: Floats
     policy: Floats
+    totals: dict[str, Floats]
+
+    def own_fields(self) -> dict[str, Floats]:
+        """Each field as an array (times, own nodes). A control has one row fewer."""
+        rows = [
+            *self.states.swapaxes(0, 1),
+            *self.costates.swapaxes(0, 1),
+            *self.policy.swapaxes(0, 1),
+        ]
+        return dict(zip(self.layout.fields, rows, strict=True))
 
     def frame(self, step: int) -> dict[str, Floats]:
-        controls = self.policy[min(step, len(self.policy) - 1)]
-        rows = (*self.states[step], *self.costates[step], *controls)
-        return dict(zip((*STATE_NAMES, *CONTROL_NAMES), rows, strict=True))
+        """At the horizon, the last controls still hold."""
+        return {name: rows[min(step, len(rows) - 1)] for name, rows in self.own_fields().items()}
 
-    def totals(self) -> list[dict[str, float]]:
-        """The space integrals at each time, neither weighted nor discounted."""
-        sums = np.empty((len(self.times), 5))
-        for step, row in enumerate(sums):
-            f = self.frame(step)
-            k, p = f["k"] * self.space.weights, f["p"] * self.space.weights
-            row[:] = k.sum(), p.sum(), f["c"] @ k, f["tau"] @ k, f["xi"] @ p
-        names = ("t", "capital", "pollution", "consumption", "tax", "abatement")
-        table = np.column_stack([self.times.round(12), self.space.sum(sums)])
-        return [dict(zip(names, row, strict=True)) for row in table.tolist()]
+
+class _WholeFields(Mapping[str, Floats]):
+    """Gathers a field on every rank when it is first asked for."""
+
+    def __init__(self, solution: Solution) -> None:
+        self._space, self._own = solution.space, solution.own_fields()
+        self._whole: dict[str, Floats] = {}
+
+    def __getitem__(self, name: str) -> Floats:
+        if name not in self._whole:
+            self._whole[name] = np.array([self._space.share(row) for row in self._own[name]])
+        return self._whole[name]
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._own
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._own)
+
+    def __len__(self) -> int:
+        return len(self._own)
+
+    def __repr__(self) -> str:
+        return f"<fields: {', '.join(self)}>"
 
 
 @dataclass(eq=False, repr=False)
 class Result:
-    """What `solve` returns. Its attributes are equal on all ranks; its methods are collective."""
+    """What `solve` returns. Every rank must call its methods, and all get the same answers.
+
+    Attributes:
+        scenario: the scenario that was solved.
+        summary: what summary.json holds, with `status`, `objective` and `gap` as attributes too.
+        times: those of the states.
+        fields, points, weights: as for a `Run`, at every time step. They are gathered when first
+            read, so under MPI every rank must read them, and not rank 0 alone.
+    """
 
     scenario: Scenario
     summary: dict[str, Any]
@@ -74,47 +109,113 @@ class Result:
     def gap(self) -> float:
         return self.summary["gap"]
 
+    @property
+    def times(self) -> Floats:
+        return self._solution.times.copy()
+
+    @functools.cached_property
+    def fields(self) -> Mapping[str, Floats]:
+        return _WholeFields(self._solution)
+
+    @functools.cached_property
+    def points(self) -> Floats:
+        space = self._solution.space
+        return np.column_stack([space.share(coordinate) for coordinate in space.points.T])
+
+    @functools.cached_property
+    def weights(self) -> Floats:
+        return self._solution.space.share(self._solution.space.weights)
+
     def save(self, folder: str | PathLike[str]) -> None:
-        """Write a run folder. An earlier run there is replaced at one stroke, or not at all."""
+        """Write a run folder.
+
+        Args:
+            folder: where. An earlier run there is replaced at one stroke, or not at all.
+        """
         names = (*RUN_NAMES, *(name for name in self._files if "/" not in name))
         with claimed(self._solution.space.comm, folder, names) as shared:
             self._save(shared)
-            shared.do(lambda f: f.remove("checkpoint.h5"))
+            shared.do(lambda f: f.remove(CHECKPOINT))
 
     def to_pyvista(self, time: float = 0.0) -> Any:
-        """The whole mesh on every rank, with all fields at the step nearest to `time`."""
-        step = int(np.abs(self._solution.times - time).argmin())
-        run = self._gather([step, step])
-        return from_root(self._solution.space.comm, lambda: run).to_pyvista(time)  # type: ignore[union-attr]
+        """Hand one moment to PyVista.
+
+        Args:
+            time: the nearest time step is taken.
+
+        Returns:
+            The whole mesh on every rank, as an UnstructuredGrid with all the fields.
+        """
+        step = self._step_at(time)
+        return self._solution.space.comm.bcast(self._gather([step, step])).to_pyvista(time)
+
+    def to_xarray(self) -> Any:
+        """Hand all the time steps to xarray.
+
+        Returns:
+            A Dataset on every rank, as `Run.to_xarray` gives it.
+        """
+        steps = range(len(self._solution.times))
+        return self._solution.space.comm.bcast(self._gather(steps)).to_xarray()
+
+    def to_dolfinx(self, name: str, time: float = 0.0) -> Any:
+        """Hand one field to DOLFINx.
+
+        Args:
+            name: a state, a control or a costate, as in `fields`.
+            time: the nearest time step is taken.
+
+        Returns:
+            A first-order Lagrange Function. It lives on your own mesh if `domain.mesh` was a
+            DOLFINx mesh, and else on one that all of this result's functions share.
+        """
+        solution = self._solution
+        frame = solution.frame(self._step_at(time))
+        if name not in frame:
+            raise InputError(f"there is no field {name!r}. {suggest(name, frame)}")
+        return self._exporter.function(name, solution.space.share(frame[name]))
 
     def plot(self, path: str | PathLike[str]) -> None:
-        """Save a picture of the states and controls, as PNG, PDF or SVG. Needs no display."""
+        """Save a picture of the states and controls. Needs no display.
+
+        Args:
+            path: a file whose name ends in .png, .pdf or .svg.
+        """
         last = len(self._solution.policy)
         count = last if self._solution.space.points.shape[1] == 1 else min(last, 10)
         steps = {*np.linspace(0, last, count + 1).round().astype(int).tolist(), last - 1}
         run: Any = self._gather(sorted(steps))
         only_root(self._solution.space.comm, lambda: run.plot(Path(path)))
 
+    @functools.cached_property
+    def _exporter(self) -> Exporter:
+        space = self._solution.space
+        return Exporter(self.scenario, space.mesh if space.comm.rank == 0 else None, space.comm)
+
+    def _step_at(self, time: float) -> int:
+        return int(np.abs(self._solution.times - time).argmin())
+
     def _gather(self, steps: Sequence[int]) -> Run | None:
         """The run at some time steps, on rank 0."""
         solution, space = self._solution, self._solution.space
-        frames = [{name: space.gather(v) for name, v in solution.frame(n).items()} for n in steps]
-        weights, inside = space.gather(space.weights), space.gather(solution.inside)
-        totals = solution.totals()
+        fields = {}
+        for name, rows in solution.own_fields().items():
+            wanted = steps[:-1] if name in solution.layout.controls else steps
+            fields[name] = np.array([space.gather(rows[min(n, len(rows) - 1)]) for n in wanted])
+        weights, region = space.gather(space.weights), space.gather(solution.region)
         if space.comm.rank:
             return None
-        fields = {name: np.array([frame[name] for frame in frames]) for name in frames[0]}
         return Run(
             points=space.mesh.points,
             cells=space.mesh.cells,
             weights=weights,
-            region=inside > 0,
+            region=region > 0,
             times=solution.times[list(steps)],
+            fields=fields,
             summary=self.summary,
-            history=_columns(self._progress["history"]),
-            totals=_columns(totals),
-            _scenario=self.scenario.to_toml(),
-            **fields | {name: fields[name][:-1] for name in CONTROL_NAMES},
+            history=tables.as_columns(self._progress["history"]),
+            totals=solution.totals,
+            _scenario=self._scenario_file,
         )
 
     def _save(self, shared: SharedFolder) -> None:
@@ -122,10 +223,9 @@ class Result:
         solution, space = self._solution, self._solution.space
         last = len(solution.policy)
         steps = [*range(0, last, self.scenario.output.every), last]
-        static = {"weights": space.weights, "region": solution.inside}
+        static = {"weights": space.weights, "region": solution.region}
         frames, times = map(solution.frame, steps), solution.times[steps]
         shared.stage_fields("results.h5", space, times, static, frames, self._progress)
-        totals = solution.totals()
         self.summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
 
         def finish(folder: Folder) -> None:
@@ -133,16 +233,12 @@ class Result:
             folder.stage_scenario(self._scenario_file)
             folder.write(
                 {
-                    "results.xdmf": xdmf.index(space.mesh, times),
+                    "results.xdmf": xdmf.index(space.mesh, times, solution.layout.fields),
                     "history.csv": tables.to_csv(self._progress["history"]),
-                    "totals.csv": tables.to_csv(totals),
+                    "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
                     "summary.json": tables.to_json(self.summary),
                 }
             )
             folder.remove("report.html")  # it describes the run that was here before
 
         shared.do(finish)
-
-
-def _columns(rows: list[dict[str, float]]) -> dict[str, Floats]:
-    return {name: np.array([row[name] for row in rows]) for name in rows[0]}

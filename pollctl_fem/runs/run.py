@@ -1,82 +1,93 @@
 """A finished run, whole and in one process. Needs neither MPI nor DOLFINx."""
 
+import dataclasses
 import json
 import tomllib
-from collections.abc import Callable
-from dataclasses import dataclass, field
+from collections.abc import Callable, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pollctl_fem.arrays import Flags, Floats, Integers
+from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing
-from pollctl_fem.runs import store, tables
+from pollctl_fem.figures.record import Record, read_layout
+from pollctl_fem.runs import export, store, tables
 from pollctl_fem.runs.folder import current
-from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
 
 
-@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
-class Run:
-    """What `load` returns. States have a row for each saved time, and controls one row fewer."""
+class Run(Record):
+    """What `load` returns.
 
-    points: Floats
-    cells: Integers
-    weights: Floats
-    region: Flags
-    times: Floats
-    k: Floats
-    p: Floats
-    lambda_k: Floats
-    lambda_p: Floats
-    c: Floats
-    tau: Floats
-    xi: Floats
-    summary: dict[str, Any]
-    history: dict[str, Floats]
-    totals: dict[str, Floats]
-    _scenario: str = field(default="")
+    Attributes:
+        fields: an array (saved times, nodes) for each state, and for its costate `lambda_NAME`;
+            and one with a row fewer for each control. Each is an attribute too, as in `run.k`.
+        times: the saved ones.
+        points, cells: the mesh.
+        weights: of each node in an integral.
+        region: whether a control that has a region may act at each node.
+        summary: what summary.json holds.
+        history, totals: the columns of history.csv and totals.csv.
+    """
+
+    def __init__(self, *, fields: Mapping[str, Floats] = {}, **given: Any) -> None:
+        own = {field.name for field in dataclasses.fields(Record)}
+        by_name = {name: given.pop(name) for name in list(given) if name not in own}
+        super().__init__(fields={**fields, **by_name}, **given)
+
+    def __getattr__(self, name: str) -> Floats:
+        fields = vars(self).get("fields", {})
+        if name not in fields:
+            raise AttributeError(f"a Run has no {name!r}. Its fields are {listing(fields)}.")
+        return fields[name]
+
+    def __dir__(self) -> list[str]:
+        return [*super().__dir__(), *self.fields]
 
     def __repr__(self) -> str:
         return f"<Run: {self.summary['status']}, objective {self.summary['objective']:.9g}>"
 
     def to_pyvista(self, time: float = 0.0) -> Any:
-        """The mesh, with every field at the saved time nearest to `time`."""
-        import pyvista
+        """Hand one moment to PyVista.
 
-        kinds = {2: "LINE", 3: "TRIANGLE", 4: "QUAD"}
-        points = np.pad(self.points, ((0, 0), (0, 3 - self.points.shape[1])))
-        mesh = pyvista.UnstructuredGrid(
-            {pyvista.CellType[kinds[self.cells.shape[1]]]: self.cells}, points
-        )
-        index = int(np.abs(self.times - time).argmin())
-        for name in (*STATE_NAMES, *CONTROL_NAMES):
-            mesh.point_data[name] = frame(self, name, index).copy()
-        mesh.point_data["region"] = self.region.astype(float)
-        mesh.field_data["time"] = [self.times[index]]
-        return mesh
+        Args:
+            time: the nearest saved time is taken.
+
+        Returns:
+            An UnstructuredGrid with all the fields.
+        """
+        return export.to_pyvista(self, time)
+
+    def to_xarray(self) -> Any:
+        """Hand all the saved times to xarray.
+
+        Returns:
+            A Dataset of the fields over `time` and `node`, with `x`, `y`, `weights` and `region`
+            as coordinates of the nodes. At the horizon it repeats the last controls.
+        """
+        return export.to_xarray(self)
 
     def plot(self, path: str | PathLike[str]) -> None:
-        """Save a picture of the states and controls, as PNG, PDF or SVG. Needs no display."""
+        """Save a picture of the states and controls. Needs no display.
+
+        Args:
+            path: a file whose name ends in .png, .pdf or .svg.
+        """
         from pollctl_fem.figures import maps, style
 
         style.save(maps.overview(self), Path(path))
 
 
-def frame(run: Run, name: str, index: int) -> Floats:
-    """A field at one saved time. At the horizon, the last controls still hold."""
-    values = getattr(run, name)
-    return values[min(index, len(values) - 1)]
-
-
-def settings(run: Run) -> dict[str, Any]:
-    """The tables of the run's scenario file."""
-    return tomllib.loads(run._scenario)
-
-
 def load(folder: str | PathLike[str]) -> Run:
-    """Read a run folder, whatever the number of ranks that wrote it."""
+    """Read a run folder, whatever the number of ranks that wrote it. Serial.
+
+    Args:
+        folder: as `solve` or `Result.save` wrote it, in this or an earlier release.
+
+    Returns:
+        The whole run.
+    """
     path = Path(folder).expanduser()
     if path.name == "results.xdmf":
         path = path.parent
@@ -94,14 +105,14 @@ def load(folder: str | PathLike[str]) -> Run:
             raise store.damaged(path / name, error) from None
 
     summary = read("summary.json", _read_summary)
+    scenario_file = read("scenario.toml", _read_scenario)
+    layout = read("summary.json", lambda _: read_layout(summary, scenario_file))
     with store.reading(current(path, "results.h5")) as file:
         mesh, times = store.read_mesh(file), file["times"][:]
-        fields = {
-            name: np.array(
-                [file[f"{name}/{i}"][:] for i in range(len(times) - (name in CONTROL_NAMES))]
-            )
-            for name in (*STATE_NAMES, *CONTROL_NAMES)
-        }
+        fields = {}
+        for name in layout.fields:
+            count = len(times) - 1 if name in layout.controls else len(times)
+            fields[name] = np.array([file[store.dataset(name, i)][:] for i in range(count)])
         weights, region = file["weights"][:], file["region"][:] > 0
     return Run(
         points=mesh.points,
@@ -112,8 +123,8 @@ def load(folder: str | PathLike[str]) -> Run:
         summary=summary,
         history=read("history.csv", tables.read_columns),
         totals=read("totals.csv", tables.read_columns),
-        _scenario=read("scenario.toml", _read_scenario),
-        **fields,
+        fields=fields,
+        _scenario=scenario_file,
     )
 
 

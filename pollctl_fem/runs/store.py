@@ -14,9 +14,21 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.geometry.mesh import Mesh
 
-FORMAT_VERSION = 1
-STATE_NAMES = ("k", "p", "lambda_k", "lambda_p")
-CONTROL_NAMES = ("c", "tau", "xi")
+FORMAT_VERSION = 2
+_OWN_NAMES = ("points", "cells", "times", "progress")
+
+
+def dataset(field: str, index: int) -> str:
+    """Where a field is kept, at one of the saved times."""
+    return f"{field}.field/{index}" if field in _OWN_NAMES else f"{field}/{index}"
+
+
+def control_names(file: Any) -> list[str]:
+    if file.attrs["format_version"] == 1:
+        from pollctl_fem.scenario import paper
+
+        return paper.layout_of_format_1({}).controls
+    return json.loads(file["progress"][()])["controls"]
 
 
 class _Forgiving(io.FileIO):
@@ -56,7 +68,7 @@ class Writer:
 
     def add(self, index: int, fields: Mapping[str, Floats]) -> None:
         for name, values in fields.items():
-            self._file[f"{name}/{index}"] = values
+            self._file[dataset(name, index)] = values
         if self._raw.failure:
             self.close()
 

@@ -1,34 +1,39 @@
 """The content of summary.json."""
 
+import dataclasses
+import math
 import platform
-from operator import attrgetter
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem import __version__
+from pollctl_fem.errors import listing
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Outcome
 from pollctl_fem.parallel import from_root
 from pollctl_fem.runs.store import FORMAT_VERSION
 from pollctl_fem.runs.terminal import describe_kernel
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario import documents, inputs, writing
+from pollctl_fem.scenario.schema import Needs
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """What is known before solving."""
     space = problem.space
     projection, notes = from_root(problem.comm, lambda: (space.mesh.projection, problem.notes))
+    kernels = {name: kernel.describe() for name, kernel in problem.kernels.items()}
     return {
         "nodes": space.nodes,
         "steps": problem.steps,
         "area": space.integral(np.ones_like(space.weights)),
-        "region_area": space.integral(problem.admissible.inside),
+        "region_area": space.integral(problem.admissible.region),
         "ranks": problem.comm.size,
         "solver": problem.stepper.method,
-        "kernel": problem.kernel.describe(),
-        "model": problem.nodal.name,
+        "kernel": next(iter(kernels.values()), None),
+        "kernels": kernels,
+        "model": problem.choice.name,
         "projection": projection,
         "notes": [*notes, *_unscaled(problem)],
         "versions": {
@@ -42,11 +47,10 @@ def describe(problem: Problem) -> dict[str, Any]:
 
 def _unscaled(problem: Problem) -> list[str]:
     """A warning if a map has the defaults that suit the paper's square."""
-    scenario, defaults = problem.scenario, Scenario()
-    keys = ["capital.initial", "capital.diffusion", "pollution.initial", "pollution.diffusion"]
-    keys += [] if problem.kernel.from_python else ["pollution.kernel"]
-    kept = [key for key in keys if attrgetter(key)(scenario) == attrgetter(key)(defaults)]
-    if not (kept and scenario.domain.outline and scenario.domain.crs != "plane"):
+    declaration, domain = problem.declaration, problem.scenario.domain
+    replaced = [s.kernel.key for s in declaration.spillovers if s.name in problem.python_kernels]
+    kept = [key for key in declaration.unscaled if key not in replaced]
+    if not (kept and domain.outline and domain.crs != "plane"):
         return []
     return [
         "x and y are kilometres, so set these, whose defaults suit a square of side 2: "
@@ -55,11 +59,9 @@ def _unscaled(problem: Problem) -> list[str]:
 
 
 def headlines(facts: dict[str, Any]) -> list[str]:
-    return [
-        f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s), "
-        f"{facts['solver']} solver, {describe_kernel(facts['kernel'])}",
-        *(f"note: {note}" for note in facts["notes"]),
-    ]
+    size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
+    methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
+    return [", ".join([size, *methods]), *(f"note: {note}" for note in facts["notes"])]
 
 
 def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[str, Any]:
@@ -81,9 +83,23 @@ def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[st
 
 def with_elasticities(
     derivatives: dict[str, float], problem: Problem, objective: float
-) -> dict[str, Any]:
-    elasticities = {
-        key: d * attrgetter(key)(problem.scenario) / objective + 0.0 if objective else None
-        for key, d in derivatives.items()
-    }
-    return {"sensitivities": derivatives, "elasticities": elasticities}
+) -> tuple[dict[str, Any], list[str]]:
+    """The two tables, and a note if a derivative does not exist. JSON has no infinity."""
+    document = writing.document(problem.scenario)
+    slopes: dict[str, float | None] = dict.fromkeys(derivatives)
+    elasticities = dict(slopes)
+    for key, derivative in derivatives.items():
+        if math.isfinite(derivative):
+            slopes[key] = derivative
+            if objective:
+                elasticities[key] = derivative * documents.value_at(document, key) / objective + 0.0
+    missing = [key for key, slope in slopes.items() if slope is None]
+    notes = [f"the objective has no finite derivative by {listing(missing)}"] if missing else []
+    return {"sensitivities": slopes, "elasticities": elasticities}, notes
+
+
+def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:
+    """What it takes to repeat the run, by key or argument, and to show it."""
+    wanted = {**inputs.objects(problem.scenario), **writing.document(needs)}
+    names = {key: getattr(value, "name", value) for key, value in wanted.items()}
+    return {"needs": names, "layout": dataclasses.asdict(problem.layout)}

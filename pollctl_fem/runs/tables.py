@@ -33,5 +33,14 @@ def read_columns(path: Path) -> dict[str, Floats]:
     return dict(zip(header, np.array(rows, dtype=float).T, strict=True))
 
 
+def as_columns(rows: Sequence[Mapping[str, float]]) -> dict[str, Floats]:
+    return {name: np.array([row[name] for row in rows]) for name in rows[0]}
+
+
+def as_rows(columns: Mapping[str, Floats]) -> list[dict[str, float]]:
+    table = np.column_stack(list(columns.values()))
+    return [dict(zip(columns, row, strict=True)) for row in table.tolist()]
+
+
 def to_json(content: Any) -> str:
     return json.dumps(content, indent=2, ensure_ascii=False) + "\n"

@@ -8,8 +8,8 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Iterate
+from pollctl_fem.runs import checkpoints
 from pollctl_fem.runs.collective import SharedFolder
-from pollctl_fem.runs.restart import write_checkpoint
 from pollctl_fem.runs.terminal import Printer
 
 
@@ -52,7 +52,7 @@ class Tracker:
         """A checkpoint that fails is no reason to lose the optimisation."""
         if self._folder:
             try:
-                write_checkpoint(self._folder, self._problem, policy, self.progress)
+                checkpoints.write(self._folder, self._problem, policy, self.progress)
             except PollctlError as error:
                 self._printer.line(f"warning: no checkpoint was saved: {error}")
             self._saved_at = time.monotonic()

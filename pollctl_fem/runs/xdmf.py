@@ -9,12 +9,12 @@ from xml.etree.ElementTree import Element, SubElement
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.runs.store import CONTROL_NAMES, STATE_NAMES
+from pollctl_fem.runs import store
 
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
 
 
-def index(mesh: Mesh, times: Floats) -> bytes:
+def index(mesh: Mesh, times: Floats, fields: list[str]) -> bytes:
     nodes, (cells, corners) = len(mesh.points), mesh.cells.shape
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
@@ -36,7 +36,7 @@ def index(mesh: Mesh, times: Floats) -> bytes:
         )
         _data(topology, "cells", f"{cells} {corners}", "Int", "4")
         _data(SubElement(grid, "Geometry", GeometryType="XYZ"), "points", f"{nodes} 3")
-        datasets = {name: f"{name}/{i}" for name in (*STATE_NAMES, *CONTROL_NAMES)}
+        datasets = {name: store.dataset(name, i) for name in fields}
         for name, dataset in (datasets | {"region": "region"}).items():
             attribute = SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"

@@ -1,6 +1,5 @@
 """Scenario files as nested dictionaries: reading, `extends`, and changes by dotted key."""
 
-import copy
 import os
 import re
 import tomllib
@@ -17,6 +16,10 @@ Document = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
 _FILE_KEYS = ("mesh", "outline", "points", "samples", "shape", "nodes")
+# Tables whose keys are the user's own names, and those whose entries are merged key by key.
+_NAMING = ("parameters", "definitions", "payoff")
+_NESTED = ("states", "controls", "joint_bounds", "spillovers")
+_OLD_WARNING = "# This run had its own model or kernel"  # all that release 0.1.0 wrote of them
 _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ', "\u200b")
 
 
@@ -29,13 +32,18 @@ def read(source: str | PathLike[str], folder: Path = Path(), *chain: Path) -> Do
     if len(chain) > 50:
         raise InputError(f"{path}: `extends` goes over 50 files deep. Merge some of them.")
     document = _parse(path)
-    _anchor_paths(document, path.parent)
+    _anchor_paths(document, path.parent, ())
     parent = document.pop("extends", None)
     if parent is None:
         return document
     if not isinstance(parent, str):
         raise InputError(f"{path}: `extends` must be one preset or file name, in quotes.")
-    merged = read(parent, path.parent, *chain, path)
+    return overlaid(read(parent, path.parent, *chain, path), document)
+
+
+def overlaid(base: Document, document: Document) -> Document:
+    """A copy of `base`, with the keys of `document` in place of its own."""
+    merged = _copy(base)
     for name, table in document.items():
         if isinstance(table, dict):
             _update(merged, name, table)
@@ -46,26 +54,42 @@ def read(source: str | PathLike[str], folder: Path = Path(), *chain: Path) -> Do
 
 def change(document: Document, changes: Mapping[str, Any]) -> Document:
     """A copy of `document` with other values. None restores a key's default."""
-    changed = copy.deepcopy(document)
     tables: dict[str, Document] = {}
     for dotted, value in changes.items():
         name, *keys = dotted.split(".")
-        if not keys:
-            if not isinstance(value, dict):
-                raise InputError(f"{dotted!r} needs its table: write table.key, as in time.step.")
-            tables.setdefault(name, {}).update(copy.deepcopy(value))
-            continue
-        place = tables.setdefault(name, {})
-        if len(keys) > 1 and isinstance(changed.get(name), dict):
-            place.setdefault(keys[0], changed[name].get(keys[0]))
-        for key in keys[:-1]:
-            if not isinstance(place.get(key), dict):
-                place[key] = {}
-            place = place[key]
-        place[keys[-1]] = copy.deepcopy(value)
-    for name, table in tables.items():
-        _update(changed, name, table)
-    return changed
+        table = tables.setdefault(name, {})
+        if keys:
+            if len(keys) > 1 and isinstance(document.get(name), dict):
+                table.setdefault(keys[0], _copy(document[name].get(keys[0])))
+            _put(table, keys, _copy(value))
+        elif isinstance(value, dict):
+            table.update(_copy(value))
+        else:
+            raise InputError(f"{dotted!r} needs its table: write table.key, as in time.step.")
+    return overlaid(document, tables)
+
+
+def _put(table: Document, keys: list[str], value: Any) -> None:
+    """Set a value deep inside a table. A last key that is a number picks an item of a list."""
+    key, *rest = keys
+    inner = table.get(key)
+    if not rest:
+        table[key] = value
+    elif isinstance(inner, list) and rest in [[str(i)] for i in range(len(inner))]:
+        inner[int(rest[0])] = value
+    else:
+        if not isinstance(inner, dict):
+            table[key] = {}
+        _put(table[key], rest, value)
+
+
+def _copy(value: Any) -> Any:
+    """Of the tables and lists alone. Other objects, such as a mesh, may not allow a copy."""
+    if isinstance(value, dict):
+        return {key: _copy(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_copy(item) for item in value]
+    return value
 
 
 def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
@@ -75,6 +99,13 @@ def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str
             yield from flatten(value, f"{prefix}{key}.")
         else:
             yield f"{prefix}{key}", value
+
+
+def value_at(document: Document, dotted: str) -> Any:
+    found: Any = document
+    for key in dotted.split("."):
+        found = found[key] if isinstance(found, dict) else found[int(key)]
+    return found
 
 
 def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) -> Path:
@@ -93,6 +124,8 @@ def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) ->
 
 def _parse(path: Path) -> Document:
     text = read_text(path)
+    if text.startswith(_OLD_WARNING):
+        text += "\n[needs]\nmodel_or_kernel = true"
     try:
         return tomllib.loads(text)
     except (ValueError, RecursionError) as error:
@@ -108,23 +141,34 @@ def _parse(path: Path) -> Document:
         ) from None
 
 
-def _anchor_paths(document: Document, folder: Path) -> None:
+def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None:
     """Make paths absolute while we still know which file they came from."""
-    for key, value in document.items():
-        if isinstance(value, dict) and key not in ("where", "options"):
-            _anchor_paths(value, folder)
-        elif isinstance(value, str) and (
-            key in _FILE_KEYS or (key == "region" and value.lower().endswith(("json", ".csv")))
-        ):
-            document[key] = str(folder / Path(value).expanduser())
+    of_names = len(above) == 1 and above[0] in (*_NAMING, *_NESTED)
+    for key, value in table.items():
+        if isinstance(value, dict):
+            if (of_names or key not in ("where", "options")) and above != ("payoff",):
+                _anchor_paths(value, folder, (*above, key))
+        elif isinstance(value, str) and not of_names and _names_a_file(key, value):
+            table[key] = str(folder / Path(value).expanduser())
 
 
-def _update(document: Document, name: str, table: Document) -> None:
+def _names_a_file(key: str, value: str) -> bool:
+    return key in _FILE_KEYS or (key == "region" and value.lower().endswith(("json", ".csv")))
+
+
+def _update(document: Document, name: str, table: Document, nested: bool = False) -> None:
     """Lay `table` over the one of that name. Another kind of domain drops the former's keys."""
     former = document.get(name)
-    former = former if isinstance(former, dict) else {}
-    if name == "domain":
-        kind = next((kind for kind in DOMAIN_KEYS if kind in former), "rectangle")
+    merged = former if isinstance(former, dict) else {}
+    if name == "domain" and not nested:
+        kind = next((kind for kind in DOMAIN_KEYS if kind in merged), "rectangle")
         if kind not in table and any(other in table for other in DOMAIN_KEYS):
-            former = {}
-    document[name] = {key: value for key, value in (former | table).items() if value is not None}
+            merged = {}
+    for key, value in table.items():
+        if value is None:
+            merged.pop(key, None)
+        elif isinstance(value, dict) and name in _NESTED and not nested:
+            _update(merged, key, value, nested=True)
+        else:
+            merged[key] = value
+    document[name] = merged

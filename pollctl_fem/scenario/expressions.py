@@ -1,62 +1,79 @@
-"""Formulas typed by users, checked against a whitelist and evaluated on NumPy arrays.
+"""Formulas typed by users, checked against a whitelist, and evaluated on NumPy arrays or in UFL.
 
 Python's parser supplies the syntax tree. Nothing is ever executed as Python.
 """
 
 import ast
+import keyword
 import math
 import re
+import unicodedata
 import warnings
 from collections.abc import Callable, Collection, Mapping
+from dataclasses import dataclass
 from functools import reduce
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.errors import InputError, listing, suggest
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 200
 
-Values = Mapping[str, Any]
-Formula = Callable[[Values], Any]
+Operations = Mapping[str, Callable[..., Any]]
 
+FUNCTIONS: Operations = {
+    "exp": np.exp,
+    "ln": np.log,
+    "log": np.log,
+    "log10": np.log10,
+    "sqrt": np.sqrt,
+    "abs": np.abs,
+    "sign": np.sign,
+    "floor": np.floor,
+    "ceil": np.ceil,
+    "sin": np.sin,
+    "cos": np.cos,
+    "tan": np.tan,
+    "sinh": np.sinh,
+    "cosh": np.cosh,
+    "tanh": np.tanh,
+    "asin": np.arcsin,
+    "acos": np.arccos,
+    "atan": np.arctan,
+    "atan2": np.arctan2,
+    "hypot": np.hypot,
+    "pow": np.power,
+    "min": np.minimum,
+    "max": np.maximum,
+    "where": np.where,
+}
+_ARGUMENT_COUNTS = {"atan2": 2, "hypot": 2, "pow": 2, "min": 2, "max": 2, "where": 3}  # else 1
+_CHAINED = ("min", "max", "And", "Or")  # these take two arguments or more
+# Named as in Python's syntax tree.
+OPERATORS: Operations = {
+    "Add": np.add,
+    "Sub": np.subtract,
+    "Mult": np.multiply,
+    "Div": np.divide,
+    "Pow": np.power,
+    "Mod": np.mod,
+    "USub": np.negative,
+    "UAdd": np.positive,
+    "Not": np.logical_not,
+    "And": np.logical_and,
+    "Or": np.logical_or,
+    "Lt": np.less,
+    "LtE": np.less_equal,
+    "Gt": np.greater,
+    "GtE": np.greater_equal,
+    "Eq": np.equal,
+    "NotEq": np.not_equal,
+}
+WORDS = ("and", "or", "not", "if", "else")
 _CONSTANTS = {"pi": math.pi, "e": math.e}
-_FUNCTIONS: dict[str, tuple[Callable[..., Any], int]] = {
-    **{
-        name: (getattr(np, name), 1)
-        for name in ("exp", "log", "log10", "sqrt", "abs", "sign", "floor", "ceil")
-    },
-    **{name: (getattr(np, name), 1) for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")},
-    **{f"a{name}": (getattr(np, f"arc{name}"), 1) for name in ("sin", "cos", "tan")},
-    "ln": (np.log, 1),
-    "atan2": (np.arctan2, 2),
-    "hypot": (np.hypot, 2),
-    "pow": (np.power, 2),
-    "min": (np.minimum, 2),
-    "max": (np.maximum, 2),
-    "where": (np.where, 3),
-}
-_OPERATORS: dict[type[ast.AST], Callable[..., Any]] = {
-    ast.Add: np.add,
-    ast.Sub: np.subtract,
-    ast.Mult: np.multiply,
-    ast.Div: np.divide,
-    ast.Pow: np.power,
-    ast.Mod: np.mod,
-    ast.USub: np.negative,
-    ast.UAdd: np.positive,
-    ast.Not: np.logical_not,
-    ast.And: np.logical_and,
-    ast.Or: np.logical_or,
-    ast.Lt: np.less,
-    ast.LtE: np.less_equal,
-    ast.Gt: np.greater,
-    ast.GtE: np.greater_equal,
-    ast.Eq: np.equal,
-    ast.NotEq: np.not_equal,
-}
 _SPELLINGS = {
     r"[−–‐‑]": "-",
     r"[×·⋅∗]": "*",
@@ -75,62 +92,84 @@ _SPELLINGS = {
 }
 
 
+def _in_floats(function: Callable[..., Any]) -> Callable[..., Any]:
+    return lambda *arguments: np.asarray(function(*arguments), dtype=float)
+
+
+_NUMPY = {name: _in_floats(function) for name, function in {**FUNCTIONS, **OPERATORS}.items()}
+
+
+@dataclass(frozen=True)
+class _Call:
+    operation: str
+    arguments: list["_Term"]
+
+
+@dataclass(frozen=True)
+class _Comparison:
+    """A chain such as a < b <= c."""
+
+    tests: list[str]
+    arguments: list["_Term"]
+
+
+_Term = float | str | _Call | _Comparison  # a string is a variable
+
+
 class Expression:
     """A formula in the given variables. Conditions count as 1 where they hold, and else as 0."""
 
     def __init__(self, text: str, variables: Collection[str]) -> None:
         self.text = text
         self.uses: set[str] = set()
-        self._variables = variables
-        tree = _parse(text)
+        self._variables = {_alias(name): name for name in variables}
+        tree = _parse(text, variables)
         self.is_condition = isinstance(tree, ast.Compare | ast.BoolOp) or (
             isinstance(tree, ast.UnaryOp) and isinstance(tree.op, ast.Not)
         )
         with np.errstate(all="ignore"):
-            formula = self._translate(tree, 0)
-        self._formula = _callable(formula)
+            self._term = self._translate(tree, 0)
 
     def __call__(self, **values: Any) -> Floats:
         """The formula's values, in the shape that the arguments broadcast to."""
         shape = np.broadcast_shapes(*map(np.shape, values.values()))
         with np.errstate(all="ignore"):
-            return np.broadcast_to(self._formula(values), shape)
+            return np.broadcast_to(self.evaluate(values, _NUMPY), shape)
 
     def at(self, points: Floats, **others: Any) -> Floats:
         """The values at points of shape (..., dim). On an interval, y is 0."""
         return self(**coordinates(points), **others)
 
-    def _translate(self, node: ast.AST, depth: int) -> Formula | float:
-        """A function of the variables, or a number where the node has none."""
+    def evaluate(self, values: Mapping[str, Any], operations: Operations) -> Any:
+        """The formula in any arithmetic that has each of `FUNCTIONS` and `OPERATORS`."""
+        return _evaluate(self._term, values, operations)
+
+    def _translate(self, node: ast.AST, depth: int) -> _Term:
+        """The node as a term, and as a number where it has no variable."""
         if depth > MAX_DEPTH:
             raise InputError(f"the expression nests over {MAX_DEPTH} operations. Simplify it.")
 
-        def apply(function: Callable[..., Any], *children: ast.AST) -> Formula | float:
-            return _combine(function, [self._translate(child, depth + 1) for child in children])
+        def terms(*children: ast.AST) -> list[_Term]:
+            return [self._translate(child, depth + 1) for child in children]
 
         match node:
             case ast.Constant(value=int() | float() as number):
                 return _finite(float(number) if abs(number) < 1e308 else math.inf)
-            case ast.Name(id=name) if name in self._variables:
-                self.uses.add(name)
-                return lambda values: values[name]
-            case ast.Name(id=name) if name in _CONSTANTS:
-                return _CONSTANTS[name]
             case ast.Name(id=name):
-                known = ", ".join([*self._variables, *_CONSTANTS])
-                raise InputError(f"unknown name {name!r}. This expression may use {known}.")
-            case ast.BinOp(left, op, right) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], left, right)
-            case ast.UnaryOp(op, operand) if type(op) in _OPERATORS:
-                return apply(_OPERATORS[type(op)], operand)
+                return self._named(name)
+            case ast.BinOp(left, op, right) if _kind(op) in OPERATORS:
+                return _folded(_Call(_kind(op), terms(left, right)))
+            case ast.UnaryOp(op, operand) if _kind(op) in OPERATORS:
+                return _folded(_Call(_kind(op), terms(operand)))
             case ast.BoolOp(op, operands):
-                return apply(_chained(_OPERATORS[type(op)]), *operands)
-            case ast.Compare(left, ops, rest) if all(type(op) in _OPERATORS for op in ops):
-                return apply(_comparison([_OPERATORS[type(op)] for op in ops]), left, *rest)
+                return _folded(_Call(_kind(op), terms(*operands)))
+            case ast.Compare(left, ops, rest) if all(_kind(op) in OPERATORS for op in ops):
+                return _folded(_Comparison([_kind(op) for op in ops], terms(left, *rest)))
             case ast.IfExp(test, body, otherwise):
-                return apply(np.where, test, body, otherwise)
+                return _folded(_Call("where", terms(test, body, otherwise)))
             case ast.Call(ast.Name(id=name), arguments, []):
-                return apply(_function(name, len(arguments)), *arguments)
+                _require_function(name, len(arguments))
+                return _folded(_Call(name, terms(*arguments)))
             case ast.Tuple():
                 raise InputError("a comma stands outside a function. Write decimals as 0.5.")
         raise InputError(
@@ -138,18 +177,40 @@ class Expression:
             "allowed. Write products with *."
         )
 
+    def _named(self, name: str) -> _Term:
+        if name in self._variables:
+            self.uses.add(self._variables[name])
+            return self._variables[name]
+        if name in _CONSTANTS:
+            return _CONSTANTS[name]
+        known = listing(dict.fromkeys([*self._variables.values(), *_CONSTANTS]), most=40)
+        raise InputError(f"unknown name {name!r}. This expression may use {known}.")
+
 
 def coordinates(points: Floats, suffix: str = "") -> dict[str, Any]:
     y = points[..., 1] if points.shape[-1] > 1 else 0.0
     return {f"x{suffix}": points[..., 0], f"y{suffix}": y}
 
 
-def _parse(text: str) -> ast.expr:
+def plainly(text: str) -> str:
+    """The text without typographic signs."""
+    for pattern, replacement in _SPELLINGS.items():
+        text = re.sub(pattern, replacement, text)
+    return text
+
+
+def _alias(name: str) -> str:
+    """What Python's parser gets in place of a name that it would refuse or change, as `lambda`."""
+    if keyword.iskeyword(name) or not unicodedata.is_normalized("NFKC", name):
+        return f"_{name.encode().hex()}"
+    return name
+
+
+def _parse(text: str, variables: Collection[str]) -> ast.expr:
     if len(text) > MAX_LENGTH:
         raise InputError(f"the expression is over {MAX_LENGTH} characters. Use a CSV file.")
-    plain = text
-    for pattern, replacement in _SPELLINGS.items():
-        plain = re.sub(pattern, replacement, plain)
+    plain = plainly(re.sub(r"#.*", "", text))  # a comment ends with its line
+    plain = re.sub(r"\w+", lambda word: _alias(word[0]) if word[0] in variables else word[0], plain)
     try:
         with warnings.catch_warnings(action="ignore"):
             return ast.parse(plain.strip(), mode="eval").body
@@ -161,36 +222,36 @@ def _parse(text: str) -> ast.expr:
         ) from None
 
 
-def _function(name: str, count: int) -> Callable[..., Any]:
-    if name not in _FUNCTIONS:
-        raise InputError(f"unknown function {name!r}. {suggest(name, _FUNCTIONS)}")
-    function, wanted = _FUNCTIONS[name]
-    if name in ("min", "max") and count >= wanted:
-        return _chained(function)
-    if count != wanted:
+def _kind(operator: ast.AST) -> str:
+    return type(operator).__name__
+
+
+def _require_function(name: str, count: int) -> None:
+    if name not in FUNCTIONS:
+        raise InputError(f"unknown function {name!r}. {suggest(name, FUNCTIONS)}")
+    wanted = _ARGUMENT_COUNTS.get(name, 1)
+    if count < wanted or (count > wanted and name not in _CHAINED):
         raise InputError(f"{name} takes {wanted} argument(s), not {count}. Write decimals as 0.5.")
-    return function
 
 
-def _chained(function: Callable[..., Any]) -> Callable[..., Any]:
-    return lambda *values: reduce(function, values)
+def _evaluate(term: _Term, values: Mapping[str, Any], operations: Operations) -> Any:
+    if isinstance(term, float):
+        return term
+    if isinstance(term, str):
+        return values[term]
+    arguments = [_evaluate(argument, values, operations) for argument in term.arguments]
+    if isinstance(term, _Comparison):
+        links = zip(term.tests, arguments, arguments[1:], strict=False)
+        return reduce(operations["And"], [operations[test](a, b) for test, a, b in links])
+    if term.operation in _CHAINED:
+        return reduce(operations[term.operation], arguments)
+    return operations[term.operation](*arguments)
 
 
-def _comparison(tests: list[Callable[..., Any]]) -> Callable[..., Any]:
-    return lambda *values: reduce(
-        np.logical_and, (test(values[i], values[i + 1]) for i, test in enumerate(tests))
-    )
-
-
-def _combine(function: Callable[..., Any], parts: list[Formula | float]) -> Formula | float:
-    if not any(map(callable, parts)):
-        return _finite(float(function(*parts)))
-    formulas = [_callable(part) for part in parts]
-    return lambda values: np.asarray(function(*(f(values) for f in formulas)), dtype=float)
-
-
-def _callable(part: Formula | float) -> Formula:
-    return part if callable(part) else lambda _: part
+def _folded(term: _Call | _Comparison) -> _Term:
+    if all(isinstance(argument, float) for argument in term.arguments):
+        return _finite(float(_evaluate(term, {}, _NUMPY)))
+    return term
 
 
 def _finite(number: float) -> float:

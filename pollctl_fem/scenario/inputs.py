@@ -9,7 +9,9 @@ from typing import Any
 from xml.etree import ElementTree
 
 from pollctl_fem.scenario import documents, writing
+from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.schema import Needs
 from pollctl_fem.scenario.text import read_bytes
 
 
@@ -19,18 +21,23 @@ class Inputs:
     names: dict[Path, str]  # the place of each file's copy in a run folder
     copies: dict[str, bytes]
 
-    def to_toml(self) -> str:
-        """The scenario, reading the copies."""
-        return writing.to_toml(self.scenario, self.names.__getitem__)
+    def to_toml(self, needs: Needs) -> str:
+        """The scenario, reading the copies, and saying what else it `needs`."""
+        scenario = self.scenario.model_copy(update={"needs": needs})
+        text = writing.to_toml(scenario, self.names.__getitem__)
+        if needs.model or needs.kernel or objects(scenario):
+            text = "# This run had its own model, kernel or data: repeat it from Python.\n\n" + text
+        return text
 
     def identity(self) -> dict[str, Any]:
-        """Every key's value, with files as fingerprints of their content."""
-        return {
-            key: "a file of digest " + self.names[value].split("/")[1]
-            if isinstance(value, Path)
-            else value
-            for key, value in _values(self.scenario)
-        }
+        """Every key's value, with files as digests, and without Python's objects."""
+        identity = {}
+        for key, value in _values(self.scenario):
+            if isinstance(value, Path):
+                identity[key] = "a file of digest " + self.names[value].split("/")[1]
+            elif not (isinstance(value, FromPython) or key.startswith("needs.")):
+                identity[key] = value
+        return identity
 
 
 def collect(scenario: Scenario) -> Inputs:
@@ -42,6 +49,15 @@ def collect(scenario: Scenario) -> Inputs:
         names[path] = f"{folder}/{path.name}"
         copies |= {f"{folder}/{name}": data for name, data in files.items()}
     return Inputs(scenario, names, copies)
+
+
+def objects(scenario: Scenario) -> dict[str, FromPython]:
+    """The fields, regions and mesh that come from Python, by their keys."""
+    found = {}
+    for key, value in _values(scenario):
+        if isinstance(value, FromPython) and not key.startswith("needs."):
+            found[key] = value
+    return found
 
 
 def _values(scenario: Scenario) -> Iterator[tuple[str, Any]]:

@@ -1,71 +1,147 @@
 """A scenario: read from a file or a preset, changed by dotted keys, and validated."""
 
-import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
-from pydantic import Field, ValidationError, model_validator
+from pydantic import (
+    Field,
+    SerializeAsAny,
+    ValidationError,
+    ValidationInfo,
+    field_validator,
+    model_validator,
+)
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario import documents, messages, schema, writing
-from pollctl_fem.scenario.values import Table
+from pollctl_fem.scenario import declared, documents, messages, paper, schema, writing
+from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.objects import without_ufl
+from pollctl_fem.scenario.values import SignedSpaceTimeField, Table
 
 
 class Scenario(Table):
-    """Everything that defines a run. Its attributes are the tables of a scenario file."""
+    """Everything that defines a run. Its attributes are the tables of a scenario file.
 
+    It has either the paper's tables or, with `states`, those of a model of its own. The others
+    are None.
+    """
+
+    needs: schema.Needs = Field(default_factory=schema.Needs)
     domain: schema.Domain = Field(default_factory=lambda: schema.Domain.model_validate({}))
     time: schema.Time = Field(default_factory=schema.Time)
-    capital: schema.Capital = Field(default_factory=schema.Capital)
-    production: schema.Production = Field(default_factory=schema.Production)
-    pollution: schema.Pollution = Field(default_factory=schema.Pollution)
-    policy: schema.Policy = Field(default_factory=schema.Policy)
-    objective: schema.Objective = Field(default_factory=schema.Objective)
+
+    capital: paper.Capital | None = None
+    production: paper.Production | None = None
+    pollution: paper.Pollution | None = None
+    policy: paper.Policy | None = None
+
+    parameters: dict[str, SignedSpaceTimeField] | None = None
+    definitions: dict[str, declared.Formula] | None = None
+    states: dict[str, declared.State] | None = None
+    controls: dict[str, declared.Control] | None = None
+    joint_bounds: dict[str, declared.JointBound] | None = None
+    spillovers: dict[str, declared.Spillover] | None = None
+    payoff: declared.Payoff | None = None
+
+    objective: SerializeAsAny[schema.Objective] = Field(default_factory=paper.Objective)
     optimizer: schema.Optimizer = Field(default_factory=schema.Optimizer)
     solver: schema.Solver = Field(default_factory=schema.Solver)
     output: schema.Output = Field(default_factory=schema.Output)
 
     @classmethod
     def load(cls, source: str | PathLike[str], changes: Mapping[str, Any] | None = None) -> Self:
-        """Read a TOML file or a preset, and apply `changes` as `replace` does."""
+        """Read a scenario.
+
+        Args:
+            source: a TOML file, a run folder, or the name of a preset.
+            changes: other values, as `replace` takes them.
+
+        Returns:
+            The scenario, validated.
+        """
         document = documents.read(source)
         try:
-            return cls._build(documents.change(document, changes or {}))
+            return build(cls, documents.change(document, changes or {}))
         except InputError as error:
             raise InputError(f"{source}: {error}") from None
 
     def replace(self, changes: Mapping[str, Any]) -> Self:
-        """A copy with other values, such as `{"policy.saving": 0.5}`."""
-        return self._build(documents.change(writing.document(self), changes))
+        """Change some values.
+
+        Args:
+            changes: by dotted key, as in `{"time.step": 0.1}`. None restores a default. A field
+                or a region may be a function f(x) or a DOLFINx Function, and `domain.mesh` a
+                DOLFINx mesh.
+
+        Returns:
+            A new scenario. This one stays as it is.
+        """
+        return build(type(self), documents.change(writing.document(self), changes))
 
     def to_toml(self) -> str:
-        """A commented scenario file that gives this scenario back."""
+        """Write the scenario out.
+
+        Returns:
+            A commented scenario file that gives this scenario back. Python's objects appear by
+            their names alone.
+        """
         return writing.to_toml(self)
 
+    @model_validator(mode="before")
     @classmethod
-    def _build(cls, document: dict[str, Any]) -> Self:
-        try:
-            return cls.model_validate(document, context={"folder": Path.cwd()})
-        except ValidationError as error:
-            raise InputError(messages.explain(error, cls)) from None
+    def _one_model(cls, given: Any) -> Any:
+        """Fill in the tables of the scenario's model, and refuse those of the other."""
+        if not isinstance(given, dict):
+            return given
+        tables = {name: table for name, table in given.items() if table is not None}
+        if "states" not in tables:
+            for name in declared.TABLES:
+                if name in tables:
+                    raise InputError(
+                        f"[{name}] belongs to a model of one's own. Declare its [states] too, or "
+                        f"remove [{name}]."
+                    )
+            return {name: {} for name in paper.TABLES} | tables
+        foreign = [f"[{name}]" for name in paper.TABLES if name in tables]
+        if isinstance(tables.get("objective"), dict):
+            only_papers = paper.Objective.model_fields.keys() - schema.Objective.model_fields.keys()
+            foreign += [f"objective.{key}" for key in tables["objective"] if key in only_papers]
+        if foreign:
+            raise InputError(
+                f"{foreign[0]} belongs to the paper's model, and a scenario with [states] has its "
+                "own. Write it in [parameters], [controls] or [payoff]."
+            )
+        return {name: {} for name in (*declared.TABLES, "objective")} | tables
+
+    @field_validator("objective", mode="before")
+    @classmethod
+    def _objective_of_the_model(cls, table: Any, info: ValidationInfo) -> Any:
+        is_papers = "states" in info.data and info.data["states"] is None
+        return paper.Objective.model_validate(table) if is_papers else table
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
-        rate = max(
-            self.capital.depreciation + 1 - self.policy.saving,
-            self.pollution.decay + self.policy.max_abatement,
-        )
-        if self.time.step * rate > 1 + 1e-12:
-            fitting = self.time.horizon / math.ceil(min(self.time.horizon * rate, 1e300))
-            raise InputError(
-                f"time.step = {self.time.step:g} is too long to keep capital and pollution "
-                f"non-negative. The largest safe step is {1 / rate:.6g}; {fitting:.12g} also "
-                "divides the horizon."
-            )
+        if self.states is None:
+            paper.require_short_step(self)
+        else:
+            declared.require_sound(self)
         if self.solver.method == "cosine" and self.domain.kind != "rectangle":
             raise InputError('solver.method = "cosine" needs a rectangle. Use "auto".')
         if self.optimizer.starts > 1 and self.optimizer.method != "auto":
             raise InputError('optimizer.starts needs optimizer.method = "auto". Set it to 1.')
         return self
+
+
+def build(kind: type[Any], document: documents.Document) -> Any:
+    """A scenario of that class, from its tables."""
+    try:
+        return kind.model_validate(without_ufl(document), context={"folder": Path.cwd()})
+    except ValidationError as error:
+        raise InputError(messages.explain(error, kind, {"objective": paper.Objective})) from None
+
+
+def declare(scenario: Scenario) -> Declaration:
+    """The quantities of the scenario's model."""
+    return paper.declare(scenario) if scenario.states is None else declared.declare(scenario)

@@ -1,7 +1,7 @@
-"""The tables of a scenario file. The defaults are the paper's case 3."""
+"""The tables that every scenario has, whatever its model."""
 
 import math
-from typing import Annotated, Any, Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -10,14 +10,12 @@ from pollctl_fem.scenario.values import (
     Count,
     File,
     Filter,
-    Kernel,
+    MeshSource,
+    Needed,
     NonNegative,
     Number,
     Positive,
-    Region,
     Scalar,
-    SpaceField,
-    SpaceTimeField,
     Table,
     Whole,
 )
@@ -39,7 +37,7 @@ def key(default: Any, meaning: str, **limits: Any) -> Any:
 class Domain(Table):
     rectangle: tuple[Pair, Pair] | None = key(None, "lower left and upper right corners")
     interval: Pair | None = key(None, "or the two ends of a 1D domain")
-    mesh: File | None = key(None, "or a Gmsh or XDMF file")
+    mesh: MeshSource | None = key(None, "or a Gmsh or XDMF file")
     outline: File | None = key(None, "or a GeoJSON file; x and y are then kilometres")
     cells: tuple[Count, ...] | None = key(None, "of a rectangle or an interval, along each axis")
     cell_size: Positive | None = key(None, "of an outline's cells, in km")
@@ -110,45 +108,14 @@ class Time(Table):
     def steps(self) -> int:
         return round(self.horizon / self.step)
 
-
-class Capital(Table):
-    initial: SpaceField = key("0.1*exp(-((x-0.5)**2+(y-0.5)**2)/0.1)", "k0: a field")
-    diffusion: NonNegative = key(1.0, "d1")
-    depreciation: NonNegative = key(0.05, "δ1")
-    technology: SpaceTimeField = key(1.0, "A: a field, may use t")
-
-
-class Production(Table):
-    alpha1: NonNegative = key(0.7, "α1 in f(r) = α1 r^γ / (1 + α2 r^γ)")
-    alpha2: NonNegative = key(1.0, "α2")
-    gamma: Annotated[Number, Field(ge=1)] = key(4.0, "γ, at least 1")
-    damage: NonNegative = key(1.0, "χ in g(p) = 1 + χ p²")
-
-
-class Pollution(Table):
-    initial: SpaceField = key("exp(x+y)", "p0: a field")
-    diffusion: NonNegative = key(1.0, "d2")
-    decay: NonNegative = key(0.03, "δ2")
-    emission: NonNegative = key(2.0, "θ")
-    kernel: Kernel = key(0.3, 'φ: a number, "local", or an expression in x, y and source xs, ys')
-    kernel_tolerance: Number = key(1e-8, "relative error of a compressed φ", ge=1e-13, le=0.1)
-
-
-class Policy(Table):
-    region: Region = key("all", 'ω: "all", "none", or a condition such as "x^2+y^2 < 0.49"')
-    saving: Number = key(0.6, "s, in (0, 1]: c + τ ≤ 1 − s", gt=0, le=1)
-    max_abatement: NonNegative = key(0.5, "L: ξ ≤ L")
-    consumption: SpaceTimeField = key(0.0, "starting c: a field, may use t")
-    tax: SpaceTimeField = key(0.0, "starting τ, inside the region")
-    abatement: SpaceTimeField = key(0.0, "starting ξ, inside the region")
+    def step_advice(self, rate: float) -> str:
+        """A sentence on the steps that suit a state which decays at this rate."""
+        fitting = self.horizon / math.ceil(min(self.horizon * rate, 1e300))
+        return f"The largest safe step is {1 / rate:.6g}; {fitting:.12g} also divides the horizon."
 
 
 class Objective(Table):
-    pollution_cost: NonNegative = key(1.0, "β0")
-    tax_cost: NonNegative = key(1.0, "β1")
-    abatement_cost: NonNegative = key(1.0, "β2")
     discount: NonNegative = key(0.0, "ρ")
-    salvage: NonNegative = key(0.0, "σ, the worth of capital left at T")
 
 
 class Optimizer(Table):
@@ -173,3 +140,12 @@ class Solver(Table):
 class Output(Table):
     every: Count = key(1, "saves every n-th time step, and the last")
     checkpoint_seconds: NonNegative = key(300.0, "between checkpoints")
+
+
+class Needs(Table):
+    """What a run got from outside its scenario, and so needs again to be repeated."""
+
+    model: Needed | None = key(None, "pass it as model=")
+    kernel: Needed | None = key(None, "pass it as kernel=")
+    model_or_kernel: bool | None = key(None, "release 0.1.0 did not record which")
+    start: str | None = key(None, "pass it as start= or --start")

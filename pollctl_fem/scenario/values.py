@@ -1,6 +1,6 @@
 """The kinds of value that scenario keys take."""
 
-from collections.abc import Callable
+from os import PathLike
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -8,6 +8,7 @@ from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Fie
 
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.objects import FromPython, is_dolfinx, refusal
 
 SPACE = ("x", "y")
 SPACE_TIME = ("x", "y", "t")
@@ -17,12 +18,20 @@ PAIRS = ("x", "y", "xs", "ys")
 class Table(BaseModel):
     """A table of a scenario file: immutable, and with no keys but its own."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, allow_inf_nan=False, defer_build=True)
+    model_config = ConfigDict(
+        extra="forbid",
+        frozen=True,
+        allow_inf_nan=False,
+        defer_build=True,
+        arbitrary_types_allowed=True,
+    )
 
 
 def _number(value: Any) -> Any:
     if isinstance(value, bool):
         raise InputError("must be a number, not true or false.")
+    if isinstance(value, FromPython):
+        raise refusal(value, "a number")
     return value.replace("−", "-") if isinstance(value, str) else value
 
 
@@ -86,8 +95,8 @@ class Nodes(Table):
     nodes: File
 
 
-FieldValue = float | str | Points | Samples
-RegionValue = str | Group | Shape | Nodes
+FieldValue = float | str | Points | Samples | FromPython
+RegionValue = str | Group | Shape | Nodes | FromPython
 TABLES: dict[str, type[Table]] = {
     "points": Points,
     "samples": Samples,
@@ -105,35 +114,83 @@ def _table(value: dict[str, Any], kinds: tuple[str, ...], info: ValidationInfo) 
     raise InputError(f"a table here needs the key {' or '.join(kinds)}. {suggest(first, kinds)}")
 
 
-def _formula(value: Any, variables: tuple[str, ...]) -> float | str:
+def _from_python(value: Any) -> FromPython | None:
+    """An object that a scenario already holds, or the place that a saved scenario keeps for it."""
+    if isinstance(value, dict) and list(value) == ["python"]:
+        return FromPython(str(value["python"]))
+    return value if isinstance(value, FromPython) else None
+
+
+def _is_function(value: Any) -> bool:
+    """Of the coordinates, as DOLFINx's `interpolate` takes it."""
+    return callable(value) and not isinstance(value, type)
+
+
+def plain_number(value: Any, wanted: str) -> float:
+    """The value as a float. `wanted` says what else the key would take."""
+    single = getattr(value, "shape", ()) == ()
+    if isinstance(value, bool) or not (single and hasattr(value, "__float__")):
+        raise refusal(value, wanted)
+    if not abs(value) < 1e308:
+        raise InputError(f"must be finite, not {value}.")
+    return float(value)
+
+
+def _formula(value: Any, variables: tuple[str, ...], signed: bool, others: str) -> float | str:
     if isinstance(value, str):
         formula = Expression(value, variables)
         if formula.uses:
             return value
         value = float(formula())
-    if isinstance(value, bool) or not hasattr(value, "__float__"):
-        raise InputError(f"must be a number, or an expression in {', '.join(variables)} in quotes.")
-    if not 0 <= value < 1e308:
+    wanted = f"a number, or an expression in {', '.join(variables)} in quotes{others}"
+    number = plain_number(value, wanted)
+    if number < 0 and not signed:
         raise InputError(f"must be finite and at least 0, not {value}.")
-    return float(value)
+    return number
 
 
-def _field(variables: tuple[str, ...]) -> Callable[[Any, ValidationInfo], Any]:
+def _field(variables: tuple[str, ...], signed: bool) -> BeforeValidator:
     def read(value: Any, info: ValidationInfo) -> Any:
+        if held := _from_python(value):
+            return held
         if isinstance(value, dict):
             return _table(value, ("points", "samples"), info)
-        return _formula(value, variables)
+        if _is_function(value):
+            return FromPython.of(value)
+        return _formula(
+            value, variables, signed, "; from Python also a function f(x) or a DOLFINx Function"
+        )
 
-    return read
+    return BeforeValidator(read)
+
+
+def _mesh(value: Any) -> Any:
+    if (held := _from_python(value)) and not is_dolfinx(held.value, "Function"):
+        return held
+    if is_dolfinx(value, "Mesh"):
+        return FromPython("a DOLFINx mesh", value)
+    if not isinstance(value, str | PathLike):
+        raise refusal(value, "a file's name in quotes; from Python also a dolfinx.mesh.Mesh")
+    return value
+
+
+def _needed(value: Any) -> FromPython:
+    if held := _from_python(value):
+        return held
+    raise refusal(value, 'a name, as in { python = "Mine" }; pass the object itself to solve')
 
 
 def _kernel(value: Any) -> float | str:
     if isinstance(value, str) and value.strip().lower() in ("local", "dirac"):
         return "local"
-    return _formula(value, PAIRS)
+    return _formula(value, PAIRS, False, "; pass a function as kernel=")
 
 
 def _region(value: Any, info: ValidationInfo) -> Any:
+    if held := _from_python(value):
+        return held
+    if _is_function(value):
+        return FromPython.of(value)
     if isinstance(value, str):
         word = value.strip().lower()
         if word in ("all", "none"):
@@ -146,11 +203,15 @@ def _region(value: Any, info: ValidationInfo) -> Any:
         return _table(value, ("group", "shape", "nodes"), info)
     raise InputError(
         'must be "all", "none", a condition such as "x^2 + y^2 < 0.49", a GeoJSON file, or '
-        f'{{ group = "name" }}, not {value!r}.'
+        f'{{ group = "name" }}, not {value!r:.60}.'
     )
 
 
-SpaceField = Annotated[FieldValue, BeforeValidator(_field(SPACE))]
-SpaceTimeField = Annotated[FieldValue, BeforeValidator(_field(SPACE_TIME))]
+SpaceField = Annotated[FieldValue, _field(SPACE, signed=False)]
+SpaceTimeField = Annotated[FieldValue, _field(SPACE_TIME, signed=False)]
+SignedSpaceField = Annotated[FieldValue, _field(SPACE, signed=True)]
+SignedSpaceTimeField = Annotated[FieldValue, _field(SPACE_TIME, signed=True)]
+MeshSource = Annotated[File | FromPython, BeforeValidator(_mesh)]
+Needed = Annotated[FromPython, BeforeValidator(_needed)]
 Kernel = Annotated[float | str, BeforeValidator(_kernel)]
 Region = Annotated[RegionValue, BeforeValidator(_region)]

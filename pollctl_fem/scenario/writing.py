@@ -7,31 +7,58 @@ from typing import Any
 import tomli_w
 from pydantic import BaseModel
 
+from pollctl_fem.scenario.objects import FromPython
+
+NameFile = Callable[[Path], str]
+
 
 def document(scenario: BaseModel) -> dict[str, Any]:
     return scenario.model_dump(exclude_none=True)
 
 
-def to_toml(scenario: BaseModel, name_file: Callable[[Path], str] = str) -> str:
+def to_toml(scenario: BaseModel, name_file: NameFile = str) -> str:
     """Every key with its meaning; `name_file` decides how each input file is written."""
     lines = []
     for name, values in document(scenario).items():
-        lines.append(f"[{name}]")
-        for key, field in type(getattr(scenario, name)).model_fields.items():
-            entry = f"{key} = {_inline(values[key], name_file)}" if key in values else f"# {key} ="
-            lines.append(f"{entry:<35} # {field.description}")
-        lines.append("")
+        table = getattr(scenario, name)
+        if not values:
+            continue
+        if isinstance(table, BaseModel):
+            lines += _table(name, table, name_file)
+        elif name in ("parameters", "definitions"):
+            entries = [_entry(key, value, name_file) for key, value in values.items()]
+            lines += [f"[{name}]", *entries, ""]
+        else:
+            for key, inner in table.items():
+                lines += _table(f"{name}.{_key(key)}", inner, name_file)
     return "\n".join(lines)
 
 
-def _inline(value: Any, name_file: Callable[[Path], str]) -> str:
+def _table(heading: str, table: BaseModel, name_file: NameFile) -> list[str]:
+    lines, values = [f"[{heading}]"], document(table)
+    for key, field in type(table).model_fields.items():
+        if key in values:
+            lines.append(f"{_entry(key, values[key], name_file):<35} # {field.description}")
+        elif heading != "needs":
+            lines.append(f"{f'# {key} =':<35} # {field.description}")
+    return [*lines, ""]
+
+
+def _key(key: str) -> str:
+    return tomli_w.dumps({key: 0}).rpartition(" = ")[0]
+
+
+def _entry(key: str, value: Any, name_file: NameFile) -> str:
+    return f"{_key(key)} = {_inline(value, name_file)}"
+
+
+def _inline(value: Any, name_file: NameFile) -> str:
     """One line of TOML: tomli_w escapes the scalars, but would spread the rest over several."""
+    if isinstance(value, FromPython):
+        value = {"python": value.name}
     if isinstance(value, dict):
-        pairs = (
-            f"{tomli_w.dumps({key: 0}).rpartition(' = ')[0]} = {_inline(item, name_file)}"
-            for key, item in value.items()
-        )
-        return f"{{ {', '.join(pairs)} }}" if value else "{}"
+        entries = [_entry(key, item, name_file) for key, item in value.items()]
+        return f"{{ {', '.join(entries)} }}" if value else "{}"
     if isinstance(value, list | tuple):
         return f"[{', '.join(_inline(item, name_file) for item in value)}]"
     scalar = name_file(value) if isinstance(value, Path) else value

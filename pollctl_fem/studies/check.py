@@ -2,12 +2,13 @@
 
 from typing import Any
 
-from pollctl_fem.fem import memory
-from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.errors import StepTooLongError
+from pollctl_fem.fem import diagnosis
+from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.model.adjoint import CONTROLS
-from pollctl_fem.model.equations import Model
+from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.optimize.taylor import taylor_orders
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import summary
@@ -21,24 +22,36 @@ def check(
     scenario: Scenario,
     *,
     comm: Comm | None = None,
-    model: Model | type[Model] | None = None,
-    kernel: PythonKernel | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Build the problem and run a Taylor test. Collective.
 
-    Returns `memory` in bytes, `taylor_orders` by control, and whether they `passed`. An order is
-    None where the objective is linear in that control to round-off.
+    Args:
+        scenario: the problem to check.
+        comm, model, kernel, progress: as for `solve`.
+
+    Returns:
+        The `memory` in bytes, the `taylor_orders` by control, and whether they `passed`. An order
+        is None where the objective is linear in that control to round-off.
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
     with Problem(scenario, comm, model, kernel) as problem:
-        problem.starting_policy()
+        start = starting_policy(problem)
         for line in summary.headlines(summary.describe(problem)):
             printer.line(line)
-        needed = memory.estimate(scenario, problem.space.nodes, comm.size)
-        printer.line(f"memory: about {needed / 1e9:.2f} GB of {memory.capacity(comm) / 1e9:.1f} GB")
-        orders = dict(zip(CONTROLS, taylor_orders(ReducedObjective(problem)), strict=True))
+        needed, available = problem.memory.needed(problem.space.nodes), problem.memory.available
+        printer.line(f"memory: about {needed / 1e9:.2f} GB of {available / 1e9:.1f} GB")
+        if problem.forward(start) and (
+            overshoot := diagnosis.find_overshoot(problem, start, problem.steps)
+        ):
+            if overshoot.unstable:
+                raise StepTooLongError(overshoot.message)
+            printer.line(f"note: {overshoot.message}")
+        found = taylor_orders(ReducedObjective(problem), start)
+        orders = dict(zip(problem.layout.controls, found, strict=True))
     passed = all(order is None or order >= LEAST_ORDER for order in orders.values())
     shown = (
         f"{name} {'exact' if order is None else f'{order:.2f}'}" for name, order in orders.items()

@@ -1,6 +1,6 @@
 """Search for a region by exchanging nodes, guided by the adjoint.
 
-Acting at a node is worth the Hamiltonian's maximum with tax and abatement, less its maximum
+Acting at a node is worth the Hamiltonian's maximum with the regional controls, less its maximum
 without them, summed over time. That is exact to first order for a small change of the region.
 Each exchange is judged by the re-optimised objective, and is halved if it does not pay.
 """
@@ -12,11 +12,11 @@ import numpy as np
 
 from pollctl_fem import interruption
 from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.model.adjoint import CONTROLS
+from pollctl_fem.fem.reduced import ReducedObjective, responder
+from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.optimize import spectral
-from pollctl_fem.parallel import root_first
 from pollctl_fem.runs.terminal import Printer
 
 MOST_EXCHANGES = 40
@@ -42,7 +42,7 @@ class Search:
 
     def best(self, budget: float, allowed: Flags, smaller: Candidate | None) -> Candidate:
         """The best of three approaches: from no region, from the largest, and in stages."""
-        best = empty = self._optimized(np.zeros_like(allowed), None)
+        best = empty = self._without_region(allowed)
         if smaller and smaller.objective > best.objective:
             best = smaller
         for approach in ("at once", "shrinking", "growing"):
@@ -63,6 +63,17 @@ class Search:
             if found.objective > best.objective + 1e-10 * best.scale:
                 best = found
         return best
+
+    def _without_region(self, allowed: Flags) -> Candidate:
+        try:
+            return self._optimized(np.zeros_like(allowed), None)
+        except StepTooLongError:
+            raise
+        except NotFiniteError as error:
+            raise NotFiniteError(
+                "locate needs a model that is defined outside the region, where its controls are "
+                f"0. Here {error}"
+            ) from None
 
     def _improved(self, now: Candidate, budget: float) -> Candidate:
         tolerance, most = self._problem.scenario.optimizer.tolerance, np.inf
@@ -91,10 +102,8 @@ class Search:
 
     def _optimized(self, region: Flags, near: Candidate | None) -> Candidate:
         problem, settings = self._problem, self._problem.scenario.optimizer
-        problem.admissible.inside[:] = region[problem.space.ids]
-        start = (
-            problem.admissible.project(near.policy.copy()) if near else problem.starting_policy()
-        )
+        place_controls(problem, region)
+        start = problem.admissible.project(near.policy.copy()) if near else starting_policy(problem)
         best = spectral.maximize(
             self._objective,
             start,
@@ -110,21 +119,21 @@ class Search:
 
     def _worth(self, policy: Floats) -> Floats:
         problem, nodes = self._problem, policy.shape[-1]
-        loops = root_first(problem.comm, lambda: problem.nodal.pontryagin)
-        unused = {f"best_{u}": np.empty(nodes) for u in CONTROLS} | {"gain": np.empty(1)}
+        regional = [problem.layout.controls[row] for row in problem.declaration.regional]
         values, worth = np.empty((2, nodes)), np.zeros(nodes)
-        responses = [
-            loops.bind(
-                "respond",
-                problem.arrays(policy)
-                | unused
-                | {"inside": np.full(nodes, flag), "best_value": value},
-            )
-            for flag, value in zip((1.0, 0.0), values, strict=True)
-        ]
-        problem.evaluate(policy)
-        for n in problem.backward(policy):
-            for respond in responses:
-                respond(n)
-            worth += problem.dt * (values[0] - values[1])
-        return problem.comm.bcast(problem.space.gather(np.nan_to_num(worth)))
+        responses = []
+        for flag, value in zip((1.0, 0.0), values, strict=True):
+            inside = {f"inside {name}": np.full(nodes, flag) for name in regional}
+            responses += responder(problem, policy, inside | {"H at best": value})
+
+        def add(_: int) -> None:
+            worth[:] += problem.dt * (values[0] - values[1])
+
+        problem.forward(policy)
+        problem.backward(policy, then=[*responses, add])
+        return problem.space.share(np.nan_to_num(worth))
+
+
+def place_controls(problem: Problem, region: Flags) -> None:
+    """Make this whole field the region of every regional control."""
+    problem.admissible.inside[problem.declaration.regional] = region[problem.space.ids]

@@ -10,18 +10,19 @@ from typing import Any
 from pollctl_fem import interruption
 from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.kernels import PythonKernel
+from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.native import cache
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.model.equations import Model
+from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator, from_root
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import RUN_NAMES
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.scenario.scenario import Scenario
-from pollctl_fem.studies.exchange import Candidate, Search
+from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.studies.exchange import Candidate, Search, place_controls
 from pollctl_fem.studies.plotting import optional_chart
 from pollctl_fem.studies.selection import Selector
 
@@ -34,19 +35,28 @@ def locate(
     min_feature: float = 0.0,
     allowed: Any = "all",
     comm: Comm | None = None,
-    model: Model | type[Model] | None = None,
-    kernel: PythonKernel | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
     progress: bool = True,
 ) -> Result:
     """The best region on at most the share `area` of the domain, with its policy. Collective.
 
+    The region is that of the controls which have one in the scenario, or of all if none has.
+
     Args:
+        scenario: the problem. Its own regions are replaced.
+        area: above 0 and at most 1.
+        output: a run folder to save to.
         min_feature: make the region a union of discs of this diameter.
-        allowed: where action is allowed, in any form that `policy.region` takes. The scenario's
-            own region is ignored.
+        allowed: where action is allowed, in any form that a region takes.
+        comm, model, kernel, progress: as for `solve`.
+
+    Returns:
+        The best policy on the best region found.
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
+    scenario = choose(scenario, model, kernel is not None).scenario
     with Problem(_masked(scenario, [area], min_feature, allowed), comm, model, kernel) as problem:
         [result] = _locate_each(problem, [area], [output], min_feature, printer)
     return result
@@ -94,13 +104,22 @@ def _masked(
         raise InputError(f"the smallest feature is a length, at least 0, not {min_feature:g}.")
     if scenario.optimizer.method != "auto":
         raise InputError('locate re-optimises the controls. Set optimizer.method = "auto".')
+    declaration = declare(scenario)
+    first = declaration.regional[0]
     try:
-        masked = scenario.replace({"policy.region": allowed})
+        masked = _with_region(scenario, allowed)
     except InputError as error:
-        raise InputError(str(error).replace("policy.region", "allowed")) from None
-    if masked.policy.region == "none":
+        key = declaration.controls[first].region.key
+        raise InputError(str(error).partition("\n")[0].replace(key, "allowed")) from None
+    if declare(masked).controls[first].region.value == "none":
         raise InputError('allowed is "none", which leaves no place to act. Allow some.')
     return masked
+
+
+def _with_region(scenario: Scenario, region: Any) -> Scenario:
+    declaration = declare(scenario)
+    keys = [declaration.controls[row].region.key for row in declaration.regional]
+    return scenario.replace(dict.fromkeys(keys, region))
 
 
 def _locate_each(
@@ -112,9 +131,9 @@ def _locate_each(
 ) -> Generator[Result, None, None]:
     """Yield a result for each budget, each valid until the next. The budgets must ascend."""
     comm, space, scenario = problem.comm, problem.space, problem.scenario
-    problem.starting_policy()
-    weights = comm.bcast(space.gather(space.weights))
-    allowed = comm.bcast(space.gather(problem.admissible.inside)) > 0
+    starting_policy(problem)
+    weights = space.share(space.weights)
+    allowed = space.share(problem.admissible.region) > 0
     cell = (weights.sum() / len(weights)) ** (1 / space.points.shape[1])
     if 0 < min_feature < cell:
         printer.line(
@@ -134,9 +153,9 @@ def _locate_each(
                 )
                 best = search.best(budget, allowed, best)
                 text, path = from_root(comm, lambda: _region_file(problem, best))  # noqa: B023
-                problem.admissible.inside[:] = best.region[space.ids]
+                place_controls(problem, best.region)
                 region = {"nodes": path} if best.region.any() else "none"
-                problem.scenario = scenario.replace({"policy.region": region})
+                problem.scenario = _with_region(scenario, region)
                 job = Job(problem, printer, folder, began)
                 stopped = interruption.requested(comm)
                 result = job.run(best.policy.copy(), cut_short=stopped)

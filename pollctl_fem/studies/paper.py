@@ -6,7 +6,8 @@ from pathlib import Path
 import numpy as np
 
 from pollctl_fem.figures import maps, style
-from pollctl_fem.runs.run import Run, settings
+from pollctl_fem.figures.record import settings
+from pollctl_fem.runs.run import Run
 
 Cases = Sequence[Run]
 Verdict = tuple[bool, str]

@@ -6,16 +6,19 @@ from os import PathLike
 from typing import Any
 
 from pollctl_fem import interruption
-from pollctl_fem.driver import FINISHED, solve
+from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import memory
-from pollctl_fem.fem.kernels import PythonKernel
-from pollctl_fem.model.equations import Model
+from pollctl_fem.fem.kernels import PythonKernels
+from pollctl_fem.fem.nodal import nodal_model
+from pollctl_fem.fem.problem import model_forms
+from pollctl_fem.model.choice import PythonModel, choose
+from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.scenario import Scenario, declare
 
 FORMAL_ORDERS = {"space": 2, "time": 1}
 
@@ -26,19 +29,28 @@ def refine(
     output: str | PathLike[str] | None = None,
     halvings: int = 2,
     comm: Comm | None = None,
-    model: Model | type[Model] | None = None,
-    kernel: PythonKernel | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
     progress: bool = True,
 ) -> dict[str, Any]:
     """Halve the cell size, and apart from that the step, and extrapolate. Collective.
 
-    Returns what refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`,
-    the total `error` of the scenario's own `objective`, and the `extrapolated` objective.
+    Args:
+        scenario: the coarsest of the problems.
+        output: a folder for refine.json and refine.csv.
+        halvings: how often, from 2 to 6.
+        comm, model, kernel, progress: as for `solve`.
+
+    Returns:
+        What refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`, the
+        total `error` of the scenario's own `objective`, and the `extrapolated` objective.
     """
     if not 2 <= halvings <= 6:
         raise InputError(f"halvings must be from 2, which an order needs, to 6, not {halvings}.")
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
+    choice = choose(scenario, model, kernel is not None)
+    scenario = choice.scenario
     plan = [
         (0, 0),
         *((n, 0) for n in range(1, halvings + 1)),
@@ -58,7 +70,11 @@ def refine(
                 }
             )
             # Each run starts afresh: a coarse policy would carry its own local maximum along.
-            facts = solve(finer, comm=comm, model=model, kernel=kernel, progress=False).summary
+            result = solve(
+                finer, comm=comm, model=choice.model or model, kernel=kernel, progress=False
+            )
+            facts, dim = result.summary, result._solution.space.points.shape[1]
+            del result
             runs.append(
                 {"space_halvings": in_space, "time_halvings": in_time, "step": finer.time.step}
                 | {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
@@ -67,8 +83,9 @@ def refine(
                 "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
             )
             if len(runs) == 1:
-                finest = facts["nodes"] * (2 if scenario.domain.interval else 4) ** halvings
-                memory.admit(scenario, finest, comm.size, memory.capacity(comm))
+                loops = nodal_model(model_forms(choice, declare(scenario)))
+                budget = memory.Budget(scenario, loops, declare(scenario), comm)
+                budget.admit(facts["nodes"] * 2 ** (dim * halvings))
             if interruption.requested(comm):
                 break
         study["converged"] = len(runs) == len(plan) and all(r["status"] in FINISHED for r in runs)

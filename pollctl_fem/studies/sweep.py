@@ -15,31 +15,23 @@ import numpy as np
 from pollctl_fem import interruption
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError, PollctlError
-from pollctl_fem.fem.nodal import nodal_model
-from pollctl_fem.model.equations import Model
+from pollctl_fem.fem import interop
+from pollctl_fem.fem.problem import model_forms
+from pollctl_fem.geometry.domains import build_mesh
+from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
 from pollctl_fem.runs import tables
+from pollctl_fem.runs.checkpoints import fingerprints
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.scenario.scenario import Scenario, declare
 from pollctl_fem.studies.plotting import optional_chart
 
 MOST_POINTS = 100_000
 _NAMES = ("sweep.csv", "sweep.png", "sweep.pdf", "points")
-_TERMS = ("consumption", "pollution", "tax", "abatement", "salvage")
-_COLUMNS = (
-    "status",
-    "objective",
-    *_TERMS,
-    "gap",
-    "sweeps",
-    "total_consumption",
-    "total_pollution",
-    "message",
-)
-_STARTING = ("policy.consumption", "policy.tax", "policy.abatement", "optimizer.")
 Row = dict[str, Any]
 
 
@@ -51,27 +43,43 @@ def sweep(
     ranks_per_point: int = 1,
     keep_runs: bool = False,
     comm: Comm | None = None,
-    model: Model | type[Model] | None = None,
+    model: PythonModel | None = None,
     progress: bool = True,
 ) -> list[Row]:
-    """Solve every combination of the values in `vary`, by dotted key. Collective.
+    """Solve every combination of some values. Collective.
 
-    Returns the rows of sweep.csv. Points that `output` already holds are not solved again.
-    `keep_runs` saves a run folder for each point, under `points/`.
+    Args:
+        scenario: what all the points share.
+        vary: some values for each of some dotted keys.
+        output: the folder of sweep.csv. Points that it already holds are not solved again.
+        ranks_per_point: how many ranks solve each point together.
+        keep_runs: save a run folder for each point, under `points/`.
+        comm, model, progress: as for `solve`.
+
+    Returns:
+        The rows of sweep.csv.
     """
     comm = communicator(comm)
     if ranks_per_point < 1 or comm.size % ranks_per_point:
         raise InputError(
             f"ranks per point ({ranks_per_point}) must divide the {comm.size} rank(s)."
         )
-    points = _grid(scenario, vary)
+    with together(comm):
+        choice = choose(scenario, model)
+        forms = model_forms(choice, declare(choice.scenario))
+    # A group of ranks cannot read a DOLFINx object that is spread over all of them.
+    scenario = interop.gathered(choice.scenario, comm)
+    points = _grid(scenario, vary, comm)
+    equations = None if choice.model is None else forms.fingerprint()
     groups, group = comm.size // ranks_per_point, comm.rank // ranks_per_point
     printer = Printer(progress and comm.rank == 0)
     with claimed(comm, output, _NAMES) as folder, interruption.deferred():
         folder.do(lambda f: f.adopt("points"))
         folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
-        team = comm.Split(group)
-        worker = _Worker(scenario, team, model, folder.path / "points", keep_runs)  # type: ignore[arg-type]
+        team: Any = comm.Split(group)
+        worker = _Worker(
+            scenario, team, choice.model or model, equations, folder.path / "points", keep_runs
+        )
         done: dict[int, Row] = {}
         for chain in _chains(len(points), groups)[group::groups]:
             worker.previous = None
@@ -81,16 +89,29 @@ def sweep(
         team.Free()
         for share in comm.allgather(done):
             done |= share
-        rows = [point | dict.fromkeys(_COLUMNS) | done[i] for i, point in enumerate(points)]
+        rows = [
+            point | dict.fromkeys(_columns(forms.layout)) | done[i]
+            for i, point in enumerate(points)
+        ]
         folder.do(lambda f: f.write({"sweep.csv": tables.to_csv(rows)}))
         _tell(rows, list(vary), printer)
-        folder.do(lambda f: f.write(optional_chart("sweep", printer, rows, list(vary))))
+        folder.do(
+            lambda f: f.write(optional_chart("sweep", printer, rows, list(vary), forms.layout))
+        )
         printer.line(f"saved to {folder.path / 'sweep.csv'}")
     return rows
 
 
-def _grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]]) -> list[Row]:
-    axes = [[v.tolist() if hasattr(v, "tolist") else v for v in values] for values in vary.values()]
+def _columns(layout: Layout) -> list[str]:
+    totals = [f"total_{name}" for name in layout.compared]
+    return ["status", "objective", *layout.terms, "gap", "sweeps", *totals, "message"]
+
+
+def _grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], comm: Comm) -> list[Row]:
+    axes = []
+    for key, values in vary.items():
+        plain = [value.tolist() if hasattr(value, "tolist") else value for value in values]
+        axes.append([interop.as_arrays(value, key, comm) for value in plain])
     if not axes or not 0 < math.prod(map(len, axes)) <= MOST_POINTS:
         raise InputError(
             f"a sweep needs from 1 to {MOST_POINTS:,} points. Vary a key, as in time.step=0.1,0.05."
@@ -125,14 +146,14 @@ class _Worker:
         self,
         base: Scenario,
         comm: Comm,
-        model: Model | type[Model] | None,
+        model: PythonModel | None,
+        equations: str | None,
         records: Path,
         keep_runs: bool,
     ) -> None:
         self._base, self._comm, self._model = base, comm, model
         self._records, self._keep_runs = records, keep_runs
-        with together(comm):
-            self._equations = None if model is None else nodal_model(model, True).fingerprint
+        self._equations = equations  # the fingerprint of a model from Python
         self.previous: Result | None = None
 
     def row(self, point: Row) -> Row:
@@ -148,9 +169,10 @@ class _Worker:
             return {"status": "failed", "message": str(error) or type(error).__name__}
 
     def _record(self, scenario: Scenario) -> Path:
-        identity = json.dumps(
-            [inputs.collect(scenario).identity(), self._equations], sort_keys=True
-        )
+        values = inputs.collect(scenario).identity()
+        if inputs.objects(scenario):
+            values |= fingerprints(scenario, build_mesh(scenario.domain))
+        identity = json.dumps([values, self._equations], sort_keys=True)
         return self._records / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
 
     def _recall(self, record: Path) -> Row | None:
@@ -164,8 +186,9 @@ class _Worker:
     def _solve(self, scenario: Scenario, point: Row, record: Path) -> Row:
         if interruption.requested(self._comm):
             return {"status": "interrupted"}
+        starting = ("optimizer.", *(control.start.key for control in declare(scenario).controls))
         warm = scenario.optimizer.method == "auto" and not any(
-            key.startswith(_STARTING) for key in point
+            key.startswith(starting) for key in point
         )
         start, self.previous = self.previous if warm else None, None
         if start and start.scenario.domain.kind != scenario.domain.kind:
@@ -173,13 +196,12 @@ class _Worker:
         result = solve(scenario, comm=self._comm, model=self._model, start=start, progress=False)
         if result.status == "interrupted":
             return {"status": result.status}
-        totals = result._solution.totals()[:-1]
         row = {key: result.summary[key] for key in ("status", "objective", "gap", "sweeps")}
         row |= result.summary["terms"]
-        row |= {
-            f"total_{name}": scenario.time.step * sum(t[name] for t in totals)
-            for name in _TERMS[:2]
-        }
+        for name in result._solution.layout.compared:
+            row[f"total_{name}"] = scenario.time.step * float(
+                result._solution.totals[name][:-1].sum()
+            )
         if self._keep_runs:
             result.save(record.with_suffix(""))
             row["run"] = f"points/{record.stem}"

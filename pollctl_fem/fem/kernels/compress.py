@@ -13,6 +13,7 @@ from pollctl_fem.fem.kernels.probes import Samples
 from pollctl_fem.fem.kernels.sampled import Values
 from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import only_root, together
+from pollctl_fem.scenario.declaration import Spillover
 
 if TYPE_CHECKING:
     from pollctl_fem.fem.kernels.narrow import Support
@@ -22,11 +23,11 @@ _FITTING_WORK = 3e10  # rank² × nodes, which takes about half a minute
 _ENTRY_BYTES = 24  # a sparse entry, twice over while the rows are assembled
 
 
-def compress(values: Values, space: Space, tolerance: float, spare: float) -> Kernel:
+def compress(values: Values, space: Space, spillover: Spillover, spare: float) -> Kernel:
     comm, weights = space.comm, space.gather(space.weights)
     fit: Any = only_root(
         comm,
-        lambda: _choose(Samples(values, space.mesh.points, weights), space, tolerance, spare),
+        lambda: _choose(Samples(values, space.mesh.points, weights), space, spillover, spare),
     )
     form, error = comm.bcast((type(fit), fit.error) if fit else None)
     kernel: Kernel
@@ -46,8 +47,10 @@ def compress(values: Values, space: Space, tolerance: float, spare: float) -> Ke
     return kernel
 
 
-def _choose(samples: Samples, space: Space, tolerance: float, spare: float) -> "Cross | Support":
-    nodes = space.nodes
+def _choose(
+    samples: Samples, space: Space, spillover: Spillover, spare: float
+) -> "Cross | Support":
+    nodes, tolerance, key = space.nodes, spillover.tolerance, spillover.kernel.key
     if len(space.axes) == 2:
         term_bytes = 24 * space.comm.size * sum(len(axis) ** 2 for axis in space.axes)
         tensor = TensorCross(samples, min(_MOST_TENSOR_TERMS, int(spare / term_bytes)), space.axes)
@@ -68,8 +71,8 @@ def _choose(samples: Samples, space: Space, tolerance: float, spare: float) -> "
     if sparse_works:
         return support
     raise InputError(
-        f"pollution.kernel cannot be held to {tolerance:g} on {nodes:,} nodes: rank {cross.rank} "
+        f"{key} cannot be held to {tolerance:g} on {nodes:,} nodes: rank {cross.rank} "
         f"leaves an error of {cross.error:.1g}, and a sparse form needs {sparse_bytes / 1e9:.1f} "
         f"GB of the {spare / 1e9:.1f} GB left (error {support.error:.1g}). Raise "
-        "pollution.kernel_tolerance, coarsen the mesh, or make the kernel smoother or narrower."
+        f"{key}_tolerance, coarsen the mesh, or make the kernel smoother or narrower."
     )

@@ -10,6 +10,8 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.native.loops import Step
+from pollctl_fem.fem.native.march import elementwise
 from pollctl_fem.fem.space import Space
 
 
@@ -18,7 +20,6 @@ class Kernel(ABC):
     uniform = False  # whether input and output are single numbers
     rank: int | None = None
     error = 0.0
-    from_python = False
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -28,6 +29,17 @@ class Kernel(ABC):
 
     def apply_transpose(self, sent: Floats, out: Floats) -> None:
         self.apply(sent, out)
+
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
+        """The kernel as a part of each time step. `out` has a row for each."""
+        apply = self.apply_transpose if transposed else self.apply
+        return lambda step: apply(sent, out[step])
+
+    def reach(self) -> Floats:
+        """What each place receives if every place sends 1."""
+        sent = self.space.weights.sum(keepdims=True) if self.uniform else self.space.weights
+        self.apply(sent, received := np.empty_like(sent))
+        return received
 
     def describe(self) -> dict[str, Any]:
         return {"kind": self.kind, "rank": self.rank, "error": self.error}
@@ -45,12 +57,20 @@ class Constant(Kernel):
     def apply(self, sent: Floats, out: Floats) -> None:
         out[0] = self.value * self.space.sum(sent)[0]
 
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
+        if self.space.comm.size > 1:
+            return super().stage(sent, out)
+        return elementwise("multiply", sent, np.array([self.value]), out)
+
 
 class Local(Kernel):
     kind = "local"
 
     def apply(self, sent: Floats, out: Floats) -> None:
         np.divide(sent, self.space.weights, out=out)
+
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
+        return elementwise("divide", sent, self.space.weights, out)
 
 
 class LowRank(Kernel):

@@ -20,7 +20,9 @@ Factor = Callable[[Floats], Any]
 class Separable:
     """φ = Σ_r sources[r](source) × receivers[r](receiver), which needs no compression.
 
-    Each factor takes points as DOLFINx passes them, `x[0]` and `x[1]`, and is at least 0.
+    Args:
+        sources: functions of points as DOLFINx passes them, `x[0]` and `x[1]`, each at least 0.
+        receivers: as many again.
     """
 
     sources: Sequence[Factor]
@@ -42,17 +44,17 @@ class Separable:
         )
 
 
-def from_expression(text: str) -> Values:
+def from_expression(text: str, key: str) -> Values:
     formula = Expression(text, PAIRS)
-    return _checking(lambda s, r: formula.at(r, **coordinates(s, "s")), "pollution.kernel")
+    return _checking(lambda s, r: formula.at(r, **coordinates(s, "s")), key)
 
 
-def from_callable(function: Callable[[Floats, Floats], Floats]) -> Values:
+def from_callable(function: Callable[[Floats, Floats], Floats], key: str) -> Values:
     """The function gets two arrays of one shape, (dim, pairs)."""
     if not callable(function):
         raise InputError(
             "kernel= takes a function φ(source, receiver) or a Separable. Numbers and expressions "
-            "go in the scenario's pollution.kernel."
+            f"go in the scenario's {key}."
         )
 
     def values(sources: Floats, receivers: Floats) -> Floats:

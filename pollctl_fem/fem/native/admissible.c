@@ -1,44 +1,97 @@
-/* One fused pass over one time step of a policy: three rows of n nodes, for c, tau and xi.
-   Sums are weighted by m, and come in pairs: for (c, tau), and for xi. */
-#include <math.h>
-#include <stdint.h>
+/* A projected step for one block of controls, over all the time steps of a policy.
 
-/* As in loops.py: an array, and how many doubles lie between its time steps. */
-typedef struct { double *first; int64_t stride; } Argument;
+   At each node, maximise g.s - s.W s / 2 over the admissible u + s. W is diagonal: the size of the
+   block's scale over the step length, plus the control's curvature where that is positive.
+   The sums are weighted by m: the step's slope, its squared size, and its curvature. */
+
 #define NEXT (at++, at[-1].first + step * at[-1].stride)
 
-static inline double larger(double a, double b) { return a > b ? a : b; }
-static inline double clip(double x, double high) { return x < 0 ? 0 : x > high ? high : x; }
+/* `out` may be the gradient, or the control itself. */
+typedef struct { double lower, upper; const double *inside, *u, *g, *h; double *out; } Control;
 
-/* Maximise g.s - s.W s / 2 over the admissible u + s, where W is diagonal: the larger of the
-   state and 0 over the step length, plus the larger of the curvature and 0. `out` may be g. */
-void ascend(int64_t n, const Argument *at, int64_t step) {
-    const double *m = NEXT, *inside = NEXT, *bounds = NEXT, *u = NEXT, *g = NEXT, *states = NEXT;
-    const double *hc = NEXT, *ht = NEXT, *hx = NEXT, *lengths = NEXT;
-    double *out = NEXT, *sums = NEXT;
-    const double cap = bounds[0], top = bounds[1];
-    const double a = 1 / lengths[0], b = 1 / lengths[1];
-    double slope0 = 0, slope1 = 0, size0 = 0, size1 = 0, bend0 = 0, bend1 = 0;
-    #pragma omp simd reduction(+: slope0, slope1, size0, size1, bend0, bend1)
-    for (int64_t i = 0; i < n; i++) {
-        const double c0 = u[i], t0 = u[n + i], x0 = u[2 * n + i];
-        const double gc = g[i], gt = g[n + i], gx = g[2 * n + i];
-        const double k = larger(states[i], 1e-100), p = larger(states[n + i], 1e-100);
-        const double bc = larger(hc[i], 0), bt = larger(ht[i], 0), bx = larger(hx[i], 0);
-        const double wc = a * k + bc, wt = a * k + bt, wx = b * p + bx;
+/* One control at some nodes: its bounds, value, gradient, curvature, W and new value. */
+typedef struct { Vector lower, upper, u, g, h, w, v; } Local;
 
-        const double free_c = larger(c0 + gc / wc, 0), free_t = larger(t0 + gt / wt, 0) * inside[i];
-        const double edge_t = clip((gt - gc + wt * t0 + wc * (cap - c0)) / (wc + wt), cap * inside[i]);
-        const double c = free_c + free_t > cap ? cap - edge_t : free_c;
-        const double t = free_c + free_t > cap ? edge_t : free_t;
-        const double x = clip(x0 + gx / wx, top * inside[i]);
+/* With the step that ignores a joint bound. An infinite curvature, as that of u^1.5 at 0, would
+   allow no step at all, and so is left out. */
+INLINE Local stepped(const Control *control, int64_t i, int count, Vector damping) {
+    const Mask inside = load(control->inside + i, count) > 0;
+    const Vector h = load(control->h + i, count);
+    Local c = {choose(inside, all(control->lower), all(0)), choose(inside, all(control->upper), all(0))};
+    c.u = load(control->u + i, count), c.g = load(control->g + i, count);
+    c.h = choose((h > 0) & (h < 1e100), h, all(0));
+    c.w = damping + c.h;
+    c.v = clip(c.u + c.g / c.w, c.lower, c.upper);
+    return c;
+}
 
-        const double sc = c - c0, st = t - t0, sx = x - x0;
-        slope0 += m[i] * (gc * sc + gt * st), slope1 += m[i] * gx * sx;
-        size0 += m[i] * k * (sc * sc + st * st), size1 += m[i] * p * sx * sx;
-        bend0 += m[i] * (bc * sc * sc + bt * st * st), bend1 += m[i] * bx * sx * sx;
-        out[i] = c, out[n + i] = t, out[2 * n + i] = x;
+/* Where a + b > cap, move to the best point on the line a + b = cap. */
+INLINE void onto_line(Local *a, Local *b, double cap) {
+    const Mask over = a->v + b->v > cap;
+    const Vector along = (b->g - a->g + b->w * b->u + a->w * (cap - a->u)) / (a->w + b->w);
+    const Vector edge = clip(clip(along, cap - a->upper, cap - a->lower), b->lower, b->upper);
+    a->v = choose(over, clip(cap - edge, a->lower, a->upper), a->v);
+    b->v = choose(over, edge, b->v);
+}
+
+/* The same for more controls, on the plane sum(v) = cap. With its price mu, s = (g - mu) / w; that
+   is written in differences of g, because w may be tiny. Each round solves for the controls that
+   are still free, and fixes those beyond their bounds on the side in excess (Bitran and Hax). */
+APART void onto_plane(int size, Local *c, double cap) {
+    Vector sum = all(0), wanted[size];
+    for (int a = 0; a < size; a++) sum += c[a].v;
+    Mask is_free[size];
+    for (int a = 0; a < size; a++) is_free[a] = sum > cap;
+    for (int round = 0; round < size; round++) {
+        Vector room = all(cap), softness = all(0), excess = all(-cap);
+        for (int a = 0; a < size; a++) {
+            room -= choose(is_free[a], c[a].u, c[a].v);
+            softness += choose(is_free[a], 1 / c[a].w, all(0));
+        }
+        for (int a = 0; a < size; a++) {
+            Vector pull = room;
+            for (int b = 0; b < size; b++) pull += choose(is_free[b], (c[a].g - c[b].g) / c[b].w, all(0));
+            wanted[a] = c[a].u + pull / (c[a].w * softness);
+            excess += c[a].v = choose(is_free[a], clip(wanted[a], c[a].lower, c[a].upper), c[a].v);
+        }
+        for (int a = 0; a < size; a++)
+            is_free[a] &= ~(((excess >= 0) & (wanted[a] < c[a].v)) | ((excess <= 0) & (wanted[a] > c[a].v)));
     }
-    sums[0] += slope0, sums[1] += slope1, sums[2] += size0, sums[3] += size1;
-    sums[4] += bend0, sums[5] += bend1;
+}
+
+INLINE void ascend_block(int64_t n, const Argument *at, int64_t step, const int size) {
+    const double *weights = NEXT, *scale = NEXT, damping = 1 / *NEXT, cap = *NEXT;
+    double *sums = NEXT;
+    Control controls[size];
+    UNROLL for (int a = 0; a < size; a++) {
+        Control *c = controls + a;
+        c->lower = *NEXT, c->upper = *NEXT, c->inside = NEXT;
+        c->u = NEXT, c->g = NEXT, c->h = NEXT, c->out = NEXT;
+    }
+    Vector slope = all(0), squared = all(0), bend = all(0);
+    for (int64_t i = 0; i < n; i += WIDTH) {
+        const int count = n - i < WIDTH ? n - i : WIDTH;
+        const Vector m = only(count, load(weights + i, count));
+        const Vector metric = larger(v_abs(load(scale + i, count)), all(1e-100));
+        Local c[size];
+        UNROLL for (int a = 0; a < size; a++) c[a] = stepped(controls + a, i, count, damping * metric);
+        if (size == 2) onto_line(c, c + 1, cap);
+        if (size > 2) onto_plane(size, c, cap);
+        UNROLL for (int a = 0; a < size; a++) {
+            const Vector s = c[a].v - c[a].u;
+            slope += m * c[a].g * s, squared += m * metric * s * s, bend += m * c[a].h * s * s;
+            store(controls[a].out + i, count, c[a].v);
+        }
+    }
+    sums[0] += sum_of(slope), sums[1] += sum_of(squared), sums[2] += sum_of(bend);
+}
+
+/* The first argument is the size of the block. The usual sizes get code of their own. */
+void ascend(int64_t n, const Argument *at, int64_t steps) {
+    const int size = *at->first;
+    for (int64_t step = 0; step < steps; step++) {
+        if (size == 1) ascend_block(n, at + 1, step, 1);
+        else if (size == 2) ascend_block(n, at + 1, step, 2);
+        else ascend_block(n, at + 1, step, size);
+    }
 }

@@ -15,7 +15,15 @@ from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem.native import cache
 
 # No -ffast-math: infinities and NaNs must survive, to be reported.
-_FLAGS = ["-O3", "-fPIC", "-shared", "-fopenmp-simd", "-fno-math-errno", "-fno-trapping-math"]
+_FLAGS = [
+    "-O3",
+    "-fPIC",
+    "-shared",
+    "-fopenmp-simd",
+    "-fno-math-errno",
+    "-fno-trapping-math",
+    "-Wno-psabi",
+]
 # The first set that the compiler accepts is used. libmvec is glibc's vectorised exp, log and pow.
 _TUNINGS = [
     ["-march=native", "-mprefer-vector-width=512", "-DVECTOR_MATH", "-lmvec"],
@@ -38,6 +46,7 @@ def command() -> list[str]:
 @functools.cache
 def load(name: str, source: str) -> ctypes.CDLL:
     """The library of this source. The cache keeps one for each kind of processor."""
+    source = _hand_written("vectors.h") + source
     identity = repr([source, _FLAGS, _TUNINGS, os.environ.get("CC"), processor()])
     folder = cache.entry(name, identity, lambda folder: _build(folder, source))
     try:
@@ -49,10 +58,13 @@ def load(name: str, source: str) -> ctypes.CDLL:
         ) from None
 
 
+def _hand_written(name: str) -> str:
+    return Path(__file__).with_name(name).read_text(encoding="utf-8")
+
+
+@functools.cache
 def load_file(name: str) -> ctypes.CDLL:
-    """The library of a hand-written file in this folder."""
-    path = Path(__file__).with_name(name)
-    return load(path.stem, path.read_text(encoding="utf-8"))
+    return load(Path(name).stem, _hand_written(name))
 
 
 def address(array: Any) -> ctypes.c_void_p:

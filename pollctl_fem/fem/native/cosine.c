@@ -1,29 +1,22 @@
 /* The inner loops of cosine.py, which explains the method. */
-#include <stdint.h>
-#include <string.h>
 
-/* A band's modes are LANES doubles, held in PARTS vectors as wide as the processor's. */
+/* A band's modes are LANES doubles, in PARTS vectors: HALF that are symmetric across the band,
+   and HALF that are antisymmetric. */
 #define LANES 16
-#if defined(__AVX512F__)
-#define WIDTH 8
-#elif defined(__AVX__)
-#define WIDTH 4
-#else
-#define WIDTH 2
-#endif
+#define HALF (LANES / 2)
 #define PARTS (LANES / WIDTH)
-#define UNROLL _Pragma("GCC unroll 16")
 #define EACH_PART UNROLL for (int m = 0; m < PARTS; m++)
-#define EACH_ROW UNROLL for (int64_t j = 0; j < width; j++)
-#define INLINE static inline __attribute__((always_inline))
-typedef double Vector __attribute__((vector_size(8 * WIDTH), aligned(8), may_alias));
+#define EACH_OF_HALF UNROLL for (int j = 0; j < HALF; j++)
+#define SIDE (m >= PARTS / 2) /* of part m: 1 if its modes are antisymmetric */
 typedef Vector Lanes[PARTS];
 
 /* Bands come in at most two kinds, whose widths differ by one. */
 typedef struct {
-    int64_t length, separators, narrowest, system_rows, system_columns;
+    int64_t states, nodes, length, separators, narrowest, system_rows, system_columns;
+    int64_t next_row, next_column; /* the doubles between neighbouring nodes of a state */
     const int64_t *widths;
-    const Lanes (*sines)[LANES];  /* [kind][row]: symmetric, padded with zeros */
+    const Lanes (*sines)[HALF];   /* [kind][row]: the modes at the rows up to the middle, or 0 */
+    const Lanes (*shapes)[HALF];  /* [kind][mode]: the same, with the rows in the lanes */
     const Lanes (*off)[2];        /* [state][kind]: the off-diagonal of each mode's system */
     const Lanes *pivots;          /* [state][kind][column]: its inverse pivots */
     const double (*coupling)[2];  /* [state]: the diagonal and off-diagonal of E */
@@ -32,7 +25,7 @@ typedef struct {
     double *system;               /* the separators' systems that this rank solves */
     double *lines;                /* [separator][state][column] */
     Lanes *modes;                 /* [state][band][column]: kept between the two passes */
-    double *scratch;              /* four rows */
+    double *scratch;              /* four rows, padded to whole vectors */
     void *scatter, *lines_vector, *system_vector; /* null on one rank, where system is lines */
 } Plan;
 
@@ -46,89 +39,174 @@ static void couple(int64_t n, const double e[2], const double *restrict in, cons
     out[n - 1] = (base ? base[n - 1] : 0) - d / 2 * in[n - 1] - o * in[n - 2];
 }
 
-INLINE double dot(const Lanes a, const Lanes b) {
-    Vector products = {0};
-    EACH_PART products += a[m] * b[m];
-    double parts[WIDTH];
-    memcpy(parts, &products, sizeof parts);
-    for (int half = WIDTH / 2; half > 0; half /= 2)
-        for (int i = 0; i < half; i++) parts[i] += parts[i + half];
-    return parts[0];
+/* The lanes of a and b, taken in turn from their first halves, or from their second. */
+INLINE Vector interleaved(Vector a, Vector b, const int second) {
+    Mask from;
+    UNROLL for (int i = 0; i < WIDTH; i++) from[i] = i / 2 + second * WIDTH / 2 + i % 2 * WIDTH;
+#ifdef __clang__
+    Vector mixed;
+    UNROLL for (int i = 0; i < WIDTH; i++) mixed[i] = (i % 2 ? b : a)[from[i] % WIDTH];
+    return mixed;
+#else
+    return __builtin_shuffle(a, b, from);
+#endif
 }
 
-/* One pass over band b. The first takes `rhs`, and leaves the first and last rows of the solution
-   in the scratch. The second adds the scratch to those rows of the right-hand side, and writes the
-   solution to `out`. Each mode's system is solved by Thomas's algorithm. */
-INLINE void band(const Plan *plan, int state, int64_t b, const int64_t width, const int second,
-                 const double *restrict rhs, double *restrict out) {
-    const int64_t n = plan->length, kind = width - plan->narrowest;
-    const Lanes *restrict sines = plan->sines[kind];
-    const Lanes *restrict pivots = plan->pivots + (2 * state + kind) * n;
-    const Vector *restrict off = plan->off[state][kind];
-    Lanes *restrict modes = plan->modes + (state * (plan->separators - 1) + b) * n;
-    double *restrict first = plan->scratch, *restrict last = plan->scratch + n;
+/* Swap rows and columns, by interleaving the two halves once for each bit of the width. */
+INLINE void transpose(Vector square[WIDTH]) {
+    UNROLL for (int size = WIDTH / 2; size > 0; size /= 2) {
+        Vector mixed[WIDTH];
+        UNROLL for (int r = 0; r < WIDTH; r++)
+            mixed[r] = interleaved(square[r / 2], square[r / 2 + WIDTH / 2], r % 2);
+        UNROLL for (int r = 0; r < WIDTH; r++) square[r] = mixed[r];
+    }
+}
 
+/* The sum of each row's lanes. Overwrites the square. */
+INLINE Vector lane_sums(Vector square[WIDTH]) {
+    UNROLL for (int size = WIDTH / 2; size > 0; size /= 2)
+        UNROLL for (int r = 0; r < size; r++)
+            square[r] = interleaved(square[r], square[r + size], 0) + interleaved(square[r], square[r + size], 1);
+    return square[0];
+}
+
+/* Read and write some nodes of a row, whose neighbours are `next` apart. */
+INLINE Vector read_row(const double *from, int64_t next, int count) {
+    if (next == 1) return load(from, count);
+    Vector x = all(0);
+    UNROLL for (int i = 0; i < WIDTH; i++) x[i] = i < count ? from[i * next] : 0;
+    return x;
+}
+
+INLINE void write_row(double *to, int64_t next, int count, Vector x) {
+    if (next == 1) store(to, count, x);
+    else UNROLL for (int i = 0; i < WIDTH; i++) if (i < count) to[i * next] = x[i];
+}
+
+/* What one band of one state works with. Each mode's system is solved by Thomas's algorithm. */
+#define BAND \
+    const int64_t n = plan->length, width = plan->widths[b], kind = width - plan->narrowest; \
+    const int64_t next_row = plan->next_row, next_column = plan->next_column; \
+    const Lanes *restrict sines = plan->sines[kind]; \
+    const Lanes *restrict pivots = plan->pivots + (2 * state + kind) * n; \
+    const Vector *restrict off = plan->off[state][kind]; \
+    Lanes *restrict modes = plan->modes + (state * (plan->separators - 1) + b) * n; \
+    double *restrict first = plan->scratch, *restrict last = plan->scratch + PADDED(n)
+#define PADDED(n) ((n) / 8 * 8 + 8)
+#define BETWEEN_COLUMNS (next_column == 1 ? width : next_column) /* to go through a band once */
+#define COUNT (n - start < WIDTH ? n - start : WIDTH)
+
+/* Take the right-hand side of a band, and leave the first and last rows of its solution in the
+   scratch. Symmetric modes see only the sum of two mirrored rows, and the others their difference,
+   which halves the work. */
+static void first_pass(const Plan *plan, int state, int64_t b, const double *restrict rhs) {
+    BAND;
+    Lanes z = {0};
+    for (int64_t start = 0; start < n; start += WIDTH) {
+        const double *column = rhs + start * next_column;
+        double folded[LANES][WIDTH];
+        EACH_OF_HALF {
+            const int64_t row = j < width ? j : 0, mirror = width - 1 - row;
+            const Vector near = read_row(column + row * next_row, next_column, COUNT);
+            const Vector far = read_row(column + mirror * next_row, next_column, COUNT);
+            *(Vector *)folded[j] = (near + far) * (row == mirror ? 0.5 : 1);
+            *(Vector *)folded[HALF + j] = near - far;
+        }
+        for (int64_t r = 0, x = start; r < COUNT; r++, x++) {
+            for (int line = 0; line < LANES; line += 8) /* the next band */
+                __builtin_prefetch(rhs + (width + 1) * next_row + x * BETWEEN_COLUMNS + line, 0, 2);
+            Lanes f = {0};
+            EACH_OF_HALF EACH_PART f[m] += folded[SIDE * HALF + j][r] * sines[j][m];
+            EACH_PART modes[x][m] = z[m] = f[m] * pivots[x][m] - off[m] * pivots[x][m] * z[m];
+        }
+    }
+    EACH_PART z[m] = all(0);
+    for (int64_t start = (n - 1) / WIDTH * WIDTH; start >= 0; start -= WIDTH) {
+        Vector at_edge[2][WIDTH] = {0}, sums[2] = {0};
+        UNROLL for (int r = WIDTH - 1; r >= 0; r--) {
+            const int64_t x = start + r;
+            if (x >= n) continue;
+            EACH_PART z[m] = modes[x][m] - off[m] * pivots[x][m] * z[m];
+            EACH_PART at_edge[SIDE][r] += z[m] * sines[0][m];
+        }
+        UNROLL for (int side = 0; side < 2; side++) sums[side] = lane_sums(at_edge[side]);
+        *(Vector *)(first + start) = sums[0] + sums[1], *(Vector *)(last + start) = sums[0] - sums[1];
+    }
+}
+
+/* Add the scratch to the first and last rows of the right-hand side, and write the solution. */
+static void second_pass(const Plan *plan, int state, int64_t b, double *restrict out) {
+    BAND;
+    const Lanes *restrict shapes = plan->shapes[kind];
     Lanes z = {0};
     for (int64_t x = 0; x < n; x++) {
-        Lanes f = {0};
-        if (second) EACH_PART f[m] = first[x] * sines[0][m] + last[x] * sines[width - 1][m];
-        else EACH_ROW EACH_PART f[m] += rhs[x * width + j] * sines[j][m];
-        EACH_PART z[m] = f[m] * pivots[x][m] - off[m] * pivots[x][m] * z[m];
-        if (second) EACH_PART modes[x][m] += z[m];
-        else EACH_PART modes[x][m] = z[m];
+        /* The solution goes to memory that is not in the cache. Fetch that while we compute. */
+        for (int line = 0; line < LANES; line += 8)
+            __builtin_prefetch(out + x * BETWEEN_COLUMNS + line, 1);
+        const double edges[2] = {first[x] + last[x], first[x] - last[x]};
+        EACH_PART z[m] = edges[SIDE] * sines[0][m] * pivots[x][m] - off[m] * pivots[x][m] * z[m];
+        EACH_PART modes[x][m] += z[m];
     }
-    EACH_PART z[m] = (Vector){0};
-    for (int64_t x = n - 1; x >= 0; x--) {
-        EACH_PART z[m] = modes[x][m] - off[m] * pivots[x][m] * z[m];
-        if (second) EACH_PART modes[x][m] = z[m];
-        else first[x] = dot(z, sines[0]), last[x] = dot(z, sines[width - 1]);
-    }
-    for (int64_t x = 0; second && x < n; x++) {
-        Lanes u = {0};
-        EACH_ROW EACH_PART u[m] += ((const double *)modes[x])[j] * sines[j][m];
-        /* A whole vector spills into the next column, which is written next. */
-        if ((n - x) * width >= LANES) EACH_PART ((Vector *)(out + x * width))[m] = u[m];
-        else EACH_ROW out[x * width + j] = u[j / WIDTH][j % WIDTH];
+    EACH_PART z[m] = all(0);
+    for (int64_t x = n - 1; x >= 0; x--)
+        EACH_PART modes[x][m] = z[m] = modes[x][m] - off[m] * pivots[x][m] * z[m];
+    for (int64_t start = 0; start < n; start += WIDTH) {
+        Vector halves[PARTS][WIDTH] = {0};
+        UNROLL for (int r = 0; r < WIDTH; r++) {
+            const double *amounts = (const double *)modes[start + r < n ? start + r : start];
+            EACH_OF_HALF EACH_PART halves[m][r] += amounts[SIDE * HALF + j] * shapes[j][m];
+        }
+        EACH_PART transpose(halves[m]);
+        EACH_OF_HALF {
+            if (2 * j >= width) continue;
+            const Vector even = halves[j / WIDTH][j % WIDTH], odd = halves[(HALF + j) / WIDTH][j % WIDTH];
+            double *column = out + start * next_column;
+            write_row(column + j * next_row, next_column, COUNT, even + odd);
+            write_row(column + (width - 1 - j) * next_row, next_column, COUNT, even - odd);
+        }
     }
 }
-
-/* The usual widths get code of their own, with the loops over rows unrolled. */
-#define BAND(b, ...) \
-    switch (plan->widths[b]) { \
-        case 14: band(plan, state, b, 14, __VA_ARGS__); break; \
-        case 15: band(plan, state, b, 15, __VA_ARGS__); break; \
-        case 16: band(plan, state, b, 16, __VA_ARGS__); break; \
-        default: band(plan, state, b, plan->widths[b], __VA_ARGS__); \
-    }
 
 /* Eliminate the bands, leaving the right-hand side of the separators in `lines`. */
 void eliminate(const Plan *plan, const double *rhs) {
-    const int64_t n = plan->length;
-    for (int state = 0; state < 2; state++) {
+    const int64_t n = plan->length, next_line = plan->states * n;
+    for (int state = 0; state < plan->states; state++) {
+        const double *row = rhs + state * plan->nodes;
         double *line = plan->lines + state * n;
-        for (int64_t s = 0; s < plan->separators; s++, rhs += n)
-            memcpy(line + 2 * n * s, rhs, n * sizeof *rhs);
-        for (int64_t b = 0; b < plan->separators - 1; rhs += n * plan->widths[b++], line += 2 * n) {
-            if (plan->widths[b] == 0) continue;
-            BAND(b, 0, rhs, 0)
-            couple(n, plan->coupling[state], plan->scratch, line, line);
-            couple(n, plan->coupling[state], plan->scratch + n, line + 2 * n, line + 2 * n);
+        for (int64_t s = 0; s < plan->separators; s++, line += next_line) {
+            const int64_t b = s - 1, width = s ? plan->widths[b] : 0;
+            for (int64_t start = 0; start < n; start += WIDTH) {
+                const double *from = row + width * plan->next_row + start * plan->next_column;
+                store(line + start, COUNT, read_row(from, plan->next_column, COUNT));
+            }
+            if (width) {
+                first_pass(plan, state, b, row);
+                couple(n, plan->coupling[state], plan->scratch, line - next_line, line - next_line);
+                couple(n, plan->coupling[state], plan->scratch + PADDED(n), line, line);
+            }
+            row += (width + 1) * plan->next_row;
         }
     }
 }
 
 /* With the separators solved in `lines`, solve the bands between them. */
 void substitute(const Plan *plan, double *out) {
-    const int64_t n = plan->length;
-    for (int state = 0; state < 2; state++) {
+    const int64_t n = plan->length, next_line = plan->states * n;
+    for (int state = 0; state < plan->states; state++) {
+        double *row = out + state * plan->nodes;
         const double *line = plan->lines + state * n;
-        for (int64_t s = 0; s < plan->separators; s++, out += n)
-            memcpy(out, line + 2 * n * s, n * sizeof *out);
-        for (int64_t b = 0; b < plan->separators - 1; out += n * plan->widths[b++], line += 2 * n) {
-            if (plan->widths[b] == 0) continue;
-            couple(n, plan->coupling[state], line, 0, plan->scratch);
-            couple(n, plan->coupling[state], line + 2 * n, 0, plan->scratch + n);
-            BAND(b, 1, 0, out)
+        for (int64_t s = 0; s < plan->separators; s++, line += next_line) {
+            const int64_t b = s - 1, width = s ? plan->widths[b] : 0;
+            if (width) {
+                couple(n, plan->coupling[state], line - next_line, 0, plan->scratch);
+                couple(n, plan->coupling[state], line, 0, plan->scratch + PADDED(n));
+                second_pass(plan, state, b, row);
+            }
+            for (int64_t start = 0; start < n; start += WIDTH) {
+                double *to = row + width * plan->next_row + start * plan->next_column;
+                write_row(to, plan->next_column, COUNT, load(line + start, COUNT));
+            }
+            row += (width + 1) * plan->next_row;
         }
     }
 }
@@ -158,10 +236,11 @@ INLINE void transform_lines(const Plan *plan, double *restrict lines, const int 
 }
 
 void transform(const Plan *plan) {
-    int64_t s = 0;
-    for (; s + 1 < plan->separators; s += 2)
-        transform_lines(plan, plan->lines + 2 * s * plan->length, 4);
-    if (s < plan->separators) transform_lines(plan, plan->lines + 2 * s * plan->length, 2);
+    double *lines = plan->lines;
+    int64_t left = plan->states * plan->separators;
+    for (; left >= 4; left -= 4, lines += 4 * plan->length) transform_lines(plan, lines, 4);
+    if (left & 2) transform_lines(plan, lines, 2), lines += 2 * plan->length;
+    if (left & 1) transform_lines(plan, lines, 1);
 }
 
 /* Solve, in place, the tridiagonal system down each column of `system`. */

@@ -1,0 +1,49 @@
+"""What a figure reads of a run."""
+
+import functools
+import tomllib
+from dataclasses import dataclass
+from typing import Any
+
+from pollctl_fem.arrays import Flags, Floats, Integers
+from pollctl_fem.scenario.layout import Layout
+
+
+@dataclass(frozen=True, kw_only=True, eq=False, repr=False)
+class Record:
+    points: Floats
+    cells: Integers
+    weights: Floats
+    region: Flags
+    times: Floats
+    fields: dict[str, Floats]
+    summary: dict[str, Any]
+    history: dict[str, Floats]
+    totals: dict[str, Floats]
+    _scenario: str = ""
+
+
+def frame(run: Record, name: str, index: int) -> Floats:
+    """A field at one saved time. At the horizon, the last controls still hold."""
+    values = run.fields[name]
+    return values[min(index, len(values) - 1)]
+
+
+def settings(run: Record) -> dict[str, Any]:
+    """The tables of the run's scenario file."""
+    return tomllib.loads(run._scenario)
+
+
+def layout_of(run: Record) -> Layout:
+    return read_layout(run.summary, run._scenario)
+
+
+def read_layout(summary: dict[str, Any], scenario_file: str) -> Layout:
+    return Layout(**summary["layout"]) if "layout" in summary else _of_format_1(scenario_file)
+
+
+@functools.lru_cache(maxsize=8)
+def _of_format_1(scenario_file: str) -> Layout:
+    from pollctl_fem.scenario import paper
+
+    return paper.layout_of_format_1(tomllib.loads(scenario_file))

@@ -1,0 +1,138 @@
+"""The objective as a plain function of the policy, for any optimiser."""
+
+import sys
+import warnings
+from typing import Any, Self
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem import diagnosis
+from pollctl_fem.fem.kernels import PythonKernels
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.fem.starting import as_policy, starting_policy
+from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.parallel import Comm, communicator, together
+from pollctl_fem.scenario.scenario import Scenario
+
+
+class Functional:
+    """A scenario's objective, to be maximised, and its exact gradient. Use it in a `with` block.
+
+    A policy is an array (steps, controls, this rank's nodes), or that flattened. Outside a
+    control's region its entries count as 0. Every rank must make each call.
+
+    Args:
+        scenario: the problem. Its `optimizer` and `output` tables play no part.
+        comm, model, kernel: as for `solve`.
+
+    Attributes:
+        points, weights: of this rank's nodes. On one rank they are in the order of a `Run`.
+        times: at which each step begins.
+        controls: their names, in the order of a policy.
+    """
+
+    def __init__(
+        self,
+        scenario: Scenario,
+        *,
+        comm: Comm | None = None,
+        model: PythonModel | None = None,
+        kernel: PythonKernels | None = None,
+    ) -> None:
+        self._problem = problem = Problem(scenario, communicator(comm), model, kernel)
+        self._objective = ReducedObjective(problem)
+        self._is_open = True
+        self._is_regional = not problem.admissible.inside.all()
+        self._gradients: list[Floats] = []
+        self.points, self.weights = problem.space.points.copy(), problem.space.weights.copy()
+        self.times = problem.times[:-1].copy()
+        self.controls = tuple(problem.layout.controls)
+        self._warn(problem.notes)
+
+    def __enter__(self) -> Self:
+        return self
+
+    def __exit__(self, *error: Any) -> None:
+        if self._is_open:
+            self._is_open = False
+            self._problem.__exit__(*error)
+
+    def start(self) -> Floats:
+        """The scenario's starting policy.
+
+        Returns:
+            A new array (steps, controls, nodes).
+        """
+        return starting_policy(self._problem)
+
+    def bounds(self) -> tuple[Floats, Floats]:
+        """The bounds of each entry alone. A joint bound also limits a sum, which `project` knows.
+
+        Returns:
+            The lower and the upper ones, each in the shape of `start()`.
+        """
+        admissible = self._problem.admissible
+        return admissible.zeros() + admissible.least(), admissible.zeros() + admissible.most()
+
+    def project(self, policy: Floats) -> Floats:
+        """Make a policy admissible.
+
+        Args:
+            policy: any values.
+
+        Returns:
+            The nearest admissible policy, as a new array of the same shape.
+        """
+        return self._problem.admissible.project(self._read(policy).copy()).reshape(np.shape(policy))
+
+    def value(self, policy: Floats) -> float:
+        """Sweep forward.
+
+        Args:
+            policy: it need not be admissible, but the model must be defined there.
+
+        Returns:
+            The objective, over all the ranks.
+        """
+        return self._objective.evaluate(self._read(policy)).objective
+
+    def value_and_gradient(self, policy: Floats) -> tuple[float, Floats]:
+        """Sweep forward and backward.
+
+        Args:
+            policy: as for `value`.
+
+        Returns:
+            The objective, and its plain partial derivatives by this rank's entries, as a new
+            array in the shape of `policy`. They hold a factor Δt × weights.
+        """
+        controls = self._read(policy)
+        value = self._objective.evaluate(controls).objective
+        gradient = self._objective.differentiate(controls, self._unused_array(controls.shape))
+        if self._problem.infinite_slopes[1:].any():
+            warnings.warn(diagnosis.INFINITE_SLOPE, stacklevel=2)
+        return value, gradient.reshape(np.shape(policy))
+
+    def _read(self, policy: Floats) -> Floats:
+        with together(self._problem.comm):
+            if not self._is_open:
+                raise InputError("this Functional is closed. Use it inside its `with` block.")
+            controls = as_policy(self._problem, policy)
+        return controls * self._problem.admissible.inside if self._is_regional else controls
+
+    def _unused_array(self, shape: tuple[int, ...]) -> Floats:
+        """An earlier gradient that the caller has dropped, since fresh memory is slow to touch."""
+        self._problem.release()
+        probe = [np.empty(0)]
+        for index in range(len(self._gradients)):
+            if sys.getrefcount(self._gradients[index]) == sys.getrefcount(probe[0]):
+                return self._gradients[index]
+        self._gradients = [*self._gradients[-1:], np.empty(shape)]
+        return self._gradients[-1]
+
+    def _warn(self, notes: list[str]) -> None:
+        for note in notes if self._problem.comm.rank == 0 else ():
+            warnings.warn(note, stacklevel=3)

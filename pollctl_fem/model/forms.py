@@ -1,0 +1,107 @@
+"""The forms of one time step, for any model.
+
+For each state x, with its rate G taken at the old time:
+
+    (M + Δt d S) x_new = M (x + Δt G)
+
+`dx` is the vertex rule, which lumps the mass M. A kernel turns the `emission` of each spillover
+into the coefficient of that name.
+"""
+
+from collections.abc import Collection, Mapping
+from dataclasses import replace
+from typing import Any
+
+from pollctl_fem.model import mistakes
+from pollctl_fem.model.choice import Choice
+from pollctl_fem.model.overflow import without_overflow
+from pollctl_fem.model.symbols import Expr, Form, Kind, Symbols, fingerprint, names_in, ufl
+from pollctl_fem.scenario import names
+from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.layout import FINAL
+
+
+class Forms:
+    """A model's coefficients and equations, each table of them by name.
+
+    `uniform` names the parameters and spillovers that are the same at every node.
+    """
+
+    def __init__(
+        self, choice: Choice, declaration: Declaration, uniform: Collection[str], symbols: Symbols
+    ) -> None:
+        self.declaration, self.symbols, self._uniform = declaration, symbols, uniform
+        self.dx, self.v = symbols.dx, symbols.v
+        self.dt, self.t = symbols.new("time step", "scalar"), symbols.new("t", "scalar")
+        self.rho = symbols.new("discount rate", "scalar")
+        self.states = self.new(declaration.state_names)
+        self.controls = self.new(declaration.control_names)
+        self.parameters = self.new(declaration.parameters)
+        self.spillovers = self.new(declaration.spillover_names)
+        quantities = {**self.states, **self.controls, **self.parameters, **self.spillovers}
+        quantities |= {**self.new(["x", "y"]), "t": self.t}
+
+        system = choice.system(symbols)
+        self.equations = equations = mistakes.equations_of(system, quantities, declaration)
+        self.rates = {name: without_overflow(equations.rates[name]) for name in self.states}
+        self.sources = {name: without_overflow(equations.sources[name]) for name in self.spillovers}
+        self.discount = ufl.exp(-self.rho * self.t)
+        self.terms = {}  # discounted, like the final payoff
+        for name, term in {**equations.gains, **equations.costs}.items():
+            self.terms[name] = self.discount * without_overflow(term)
+        self.final = self.discount * without_overflow(equations.final)
+
+        signs = dict.fromkeys(equations.gains, 1) | dict.fromkeys(equations.costs, -1)
+        self.layout = replace(declaration.layout, terms=signs | {FINAL: 1})
+        integrands = system._totals(quantities)
+        self.totals = {name: integrands[name] for name in self.layout.totals}
+
+    def new(
+        self, quantities: Collection[str], role: str = "", kind: Kind = "field"
+    ) -> dict[str, Expr]:
+        """A symbol for each quantity, or for some `role` of it, such as its costate."""
+        found = {}
+        for name in quantities:
+            own_kind: Kind = "scalar" if name in self._uniform else kind
+            found[name] = self.symbols.new(f"{role} {name}".strip(), own_kind)
+        return found
+
+    def payoff(self) -> Expr:
+        """e^(−ρt) (Σ gains − Σ costs)."""
+        total = ufl.zero()
+        for name, term in self.terms.items():
+            total += self.layout.terms[name] * term
+        return total
+
+    def step(self, state: str) -> Form:
+        """The right-hand side of a step forward."""
+        return (self.states[state] + self.dt * self.rates[state]) * self.v * self.dx
+
+    def emission(self, spillover: str) -> Form:
+        return self.sources[spillover] * self.v * self.dx
+
+    def by_key(self) -> Mapping[str, Expr]:
+        """Each of the equations, under the key that a scenario file would give it."""
+        equations = self.equations
+        found = {names.source_key(name): equations.sources[name] for name in self.spillovers}
+        found |= {names.rate_key(name): equations.rates[name] for name in self.states}
+        found |= {f"payoff.gains.{name}": term for name, term in equations.gains.items()}
+        found |= {f"payoff.costs.{name}": term for name, term in equations.costs.items()}
+        return found | {"payoff.final": equations.final}
+
+    def uses(self) -> names.Uses:
+        return {key: names_in(expression) for key, expression in self.by_key().items()}
+
+    def fingerprint(self) -> str:
+        """Equal for models with equal equations, whatever their classes are called."""
+        return fingerprint(sorted(self.by_key().items(), key=lambda item: item[0]))
+
+
+def mass(v: Expr, dx: Any) -> Form:
+    """The diagonal of the lumped mass matrix."""
+    return v * dx
+
+
+def stiffness(u: Expr, v: Expr) -> Form:
+    """Exact on intervals, triangles and parallelograms. No flux crosses the boundary."""
+    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(metadata={"quadrature_degree": 3})

@@ -1,0 +1,186 @@
+"""The paper's tables of a scenario, and the quantities that they declare.
+
+The defaults are its case 3. Its equations are in model/paper.py.
+"""
+
+from operator import attrgetter
+from typing import Annotated, Any
+
+from pydantic import Field
+
+from pollctl_fem.errors import InputError
+from pollctl_fem.scenario import schema
+from pollctl_fem.scenario.declaration import (
+    Control,
+    Declaration,
+    JointBound,
+    Setting,
+    Spillover,
+    State,
+)
+from pollctl_fem.scenario.layout import FINAL, Layout
+from pollctl_fem.scenario.schema import key
+from pollctl_fem.scenario.values import (
+    Kernel,
+    NonNegative,
+    Number,
+    Region,
+    SpaceField,
+    SpaceTimeField,
+    Table,
+)
+
+# Each number of the equations, and the key that gives its value.
+NUMBERS = {
+    "delta1": "capital.depreciation",
+    "alpha1": "production.alpha1",
+    "alpha2": "production.alpha2",
+    "gamma": "production.gamma",
+    "chi": "production.damage",
+    "delta2": "pollution.decay",
+    "theta": "pollution.emission",
+    "beta0": "objective.pollution_cost",
+    "beta1": "objective.tax_cost",
+    "beta2": "objective.abatement_cost",
+    "rho": "objective.discount",
+    "sigma": "objective.salvage",
+}
+# The keys whose defaults suit a square of side 2, and no map.
+_WITH_LENGTHS = (
+    "capital.initial",
+    "capital.diffusion",
+    "pollution.initial",
+    "pollution.diffusion",
+    "pollution.kernel",
+)
+
+
+class Capital(Table):
+    initial: SpaceField = key("0.1*exp(-((x-0.5)**2+(y-0.5)**2)/0.1)", "k0: a field")
+    diffusion: NonNegative = key(1.0, "d1")
+    depreciation: NonNegative = key(0.05, "δ1")
+    technology: SpaceTimeField = key(1.0, "A: a field, may use t")
+
+
+class Production(Table):
+    alpha1: NonNegative = key(0.7, "α1 in f(r) = α1 r^γ / (1 + α2 r^γ)")
+    alpha2: NonNegative = key(1.0, "α2")
+    gamma: Annotated[Number, Field(ge=1)] = key(4.0, "γ, at least 1")
+    damage: NonNegative = key(1.0, "χ in g(p) = 1 + χ p²")
+
+
+class Pollution(Table):
+    initial: SpaceField = key("exp(x+y)", "p0: a field")
+    diffusion: NonNegative = key(1.0, "d2")
+    decay: NonNegative = key(0.03, "δ2")
+    emission: NonNegative = key(2.0, "θ")
+    kernel: Kernel = key(0.3, 'φ: a number, "local", or an expression in x, y and source xs, ys')
+    kernel_tolerance: Number = key(1e-8, "relative error of a compressed φ", ge=1e-13, le=0.1)
+
+
+class Policy(Table):
+    region: Region = key("all", 'ω: "all", "none", or a condition such as "x^2+y^2 < 0.49"')
+    saving: Number = key(0.6, "s, in (0, 1]: c + τ ≤ 1 − s", gt=0, le=1)
+    max_abatement: NonNegative = key(0.5, "L: ξ ≤ L")
+    consumption: SpaceTimeField = key(0.0, "starting c: a field, may use t")
+    tax: SpaceTimeField = key(0.0, "starting τ, inside the region")
+    abatement: SpaceTimeField = key(0.0, "starting ξ, inside the region")
+
+
+class Objective(schema.Objective):
+    pollution_cost: NonNegative = key(1.0, "β0")
+    tax_cost: NonNegative = key(1.0, "β1")
+    abatement_cost: NonNegative = key(1.0, "β2")
+    salvage: NonNegative = key(0.0, "σ, the worth of capital left at T")
+
+
+TABLES: dict[str, type[Table]] = {
+    "capital": Capital,
+    "production": Production,
+    "pollution": Pollution,
+    "policy": Policy,
+}
+
+
+def declare(scenario: Any) -> Declaration:
+    """Two states, three controls with c + τ ≤ 1 − s, and the emissions that a place receives."""
+
+    def setting(dotted: str) -> Setting:
+        return Setting(dotted, attrgetter(dotted)(scenario), signed=False)
+
+    zero, one, everywhere = Setting("", 0.0), Setting("", 1.0), Setting("", None)
+    region = setting("policy.region")
+    spendable = Setting("policy.saving", 1 - scenario.policy.saving, complement=True)
+    parameters = {name: setting(dotted) for name, dotted in NUMBERS.items()}
+    return Declaration(
+        states=[
+            State("k", setting("capital.initial"), setting("capital.diffusion")),
+            State("p", setting("pollution.initial"), setting("pollution.diffusion")),
+        ],
+        controls=[
+            Control("c", zero, one, setting("policy.consumption"), everywhere),
+            Control("tau", zero, one, setting("policy.tax"), region),
+            Control(
+                "xi", zero, setting("policy.max_abatement"), setting("policy.abatement"), region
+            ),
+        ],
+        parameters={**parameters, "A": setting("capital.technology")},
+        joint_bounds=[JointBound(("c", "tau"), spendable)],
+        spillovers=[
+            Spillover("received", setting("pollution.kernel"), scenario.pollution.kernel_tolerance)
+        ],
+        discount=setting("objective.discount"),
+        layout=layout(scenario.policy.saving, scenario.policy.max_abatement),
+        unscaled=tuple(dotted for dotted in _WITH_LENGTHS if _is_default(setting(dotted))),
+    )
+
+
+def _is_default(setting: Setting) -> bool:
+    table, name = setting.key.split(".")
+    return setting.value == TABLES[table].model_fields[name].default
+
+
+def layout(saving: float, max_abatement: float) -> Layout:
+    return Layout(
+        states=["k", "p"],
+        controls=["c", "tau", "xi"],
+        terms={"consumption": 1, "pollution": -1, "tax": -1, "abatement": -1, FINAL: 1},
+        bounds={"c": [0, 1 - saving], "tau": [0, 1 - saving], "xi": [0, max_abatement]},
+        totals={
+            "capital": "k",
+            "pollution": "p",
+            "consumption": "c k",
+            "tax": "τ k",
+            "abatement": "ξ p",
+        },
+        compared=["consumption", "pollution"],
+        events={"c": "peaks", "tau": "ends", "xi": "ends"},
+        nouns={
+            "k": "capital",
+            "p": "pollution",
+            "c": "consumption",
+            "tau": "tax",
+            "xi": "abatement",
+        },
+        letters={"tau": "τ", "xi": "ξ"},
+    )
+
+
+def layout_of_format_1(tables: dict[str, Any]) -> Layout:
+    """Runs of format version 1 are all of this model, and do not record their layout."""
+    policy = tables.get("policy", {})
+    return layout(policy.get("saving", 1), policy.get("max_abatement", 0))
+
+
+def require_short_step(scenario: Any) -> None:
+    """The explicit step keeps k and p non-negative if Δt (δ1 + 1 − s) ≤ 1 and Δt (δ2 + L) ≤ 1."""
+    time = scenario.time
+    rate = max(
+        scenario.capital.depreciation + 1 - scenario.policy.saving,
+        scenario.pollution.decay + scenario.policy.max_abatement,
+    )
+    if time.step * rate > 1 + 1e-12:
+        raise InputError(
+            f"time.step = {time.step:g} is too long to keep capital and pollution non-negative. "
+            f"{time.step_advice(rate)}"
+        )
