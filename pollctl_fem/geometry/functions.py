@@ -31,7 +31,9 @@ class Cells:
 def at_nodes(source: FromPython, mesh: Mesh) -> tuple[Floats, list[str]]:
     """The field at the mesh's nodes, and notes on it."""
     if isinstance(source.value, Cells):
-        return _interpolated(source.value, mesh)
+        field, notes = _interpolated(source.value, mesh)
+        field[np.abs(field) < 1e-14 * np.abs(field).max()] = 0  # round-off, which may be negative
+        return field, notes
     x = np.zeros((3, len(mesh.points)))
     x[: mesh.dim] = mesh.points.T
     usage = "It gets x[0] and x[1], each an array of all the nodes, as in DOLFINx's interpolate."
