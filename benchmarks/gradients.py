@@ -99,7 +99,9 @@ def unstructured() -> Iterator[Row]:
         _agree(ours, {"plain DOLFINx": plain})
 
         def solves() -> None:
-            problem.stepper.march([], problem.costate, [], range(2 * problem.steps))
+            problem.stepper.march(
+                problem.stepper.solving(problem.costate), range(2 * problem.steps)
+            )
 
         seconds = interleaved({"ours": ours, "plain DOLFINx": plain, "solves": solves}, 5)
     measure = f"unstructured, {len(points):,} nodes"

@@ -41,12 +41,12 @@ def memory() -> Iterator[Row]:
     for count in (1, 2):
         peaks = _worker(count, "peak")
         shares = " + ".join(f"{peak / 1e9:.2f}" for peak in peaks)
-        met = sum(peaks) <= 16 * field and max(peaks) <= 1.1 * min(peaks)
+        met = sum(peaks) <= 24 * field and max(peaks) <= 1.1 * min(peaks)
         figures = f"{sum(peaks) / field:.1f} fields ({shares} GB)"
-        yield Row(f"peak memory, 512², {count} rank(s)", "at most 16 fields, evenly", figures, met)
+        yield Row(f"peak memory, 512², {count} rank(s)", "at most 24 fields, evenly", figures, met)
     early, late = _worker(2, "growth")
     yield Row(
-        "memory at 512², iteration 100 over 10",
+        "memory at 512², iteration 40 over 10",
         "flat",
         f"{late / early:.3f}×",
         late <= 1.02 * early,

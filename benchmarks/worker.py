@@ -12,11 +12,12 @@ import numpy as np
 import psutil
 
 import pollctl_fem as pc
+from benchmarks import scenarios
 from benchmarks.measuring import Ours, interleaved
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.fem.starting import starting_policy
-from pollctl_fem.optimize import spectral
+from pollctl_fem.optimize import feedback, spectral
 from pollctl_fem.parallel import MPI
 
 WORLD = MPI.COMM_WORLD
@@ -63,17 +64,42 @@ def growth() -> Any:
     }
     sizes: list[int] = []
 
-    def watch(*_: object) -> bool:
+    def watch(*_: object) -> None:
         sizes.append(WORLD.allreduce(psutil.Process().memory_info().rss))
-        return False
 
     with Problem(pc.Scenario.load("productive", slow | {"domain.cells": 512}), WORLD) as problem:
-        spectral.maximize(ReducedObjective(problem), starting_policy(problem), 1e-12, 100, watch)
-    return sizes[10], sizes[100]
+        feedback.maximize(ReducedObjective(problem), starting_policy(problem), 1e-12, 40, watch)
+    return sizes[10], sizes[40]
+
+
+def draw(seed: str) -> Any:
+    """Hold 200 default runs against the best that far more work finds."""
+    runs = []
+    for index in range(WORLD.rank, 200, WORLD.size):
+        scenario = pc.Scenario.load("case3", scenarios.draw(int(seed), index))
+        facts = pc.solve(scenario, comm=MPI.COMM_SELF, progress=False).summary
+        size = sum(map(abs, facts["terms"].values()))
+        shortfall = (_best_known(scenario) - facts["objective"]) / size
+        runs.append({"shortfall": shortfall, "status": facts["status"], "sweeps": facts["sweeps"]})
+        if shortfall > 1e-3 or facts["status"] != "converged":
+            print(index, runs[-1], file=sys.stderr)
+    return WORLD.reduce(runs)
+
+
+def _best_known(scenario: pc.Scenario) -> float:
+    """Of the lean method, a survey with another seed, and twenty random starts, carried on."""
+    with Problem(scenario, MPI.COMM_SELF) as problem:
+        start = starting_policy(problem)
+        lean = spectral.maximize(ReducedObjective(problem), start, 1e-6, 300, lambda *_: None)
+    others = {"optimizer": {"seed": 99, "starts": 21, "max_iterations": 100, "tolerance": 1e-5}}
+    options: dict[str, Any] = {"comm": MPI.COMM_SELF, "progress": False}
+    best = pc.solve(scenario.replace(others), **options)
+    patient = scenario.replace({"optimizer": {"max_iterations": 2000, "tolerance": 3e-7}})
+    return max(lean.best.objective, pc.solve(patient, start=best, **options).objective)
 
 
 if __name__ == "__main__":
-    jobs: dict[str, Any] = {job.__name__: job for job in (gradient, sweep, peak, growth)}
+    jobs: dict[str, Any] = {job.__name__: job for job in (gradient, sweep, peak, growth, draw)}
     findings = jobs[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(findings))

@@ -13,6 +13,7 @@ with tempfile.TemporaryDirectory() as scratch:
         ("productive", {"cells": 8}),
         ("wind", {"cells": 8}),
         ("line", {}),
+        ("survival", {"cells": 4}),
         ("lake", {}),
         ("growth", {}),
         ("productive", triangles),

@@ -1,24 +1,26 @@
 """From a scenario to a result."""
 
+import functools
 import time
 from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-from pollctl_fem import interruption
+from pollctl_fem import forever, interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import diagnosis
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.fem.scouts import scout_for
 from pollctl_fem.fem.sensitivities import sensitivities as differentiate
 from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.model.choice import PythonModel
-from pollctl_fem.optimize.methods import optimize
+from pollctl_fem.optimize.methods import Findings, optimize
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator, only_root
-from pollctl_fem.runs import checkpoints, starts, summary
+from pollctl_fem.runs import checkpoints, maxima, starts, summary
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, RUN_NAMES
 from pollctl_fem.runs.result import Result, Solution
@@ -26,7 +28,7 @@ from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.runs.tracker import Tracker
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.objects import FromPython
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.scenario import Scenario, computed_steps
 from pollctl_fem.scenario.schema import Needs
 
 
@@ -51,7 +53,7 @@ def solve(
         kernel: φ(source, receiver) or a `Separable`, in place of the scenario's kernel; for
             several spillovers, a dictionary of them by name.
         start: in place of the scenario's starting policy, that of a result, a run or a run
-            folder, or an array as `Functional` takes it.
+            folder, or an array as `Functional` takes it. Other basins are then not sought.
         output: a run folder to claim before solving, to checkpoint in, and to save to.
         resume: continue from the checkpoint or the results in `output`, if there are any.
         sensitivities: add the derivatives by the scenario's numbers to the summary.
@@ -74,8 +76,9 @@ def solve(
             problem.notes += notes
         folder = None if output is None else stack.enter_context(claimed(comm, output, RUN_NAMES))
         job = Job(problem, printer, folder, began)
-        has_resumed = resume and job.resume(policy)
-        if not has_resumed:
+        if resume and (resumed := job.resume()) is not None:
+            policy = resumed
+        else:
             job.record_start(start)
         stack.enter_context(interruption.deferred())
         result = job.run(policy, sensitivities)
@@ -96,26 +99,28 @@ class Job:
         self._inputs: Any = only_root(problem.comm, lambda: inputs.collect(problem.scenario))
         self._progress = checkpoints.new_progress(problem, self._inputs)
 
-    def resume(self, policy: Floats) -> bool:
-        """Take up the folder's progress and overwrite `policy` with its policy, if it has any."""
+    def resume(self) -> Floats | None:
+        """Take up the folder's progress and return its policy, if it has any."""
         assert self._folder is not None
         found = checkpoints.resumed(self._folder.path, self._problem, self._progress)
         if found is None:
             self._printer.line(f"note: {self._folder.path} has nothing to resume; starting afresh")
-            return False
-        policy[:], self._progress, notes = found
+            return None
+        policy, self._progress, notes = found
         self._note(*notes)
         if self._problem.scenario.optimizer.method == "none":
             self._progress["start"] = "the run that was in this folder before"
         self._printer.line(f"resuming at iteration {len(self._progress['history']) - 1}")
-        return True
+        return policy
 
     def record_start(self, start: starts.Start | None) -> None:
         """Remember a start from outside the scenario, or miss the one that the scenario needs."""
         scenario = self._problem.scenario
         if start is not None:
             self._progress["start"] = starts.describe(start)
-        elif scenario.needs.start and scenario.optimizer.method == "none":
+            return
+        self.explore()
+        if scenario.needs.start and scenario.optimizer.method == "none":
             raise InputError(
                 f"this scenario evaluated the policy of {scenario.needs.start}. Give that again "
                 "with --start or start=, or remove needs.start to evaluate the file's own."
@@ -123,14 +128,23 @@ class Job:
         elif scenario.needs.start:
             self._note(f"the first run started from {scenario.needs.start}; this one does not")
 
+    def explore(self) -> None:
+        """Seek other basins, as a run from the scenario's own start does."""
+        self._progress["explore"] = True
+
     def run(self, start: Floats, sensitivities: bool = False, cut_short: bool = False) -> Result:
         """`cut_short` says that the search which led to this problem was interrupted."""
         problem, settings = self._problem, self._problem.scenario.optimizer
         tracker = Tracker(problem, self._progress, self._printer, self._folder)
-        ready = time.perf_counter()
-        outcome = optimize(
-            ReducedObjective(problem), start, settings, tracker, self._progress["starts"]
-        )
+        ready, tail = time.perf_counter(), None
+        if problem.scenario.time.infinite:
+            is_own_start = "start" not in self._progress
+            once = functools.partial(self._optimize, tracker)
+            findings, tail = forever.optimize(problem, start, once, is_own_start, sensitivities)
+        else:
+            findings = self._optimize(tracker, start)
+        outcome = findings.outcome
+        self._progress["explore"] &= outcome.status == "interrupted"
         problem.release()
         tracker.count_sweeps()
         seconds = {
@@ -142,9 +156,14 @@ class Job:
         if outcome.status not in FINISHED:
             tracker.checkpoint(policy)
 
-        solution = self._solution(policy)
-        self._note(*outcome.notes, *diagnosis.remarks(problem, policy))
+        diagnosis.evaluate(problem, policy)
+        totals = problem.totals(policy)
+        solution = self._solution(policy, totals)
         facts = summary.conclude(outcome, self._progress, settings.starts) | self._facts
+        self._note(*outcome.notes, *summary.remarks(facts), *diagnosis.remarks(problem, policy))
+        if tail:
+            facts["tail"] = forever.describe(problem, tail, totals)
+            self._note(*tail.notes)
         if cut_short:
             facts["status"] = "interrupted"
         facts["seconds"] = problem.comm.bcast(seconds)
@@ -174,18 +193,35 @@ class Job:
         for note in notes:
             self._printer.line(f"note: {note}")
 
-    def _solution(self, policy: Floats) -> Solution:
-        problem = self._problem
-        diagnosis.evaluate(problem, policy)
+    def _optimize(self, tracker: Tracker, start: Floats) -> Findings:
+        """Over the problem's present horizon."""
+        problem, progress = self._problem, self._progress
+        settings, objective = problem.scenario.optimizer, ReducedObjective(problem)
+        if problem.steps > computed_steps(problem.scenario):
+            progress["starts"].clear()  # they were of a shorter horizon
+            self._note(*(n for n in summary.lean_note(problem) if n not in self._facts["notes"]))
+        scout = scout_for(objective) if progress["explore"] else None
+        findings = optimize(objective, start, settings, tracker, progress["starts"], scout)
+        if problem.steps > computed_steps(problem.scenario):  # what lies beyond hardly counts
+            progress["explore"] &= findings.outcome.status == "interrupted"
+        if scout or len(findings.maxima) > 1:
+            times = problem.times[objective.paths.sketched]
+            are_cut_off = problem.scenario.time.infinite
+            progress["rivals"] = maxima.rivals(findings, problem.layout, times, are_cut_off)
+        return findings
+
+    def _solution(self, policy: Floats, totals: dict[str, Floats]) -> Solution:
+        """Over the saved steps. The last sweep forward must be the policy's."""
+        problem, saved = self._problem, self._problem.scenario.time.steps
         return Solution(
             layout=problem.layout,
             space=problem.space,
-            times=problem.times,
+            times=problem.times[: saved + 1],
             region=problem.admissible.region,
-            states=problem.states,
-            costates=problem.costates(policy),
-            policy=policy,
-            totals=problem.totals(policy),
+            states=problem.states[: saved + 1],
+            costates=problem.costates(policy)[: saved + 1],
+            policy=policy[:saved],
+            totals={name: column[: saved + 1] for name, column in totals.items()},
         )
 
     def _needs(self) -> Needs:

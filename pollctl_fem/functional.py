@@ -42,6 +42,11 @@ class Functional:
         model: PythonModel | None = None,
         kernel: PythonKernels | None = None,
     ) -> None:
+        if scenario.time.infinite:
+            raise InputError(
+                "a Functional needs a finite horizon. Set time.infinite = false, with a long "
+                "time.horizon or a final payoff."
+            )
         self._problem = problem = Problem(scenario, communicator(comm), model, kernel)
         self._objective = ReducedObjective(problem)
         self._is_open = True

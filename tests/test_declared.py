@@ -44,8 +44,14 @@ def in_the_limit(value_at, step):
     ("start", "changes", "end", "loading", "value"),
     [
         (0.4530103, {}, 0.4530103, 0.1241819, -72.953907),
-        (0.7, {"controls.u.start": 0.02}, 0.4530103, 0.0920813, -75.339890),
-        (2, {"payoff.final": MUDDY, "controls.u.start": 0.26}, 1.4369615, 0.2652453, -81.401751),
+        (0.7, {}, 0.4530103, 0.0920813, -75.339890),
+        (
+            2,
+            {"payoff.final": MUDDY, "optimizer.explore": False, "controls.u.start": 0.26},
+            1.4369615,
+            0.2652453,
+            -81.401751,
+        ),
     ],
 )
 def test_the_shallow_lake(start, changes, end, loading, value):

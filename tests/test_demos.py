@@ -1,4 +1,5 @@
 import csv
+import re
 import sys
 from pathlib import Path
 
@@ -48,7 +49,27 @@ def test_the_lake_in_ufl_is_its_preset():
         pc.Scenario.load("lake", {"domain.interval": [-14.28, 14.28]}), progress=False
     )
     assert summary("results/lake")["objective"] == pytest.approx(preset.objective, rel=1e-6)
+    assert pc.load("results/lake").P[300].max() < 0.5  # it clears
     assert_drawn("results/lake/overview.png")
+
+
+@pytest.mark.slow
+def test_survival_needs_all_three_controls():
+    losses = re.findall(r"objective is (\S+) lower", demo("survival").stdout)
+    assert len(losses) == 3 and min(map(float, losses)) > 1
+    run = pc.load("results/survival")
+    assert run.summary["status"] == "converged" and run.k[50].min() > 0.5
+    assert_drawn("results/survival/overview.png")
+
+
+@pytest.mark.slow
+def test_threshold():
+    found = float(re.search(r"capital of (\S+)", demo("threshold").stdout)[1])
+    with Path("results/threshold/sweep.csv").open(encoding="utf-8") as file:
+        for row in csv.DictReader(file):
+            if abs((level := float(row["capital.initial"])) - found) > 0.01:
+                assert (float(row["salvage"]) > 1) == (level > found)
+    assert_drawn("results/threshold/sweep.png")
 
 
 def test_growth_by_scipy():

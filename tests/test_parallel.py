@@ -41,6 +41,7 @@ SCENARIOS = {
 }
 
 
+@pytest.mark.slow
 def test_the_same_numbers_on_one_two_and_three_ranks():
     write_square("square.msh", 12, triangles=True, jitter=0.4)
     Path("a.csv").write_text("x,y,v\n0,0,2\n-0.5,0.3,2\n")

@@ -15,7 +15,7 @@ from pollctl_fem.scenario import values
 
 PACKAGE = ROOT / "pollctl_fem"
 LAYERS = ["scenario", "data", "geometry", "model", "optimize", "fem", "figures", "runs"]
-LAYERS += ["functional", "driver", "studies", "cli"]
+LAYERS += ["functional", "forever", "driver", "studies", "cli"]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 

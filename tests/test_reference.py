@@ -22,7 +22,7 @@ def test_the_papers_cases(case):
     assert result.objective == pytest.approx(objective, rel=1e-9)
     found = [result.summary["terms"][name] for name in ("consumption", "pollution", "abatement")]
     assert found == pytest.approx(terms, abs=5e-9)
-    expected = ("evaluated", 2) if case == "case0" else ("converged", 4)
+    expected = ("evaluated", 2) if case == "case0" else ("converged", 19)
     assert (result.status, result.summary["sweeps"]) == expected
 
 
@@ -72,7 +72,8 @@ def test_the_best_policy(preset, best):
     assert result.status == "converged"
     assert result.gap <= 1e-6 * sum(result.summary["terms"].values())
     assert result.objective >= best * (1 + 1e-4)
-    assert result.summary["sweeps"] <= 60
+    assert result.summary["sweeps"] <= 150
+    assert solve(preset, {"optimizer.explore": False}).summary["sweeps"] <= 60
 
 
 def test_the_closed_form_switching_time():

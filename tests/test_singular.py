@@ -56,7 +56,7 @@ def test_cobb_douglas_where_there_is_no_capital(diffusion):
     assert_solves(run)
     assert np.isfinite(list(run.summary["sensitivities"].values())).all()
     assert run.k[-1, run.points[:, 0] < 0].any() == bool(diffusion)
-    [note] = run.summary["notes"]
+    note = run.summary["notes"][-1]
     assert ("t = 0 alone" if diffusion else "from t = 0 to 4.5") in note  # then λ = 0
 
 

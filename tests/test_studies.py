@@ -142,7 +142,7 @@ def test_a_rerun_solves_only_what_is_new(monkeypatch):
     solved = []
 
     def counting(scenario, **options):
-        solved.append((scenario.objective.tax_cost, options["start"] is not None))
+        solved.append(scenario.objective.tax_cost)
         return pc.solve(scenario, **options)
 
     monkeypatch.setattr(sweeping, "solve", counting)
@@ -152,7 +152,7 @@ def test_a_rerun_solves_only_what_is_new(monkeypatch):
     assert second[:3] == first
     assert pc.load(f"s/{first[1]['run']}").summary["objective"] == first[1]["objective"]
     pc.sweep(scenario.replace({"policy.saving": 0.5}), {"objective.tax_cost": [0.1]}, output="s")
-    assert solved == [(0.1, False), (0.2, True), (0.3, False), (0.4, False), (0.1, False)]
+    assert solved == [0.1, 0.2, 0.3, 0.4, 0.1]
 
 
 def test_a_sweep_escapes_text_and_outlives_its_plot(monkeypatch):

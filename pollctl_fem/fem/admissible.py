@@ -1,7 +1,8 @@
 """The admissible policies: each control within its bounds, 0 outside its region, and the sums of
 some under a joint bound."""
 
-from collections.abc import Mapping, Sequence
+import itertools
+from collections.abc import Iterator, Mapping, Sequence
 
 import numpy as np
 
@@ -23,7 +24,9 @@ class AdmissibleSet:
     It may be changed in place. Policies are arrays (steps, controls, own nodes).
     """
 
-    def __init__(self, space: Space, times: Floats, declaration: Declaration) -> None:
+    def __init__(
+        self, space: Space, times: Floats, declaration: Declaration, inside: Floats
+    ) -> None:
         self.space, self._declaration = space, declaration
         self._times, self._dt = times[:-1], times[1]
         self.blocks = declaration.blocks
@@ -34,20 +37,10 @@ class AdmissibleSet:
         self._caps = np.array(caps, dtype=float)[:, None]
         # How far each control can rise above its lower bound, under the joint bounds too.
         self.spans = np.diff([declaration.layout.bounds[u] for u in declaration.control_names])
-        self.inside = self._regions()
+        self.inside = inside
         self._code = root_first(space.comm, lambda: compiler.load_file("admissible.c"))
         self._ones, self._flat = np.ones(len(space.points)), np.zeros(len(space.points))
         self._loops: dict[int, Loop] = {}
-
-    def _regions(self) -> Floats:
-        inside = np.ones((len(self.lower), len(self.space.points)))
-        found: dict[str, Floats] = {}
-        for row, control in zip(inside, self._declaration.controls, strict=True):
-            key, region = control.region.key, control.region.value
-            if region not in (None, "all") and key not in found:
-                found[key] = self.space.scatter(lambda: region_nodes(region, self.space.mesh, key))  # noqa: B023
-            row[:] = found.get(key, 1)
-        return inside
 
     @property
     def region(self) -> Floats:
@@ -80,31 +73,64 @@ class AdmissibleSet:
         return most
 
     def centre(self) -> Floats:
-        """A policy well away from every bound. n controls take n/(n + 1) of a joint bound."""
+        """A policy well away from every bound."""
+        policy = self.zeros()
+        policy[:] = self.lower + self._central_rises()
+        return self.project(policy)
+
+    def _central_rises(self) -> Floats:
+        """Above the lower bounds. n controls take n/(n + 1) of a joint bound."""
         rises = self.spans / 2
         for block, cap in zip(self.blocks, self._caps, strict=True):
             rows = list(block.rows)
             allowed = (cap - self.lower[rows].sum()) * len(rows) / (len(rows) + 1)
             if rises[rows].sum() > allowed:
                 rises[rows] *= allowed / rises[rows].sum()
-        policy = self.zeros()
-        policy[:] = self.lower + rises
-        return self.project(policy)
+        return rises
+
+    def steady(self, unlike: Floats) -> Iterator[Floats]:
+        """Policies that are the same everywhere and always: the centre, and the corners.
+
+        Of more than eight corners, those are taken in which all but one control are alike. Each
+        policy is the farthest from those before it, the first from the mean of `unlike`.
+        """
+        count, spans = len(self.spans), np.where(self.spans > 0, self.spans, 1)
+        if count <= 3:
+            shares = np.array(list(itertools.product((0.0, 1.0), repeat=count)))
+        else:
+            shares = np.vstack([np.zeros(count), np.eye(count), 1 - np.eye(count), np.ones(count)])
+        rises = np.vstack([shares * self.spans.T, self._central_rises().T])
+        for block, cap in zip(self.blocks, self._caps, strict=True):
+            rows = list(block.rows)
+            room = cap - self.lower[rows].sum()
+            rises = rises[rises[:, rows].sum(axis=1) <= room + 1e-12 * abs(room)]
+        left = list(np.unique(rises / spans.T, axis=0))
+        sums = self.space.sum(np.stack([unlike.mean(axis=0), self.inside]) @ self.space.weights)
+        taken = [((sums[0] / np.maximum(sums[1], 1e-300) - self.lower.T) / spans.T).round(6)]
+        while left:
+            distances = [min(np.linalg.norm(share - other) for other in taken) for share in left]
+            taken.append(left.pop(int(np.argmax(np.round(distances, 9)))))
+            policy = self.zeros()
+            policy[:] = self.lower + taken[-1][:, None] * spans
+            yield self.project(policy)
 
     def random(self, seed: Sequence[int]) -> Floats:
         """A policy of a few random waves in space and time, the same on any number of ranks."""
-        generator, points, comm = np.random.default_rng(seed), self.space.points, self.space.comm
-        extent = comm.bcast(self.space.mesh.diameter if comm.rank == 0 else 0)
-        policy = self.zeros()
+        generator, policy = np.random.default_rng(seed), self.zeros()
         for row, (lower, span) in enumerate(zip(self.lower, self.spans, strict=True)):
-            wave_vector = generator.normal(0, 6 / extent, points.shape[1])
-            phase = points @ wave_vector + generator.uniform(0, 7)
+            phase = self.phase(generator)
             level, swing, pace = generator.uniform(size=3)
             for n, step in enumerate(policy):
                 step[row] = lower + span * (
                     level + swing * np.sin(phase + 9 * pace * n / len(policy))
                 )
         return self.project(policy)
+
+    def phase(self, generator: np.random.Generator) -> Floats:
+        """Of a random plane wave, about as long as the domain is wide."""
+        points = self.space.points
+        wave_vector = generator.normal(0, 6 / self.space.diameter, points.shape[1])
+        return points @ wave_vector + generator.uniform(0, 7)
 
     def inner(self, a: Floats, b: Floats) -> float:
         """⟨a, b⟩ = Δt Σ_n m·(a b)."""
@@ -165,3 +191,15 @@ class AdmissibleSet:
 
     def release(self) -> None:
         self._loops.clear()
+
+
+def regions(space: Space, declaration: Declaration) -> Floats:
+    """What `AdmissibleSet` takes as `inside`."""
+    inside = np.ones((len(declaration.controls), len(space.points)))
+    found: dict[str, Floats] = {}
+    for row, control in zip(inside, declaration.controls, strict=True):
+        key, region = control.region.key, control.region.value
+        if region not in (None, "all") and key not in found:
+            found[key] = space.scatter(lambda: region_nodes(region, space.mesh, key))  # noqa: B023
+        row[:] = found.get(key, 1)
+    return inside

@@ -12,9 +12,10 @@ from pollctl_fem.fem import fields
 from pollctl_fem.fem.nodal import NodalModel
 from pollctl_fem.parallel import MPI, Comm
 from pollctl_fem.scenario.declaration import Declaration
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.scenario import Scenario, computed_steps
 
 _PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
+_FILL = 0.8  # the share of the memory that the faster method may plan to take
 _PER_NODE = 500  # bytes for the mesh
 _MATRIX_PER_NODE, _FACTOR_PER_NODE = 200, 1250  # bytes for each state
 _MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts them in 32 bits
@@ -26,36 +27,58 @@ class Budget:
     def __init__(
         self, scenario: Scenario, model: NodalModel, declaration: Declaration, comm: Comm
     ) -> None:
-        self._steps, self._ranks = scenario.time.steps, comm.size
+        self.steps, self._ranks = computed_steps(scenario), comm.size
         self.available = capacity(comm)
+        self.for_kernels = 0.0  # known once they are built
         states, controls = len(declaration.states), len(declaration.controls)
         self._most_nodes = _MOST_ROWS // max(states, 2)
 
-        # The optimiser holds some policies and gradients, and a result the policy and the costates.
+        # Space-time fields. The lean method holds some policies and gradients, and a result the
+        # policy and the costates.
         settings = scenario.optimizer
-        policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
-        held = max(policies * controls + len(model.adjoint.curvatures), controls + states)
-        held += states + len(model.stored)
+        always = states + len(model.stored)
         for parameter in declaration.parameters.values():
-            held += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+            always += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+        policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
+        self._lean = always + max(
+            policies * controls + len(model.adjoint.curvatures), controls + states
+        )
+        # With feedback: the policy, a trial, the best so far and the start; the kept states, the
+        # value's model, and what the kernels deliver and return.
+        spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
+        self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
+        if settings.method != "auto":
+            self._full = self._lean
         by_cosines = scenario.domain.kind == "rectangle" and scenario.solver.method in (
             "auto",
             "cosine",
         )
         solver = _MATRIX_PER_NODE + (0 if by_cosines else _FACTOR_PER_NODE)
-        self._per_node = 8 * held * (self._steps + 1) + _PER_NODE + states * solver
+        self._per_node = _PER_NODE + states * solver
+
+    def is_lean(self, nodes: int) -> bool:
+        """Whether only the lean method fits."""
+        return self._full > self._lean and self._bytes(nodes, self._full) > _FILL * self.available
 
     def needed(self, nodes: int) -> float:
-        """Without a compressed kernel."""
-        return min(nodes, 10**30) * self._per_node + self._ranks * _PROCESS
+        return self._bytes(nodes, self._lean if self.is_lean(nodes) else self._full)
 
     def spare(self, nodes: int) -> float:
-        return self.available - self.needed(nodes)
+        """Beside the lean method."""
+        return self.available - self._bytes(nodes, self._lean)
+
+    def fits(self, nodes: int, steps: int) -> bool:
+        """With so many steps, and beside the arrays of the present ones."""
+        return self.spare(nodes) > 8 * self._lean * nodes * steps
+
+    def _bytes(self, nodes: int, held: int) -> float:
+        per_node = 8 * held * (self.steps + 1) + self._per_node
+        return min(nodes, 10**30) * per_node + self._ranks * _PROCESS + self.for_kernels
 
     def admit(self, nodes: int) -> None:
         if self.spare(nodes) < 0 or nodes > self._most_nodes:
             raise InputError(
-                f"{min(nodes, 10**30):,} nodes × {self._steps:,} steps need about "
+                f"{min(nodes, 10**30):,} nodes × {self.steps:,} steps need about "
                 f"{self.needed(nodes) / 1e9:,.1f} GB of memory; there are "
                 f"{self.available / 1e9:,.1f} GB, and the limit is {self._most_nodes:,} nodes. "
                 "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "

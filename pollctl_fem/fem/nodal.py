@@ -4,10 +4,23 @@ import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
+from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.native.codegen import Library, Output, Specification, density, total, vector
+from pollctl_fem.fem.native.codegen import (
+    ROWS,
+    Library,
+    Output,
+    Specification,
+    density,
+    number,
+    total,
+    vector,
+)
 from pollctl_fem.model import stability
 from pollctl_fem.model.adjoint import Adjoint, count_infinite
+from pollctl_fem.model.feedback import Feedback, reference
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.optimality import Optimality
 from pollctl_fem.model.pontryagin import BestResponse
@@ -89,42 +102,92 @@ class NodalModel:
         return {name: Specification(outputs, derivatives=True) for name, outputs in loops.items()}
 
     @functools.cached_property
-    def pontryagin(self) -> Library:
-        """`begin` and `rate` take the present controls as the best; `improve` tries the table."""
-        response, controls = self.response, self.forms.controls
-        hamiltonian = self.adjoint.hamiltonian
-        first, highest = (self.forms.symbols.new(n, "field") for n in ("H at first", "H at best"))
+    def table(self) -> dict[str, Floats]:
+        """The arrays that the loop `improve` runs over."""
+        columns = self.response.table()
+        return columns | {ROWS: np.array([float(len(next(iter(columns.values()))))])}
 
-        begin = {f"best {name}": density(value) for name, value in response.present().items()}
-        rate = {"H at first": density(hamiltonian), "H at best": density(hamiltonian)}
-        proposed, is_higher = response.proposed(), hamiltonian > highest
+    @functools.cached_property
+    def feedback(self) -> Library:
+        """`refer` and `plan` are for the sweep backward, and `follow` for the one forward. The
+        loops from `begin` to `adopt` do what `follow` does, and then try the best responses."""
+        forms, feedback = self.forms, Feedback(self.optimality)
+        refer = {name: density(x) for name, x in reference(self.optimality, self.stored).items()}
+        for name in self.stored:
+            if forms.spillovers[name].kind == "scalar":
+                refer |= {key: number(refer[key].integrand) for key in (name, f"kept {name}")}
+        refer_last = {name: refer[name] for x in forms.states for name in (x, f"kept {x}")}
+        plan = {
+            "local gap": total(self.optimality.gap()),
+            "local promise": total(feedback.promise()),
+        }
+        plan_last = {}
+        for name, state in forms.states.items():
+            costate, curvature = feedback.earlier(name)
+            plan |= {
+                f"rhs {name}": vector(costate),
+                f"earlier curvature {name}": density(curvature),
+                f"intercept {name}": density(feedback.intercept(name)),
+                f"size {name}": total(abs(state)),
+            }
+            plan_last[f"rhs {name}"] = vector(self.adjoint.terminal(name))
+            plan_last[f"earlier curvature {name}"] = density(feedback.final_curvature(name))
+        choose = {name: density(value) for name, value in feedback.chosen.items()}
+        begin = {f"best {name}": density(value) for name, value in feedback.chosen.items()}
+        begin |= {f"inertia {name}": density(value) for name, value in feedback.inertia.items()}
+        adopt = {name: density(value) for name, value in self.response.best.items()}
+        at_new_states = feedback.definitions | feedback.costates_at_new_states()
+        return Library(
+            {
+                "refer": Specification(refer),
+                "refer last": Specification(refer_last),
+                "plan last": Specification(plan_last, derivatives=True),
+                "plan": Specification(plan, derivatives=True, definitions=feedback.definitions),
+                "follow": Specification(choose, derivatives=True, definitions=at_new_states),
+                "begin": Specification(begin, derivatives=True, definitions=at_new_states),
+                **self._responding(feedback.worth()),
+                "adopt": Specification(adopt),
+            }
+        )
+
+    @functools.cached_property
+    def pontryagin(self) -> Library:
+        """In order, these find the best response to the costates."""
+        begin = {f"best {name}": density(u) for name, u in self.response.present().items()}
+        return Library(
+            {"begin": Specification(begin), **self._responding(self.adjoint.hamiltonian)}
+        )
+
+    def _responding(self, worth: Expr) -> dict[str, Specification]:
+        """`rate` finds the worth of the `best` controls so far, and `improve` tries the table."""
+        response, controls = self.response, self.forms.controls
+        first, highest = (self.forms.symbols.new(n, "field") for n in ("H at first", "H at best"))
+        rate = {"H at first": density(worth), "H at best": density(worth)}
+        proposed, is_higher = response.proposed(), worth > highest
         improve = {}
         for name, value in proposed.items():
             improve[f"best {name}"] = density(
                 ufl.conditional(is_higher, value, response.best[name])
             )
-        higher = ufl.conditional(is_higher, hamiltonian, highest)
+        higher = ufl.conditional(is_higher, worth, highest)
         improve |= {"H at best": density(higher), "H gained": total(higher - first)}
 
         at_best = {controls[name]: response.best[name] for name in controls}
         at_proposed = {controls[name]: proposed[name] for name in controls}
-        return Library(
-            {
-                "begin": Specification(begin),
-                "rate": Specification(rate, definitions=at_best),
-                "improve": Specification(improve, definitions=at_proposed, over_table=True),
-            }
-        )
+        return {
+            "rate": Specification(rate, definitions=at_best),
+            "improve": Specification(improve, definitions=at_proposed, over_table=True),
+        }
 
     @functools.cached_property
     def sensitivities(self) -> Library:
         """The derivatives of the Hamiltonian and of the final payoff by the model's numbers."""
         forms, optimality = self.forms, self.optimality
         running, final = {}, {}
-        for name, number in {**forms.parameters, "discount rate": forms.rho}.items():
-            if number.kind == "scalar":
-                running[f"by {name}"] = total(slope(self.adjoint.hamiltonian, number))
-                final[f"by {name}"] = total(slope(forms.final, number))
+        for name, value in {**forms.parameters, "discount rate": forms.rho}.items():
+            if value.kind == "scalar":
+                running[f"by {name}"] = total(slope(self.adjoint.hamiltonian, value))
+                final[f"by {name}"] = total(slope(forms.final, value))
         for name, source in forms.sources.items():
             running[f"emitted {name}"] = total(source)
             running[f"valued {name}"] = total(self.adjoint.emission(name))

@@ -1,7 +1,9 @@
 """The discrete problem: a sweep forward for the objective, and one backward for its gradient."""
 
+import copy
 import math
 from collections.abc import Collection, Sequence
+from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
@@ -9,7 +11,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem import fields, interop, kernels, memory
-from pollctl_fem.fem.admissible import AdmissibleSet
+from pollctl_fem.fem.admissible import AdmissibleSet, regions
 from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
 from pollctl_fem.fem.space import Space
@@ -24,7 +26,20 @@ from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.expressions import coordinates
 from pollctl_fem.scenario.layout import FINAL
-from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
+from pollctl_fem.scenario.schema import Solver
+
+
+@dataclass(frozen=True, kw_only=True)
+class Ground:
+    """All of a problem that depends on its nodes."""
+
+    space: Space
+    inside: Floats  # the controls' regions
+    initial: Floats
+    kernels: dict[str, kernels.Kernel]
+    data: dict[str, Floats]  # the parameters and the coordinates
+    varying: set[str]  # those of the data that have a value for each node
 
 
 class Problem:
@@ -42,13 +57,14 @@ class Problem:
         kernel: kernels.PythonKernels | None = None,
     ) -> None:
         self.comm, self.sweeps = comm, 0
+        self.first = 0  # the sweeps leave out the steps before this one
         with together(comm):
             self.choice = choose(scenario, model, kernel is not None)
         self.scenario = self.choice.scenario
         self.gathered = interop.gathered(self.scenario, comm)  # with arrays for DOLFINx's objects
         self.declaration = declaration = declare(self.gathered)
-        self.steps, self.dt = scenario.time.steps, scenario.time.step
-        self.times = np.arange(self.steps + 1, dtype=np.float64) * self.dt
+        self.dt = scenario.time.step
+        self._set_steps(computed_steps(self.scenario))
 
         self.python_kernels = kernels.by_spillover(kernel, declaration)
         with together(comm), explain_depth():
@@ -63,37 +79,45 @@ class Problem:
         self.notes = list(space.notes)
         if self.scenario.states is not None:
             self.notes += names.unused(declaration, self.forms.uses())
-        self.admissible = AdmissibleSet(space, self.times, declaration)
-        self.kernels = {}
+        inside, held = regions(space, declaration), {}
         for spillover in declaration.spillovers:
             given = self.python_kernels.get(spillover.name)
             spare = self.memory.spare(space.nodes) / len(declaration.spillovers)
-            self.kernels[spillover.name] = kernels.build(given, spillover, space, spare)
-
-        self.states = np.zeros((self.steps + 1, len(declaration.states), len(space.points)))
-        for row, state in zip(self.states[0], declaration.states, strict=True):
+            held[spillover.name] = kernels.build(given, spillover, space, spare)
+        self.memory.for_kernels = sum(one.size for one in held.values())
+        initial = np.zeros((len(declaration.states), len(space.points)))
+        for row, state in zip(initial, declaration.states, strict=True):
             row[:] = self.field(state.initial, self.times[:1])
-        self.costate = np.zeros_like(self.states[0])
-        self._sum_names = [
-            *(f"term {name}" for name in self.layout.terms),
-            "check send",
-            "check receive",
-        ]
-        self.sums = np.zeros((self.steps + 1, len(self._sum_names)))
-        self._fixed = self._data_arrays() | self._work_arrays()
-        self._loops: dict[str, Loop] = {}
+        varying = {"x", "y", *(n for n, p in self.forms.parameters.items() if p.kind == "field")}
+        self.ground = Ground(
+            space=space,
+            inside=inside,
+            initial=initial,
+            kernels=held,
+            data=self._data(),
+            varying=varying,
+        )
         with explain_depth():
             root_first(comm, lambda: self.nodal.sweeps)
-
-        kappas = [self.dt * state.diffusion.value for state in declaration.states]
-        self.stepper = Stepper(space, kappas, scenario.solver)
-        self._deliveries, self._returns = [], []
-        for name, one in self.kernels.items():
-            sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]
-            self._deliveries.append(one.stage(sent, self._fixed[name]))
-            self._returns.append(one.stage(sent, returned, transposed=True))
-        self._fixed |= named("rhs", self.layout.states, self.stepper.rhs)
+        self.stepper = self._stepper(scenario.solver)
         self.notes += [f"PETSc did not use solver.options.{n}" for n in self.stepper.unused_options]
+        self._allocate()
+
+    def on(self, ground: Ground) -> Self:
+        """The same model on other nodes, with a solver of its own."""
+        other = copy.copy(self)
+        other.comm, other.space, other.ground = ground.space.comm, ground.space, ground
+        other.sweeps, other.stepper = 0, other._stepper(Solver())
+        other._allocate()
+        return other
+
+    def resize(self, steps: int) -> None:
+        """Move the horizon. The states start afresh, and earlier policies no longer fit."""
+        self.memory.steps = steps
+        self.memory.admit(self.space.nodes)
+        self._set_steps(steps)
+        self.ground = replace(self.ground, data=self._data())
+        self._allocate()
 
     def __enter__(self) -> Self:
         return self
@@ -103,6 +127,11 @@ class Problem:
         if kind is None or issubclass(kind, PollctlError) or self.comm.size == 1:
             self.stepper.close()
 
+    @property
+    def trusted_steps(self) -> int:
+        """All, or in an infinite horizon those that the computed one's end does not distort."""
+        return (self.scenario.time.steps + self.steps) // 2
+
     def field(self, setting: Setting, times: Floats) -> Floats:
         return fields.nodal_field(setting, self.space, times, self.notes)
 
@@ -110,17 +139,18 @@ class Problem:
         """What the compiled loops read, by name."""
         return self._fixed | named("", self.layout.controls, policy)
 
-    def forward(self, policy: Floats) -> Value | None:
+    def forward(self, policy: Floats, choosing: Sequence[Step] = ()) -> Value | None:
         """Sweep forward, and keep the states. None says that something is not finite, and the
-        rows of `sums` then show at which step."""
+        rows of `sums` then show at which step. `choosing` may write each step's controls."""
         self.sweeps += 1
         controls = named("", self.layout.controls, policy)
-        stages: list[Step] = [self._bound("send", controls)]
+        stages: list[Step] = [*choosing, self._bound("send", controls)]
         if self.kernels:
             stages += [*self._deliveries, self._bound("receive", controls)]
         self.sums[:] = 0
         try:
-            self.stepper.march(stages, self.states[1:], [], range(self.steps))
+            stages += self.stepper.solving(self.states[1:])
+            self.stepper.march(stages, range(self.first, self.steps))
         except PollctlError:
             if np.isfinite(self.space.sum(self.sums)).all():  # else that is the likelier cause
                 raise
@@ -128,8 +158,12 @@ class Problem:
         self._bound("horizon", {})(self.steps)
         if not np.isfinite(self.space.sum(self.sums)).all():
             return None
+        return self.value(self.first)
+
+    def value(self, first: int, end: int | None = None) -> Value:
+        """Of some of the steps of the last sweep forward."""
         terms = {}
-        for name, column in zip(self.layout.terms, self.sums.T, strict=False):
+        for name, column in zip(self.layout.terms, self.sums[first:end].T, strict=False):
             terms[name] = math.fsum(column.tolist()) * (1 if name == FINAL else self.dt)
         return Value(terms, self.layout.terms)
 
@@ -144,14 +178,19 @@ class Problem:
 
         `then` follows each step n, while `costate` is that of time n + 1.
         """
-        self.sweeps += 1
         arrays = {**self._scratch, **named("", self.layout.controls, policy), **(outputs or {})}
         stages: list[Step] = (
             [self._bound("send back", arrays), *self._returns] if self.kernels else []
         )
         stages += [self._bound(loop, arrays), *then]
         self._bound("terminal", {})(self.steps)
-        self.stepper.march([], self.costate, stages, range(self.steps)[::-1])
+        self.march_back(stages)
+
+    def march_back(self, stages: Sequence[Step]) -> None:
+        """From the last step to the first: a solve for the `costate`, and then the stages."""
+        self.sweeps += 1
+        steps = range(self.first, self.steps)[::-1]
+        self.stepper.march([*self.stepper.solving(self.costate), *stages], steps)
 
     def costates(self, policy: Floats) -> Floats:
         costates = np.empty_like(self.states)
@@ -181,28 +220,49 @@ class Problem:
             self._loops[name] = self.nodal.sweeps.loop(name, self._fixed)
         return self._loops[name].bind(arrays)
 
-    def _data_arrays(self) -> dict[str, Floats]:
-        numbers = {"time step": self.dt, "discount rate": self.declaration.discount.value}
-        arrays = {name: np.array([x]) for name, x in (numbers | self.forms.symbols.numbers).items()}
+    def _set_steps(self, steps: int) -> None:
+        self.steps, self.times = steps, np.arange(steps + 1, dtype=np.float64) * self.dt
+
+    def _stepper(self, settings: Solver) -> Stepper:
+        kappas = [self.dt * state.diffusion.value for state in self.declaration.states]
+        return Stepper(self.space, kappas, settings)
+
+    def _data(self) -> dict[str, Floats]:
+        data = {}
         for name, values in coordinates(self.space.points).items():
-            arrays[name] = np.zeros_like(self.space.weights) + values
+            data[name] = np.zeros_like(self.space.weights) + values
         at_horizon = names_in(self.forms.final)
         for name, setting in self.declaration.parameters.items():
-            arrays[name] = self.field(
-                setting, self.times if name in at_horizon else self.times[:-1]
-            )
-        return (
-            arrays
-            | self.admissible.arrays()
-            | {"t": self.times[:, None], WEIGHTS: self.space.weights}
-        )
+            data[name] = self.field(setting, self.times if name in at_horizon else self.times[:-1])
+        return data
+
+    def _allocate(self) -> None:
+        ground, declaration = self.ground, self.declaration
+        self.admissible = AdmissibleSet(self.space, self.times, declaration, ground.inside)
+        self.kernels = ground.kernels
+        self.states = np.zeros((self.steps + 1, *ground.initial.shape))
+        self.states[0] = ground.initial
+        self.costate = np.zeros_like(ground.initial)
+
+        numbers = {"time step": self.dt, "discount rate": declaration.discount.value}
+        arrays = {name: np.array([x]) for name, x in (numbers | self.forms.symbols.numbers).items()}
+        arrays |= {"t": self.times[:, None], WEIGHTS: self.space.weights}
+        self._fixed = arrays | ground.data | self.admissible.arrays() | self._work_arrays()
+        self._loops: dict[str, Loop] = {}
+        self._deliveries, self._returns = [], []
+        for name, one in self.kernels.items():
+            sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]
+            self._deliveries.append(one.stage(sent, self._fixed[name]))
+            self._returns.append(one.stage(sent, returned, transposed=True))
 
     def _work_arrays(self) -> dict[str, Floats]:
         layout, nodes = self.layout, len(self.space.points)
-        arrays = named("", layout.states, self.states) | named(
-            "costate", layout.states, self.costate
-        )
-        arrays |= named("", self._sum_names, self.sums[..., None])
+        arrays = named("", layout.states, self.states)
+        arrays |= named("costate", layout.states, self.costate)
+        arrays |= named("rhs", layout.states, self.stepper.rhs)
+        sum_names = [*(f"term {name}" for name in layout.terms), "check send", "check receive"]
+        self.sums = np.zeros((self.steps + 1, len(sum_names)))
+        arrays |= named("", sum_names, self.sums[..., None])
         for name, kernel in self.kernels.items():
             size = 1 if kernel.uniform else nodes
             keeps_history = kernel.uniform or name in self.nodal.stored

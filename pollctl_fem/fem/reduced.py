@@ -1,64 +1,120 @@
 """The objective as a function of the policy alone, as the optimisers see it."""
 
+import functools
+import math
+from collections.abc import Iterator
+from contextlib import contextmanager
+
 import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem import diagnosis
-from pollctl_fem.fem.native.codegen import ROWS
+from pollctl_fem.fem.feedback import FeedbackSweeps
 from pollctl_fem.fem.native.loops import Arrays, Step, named
+from pollctl_fem.fem.paths import StatePaths
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.optimize.objective import Move, Slope, Value
+from pollctl_fem.optimize.objective import Move, Part, Slope, Value
 from pollctl_fem.parallel import root_first
+
+DEEPEST = 250  # ρt, beyond which the discounted terms come too near underflow
 
 
 class ReducedObjective:
     """Implements `optimize.objective.Objective`."""
 
     def __init__(self, problem: Problem) -> None:
-        self._problem, self.admissible = problem, problem.admissible
+        self.problem, self.admissible = problem, problem.admissible
         self._controls = problem.layout.controls
         self.blocks = len(problem.admissible.blocks)
-        self._curvatures = {}
-        for name in problem.nodal.adjoint.curvatures:
-            self._curvatures[self._controls.index(name)] = np.zeros_like(problem.states[1:, 0])
+        self._planner: FeedbackSweeps | None = None
         self._scales = [
             None if row is None else problem.states[:, row] for row in problem.nodal.scales
         ]
+        self._curved = [self._controls.index(name) for name in problem.nodal.adjoint.curvatures]
+        self._gaps = np.zeros(problem.steps)  # by step, of the last policy that was measured
         self._step_is_checked = False
+        self._scale = 0.0  # of the last objective over the whole horizon
+        self.is_lean = problem.memory.is_lean(problem.space.nodes)
+        self._rho = problem.declaration.discount.value
+        self.later_parts = _later_parts(problem)
+
+    @property
+    def paths(self) -> StatePaths:
+        return StatePaths(self.problem, None if self.is_lean else self.planner)
 
     def evaluate(self, policy: Floats) -> Value:
-        value = diagnosis.evaluate(self._problem, policy)
+        value = diagnosis.evaluate(self.problem, policy)
         if not self._step_is_checked:
-            diagnosis.require_stable(self._problem, policy)
+            diagnosis.require_stable(self.problem, policy)
             self._step_is_checked = True
+        if self.problem.first == 0:
+            self._scale = value.scale
         return value
 
     def attempt(self, policy: Floats) -> Value | None:
-        return self._problem.forward(policy)
+        return self.problem.forward(policy)
 
     def differentiate(self, policy: Floats, out: Floats) -> Floats:
         """Write the plain partial derivatives to `out`."""
-        problem, check = self._problem, np.zeros((self._problem.steps, 1))
+        problem, check = self.problem, np.zeros((self.problem.steps, 1))
         outputs = named("gradient", self._controls, out) | {"check gradient": check}
         problem.backward(policy, "backward", outputs)
         if not np.isfinite(problem.space.sum(check)).all():
             raise diagnosis.infinite_gradient(problem, policy, out)
         return out
 
+    def planner(self, trial: Floats) -> FeedbackSweeps:
+        self._planner = self._planner or FeedbackSweeps(self.problem)
+        self._planner.begin(trial)
+        return self._planner
+
+    def gap(self, policy: Floats) -> float:
+        row = np.zeros_like(policy[0])  # of the gradient, which is not kept
+        gap = self._sweep(policy, policy, row, dict.fromkeys(self._curved, np.zeros_like(row[0])))[
+            -1
+        ]
+        if not np.isfinite(gap):
+            return self.linearize(policy, policy, self.admissible.zeros()).gap  # names the place
+        return max(float(gap), 0.0)
+
+    def part(self, first: int) -> Part:
+        time, value = self.problem.times[first], self.problem.value(first)
+        scale = max(value.scale, self._scale * math.exp(-self._rho * time))
+        return Part(time, value, float(self._gaps[first:].sum()), scale)
+
+    @contextmanager
+    def only_from(self, first: int) -> Iterator[None]:
+        self.problem.first = first
+        try:
+            yield
+        finally:
+            self.problem.first = 0
+
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
-        problem = self._problem
+        totals = self._sweep(policy, previous, out, self._curvatures)
+        if not np.isfinite(totals).all():
+            raise diagnosis.infinite_gradient(self.problem, policy, out)
+        return Slope(gap=max(float(totals[-1]), 0.0), along=totals[:-1])
+
+    @functools.cached_property
+    def _curvatures(self) -> dict[int, Floats]:
+        return {row: np.zeros_like(self.problem.states[1:, 0]) for row in self._curved}
+
+    def _sweep(
+        self, policy: Floats, previous: Floats, out: Floats, curvatures: dict[int, Floats]
+    ) -> Floats:
+        """Returns the slope along the last move for each block, and then the gap."""
+        problem = self.problem
         sums = np.zeros((problem.steps, self.blocks + 1, 1))
         outputs = named("along", range(self.blocks), sums) | {"local gap": sums[:, -1]}
-        outputs |= named("previous", self._controls, previous) | named(
-            "gradient", self._controls, out
-        )
-        for row, curvature in self._curvatures.items():
+        outputs |= named("previous", self._controls, previous)
+        outputs |= named("gradient", self._controls, out)
+        for row, curvature in curvatures.items():
             outputs[f"curvature {self._controls[row]}"] = curvature
         problem.backward(policy, "linearize", outputs)
-        totals = problem.dt * problem.space.sum(sums.sum(axis=0).ravel())
-        if not np.isfinite(totals).all():
-            raise diagnosis.infinite_gradient(problem, policy, out)
-        return Slope(gap=max(float(totals[-1]), 0.0), along=totals[:-1])
+        by_step = problem.dt * problem.space.sum(sums)[..., 0]
+        self._gaps = by_step[:, -1]
+        return by_step.sum(axis=0)
 
     def ascend(self, policy: Floats, gradient: Floats, lengths: Floats, curved: bool) -> Move:
         curvatures = self._curvatures if curved else {}
@@ -67,15 +123,21 @@ class ReducedObjective:
         )
 
     def release(self) -> None:
-        self._problem.release()
+        self.problem.release()
 
     def respond(self, policy: Floats, out: Floats) -> float:
-        problem, gains = self._problem, np.zeros((self._problem.steps, 1))
+        problem, gains = self.problem, np.zeros((self.problem.steps, 1))
         respond = responder(
             problem, policy, {**named("best", self._controls, out), "H gained": gains}
         )
         problem.backward(policy, then=respond)
         return problem.dt * float(problem.space.sum(gains).sum())
+
+
+def _later_parts(problem: Problem) -> list[int]:
+    falls = problem.declaration.discount.value * problem.times[:-1]
+    levels = np.minimum(falls, DEEPEST) // 2
+    return (np.flatnonzero(np.diff(levels)) + 1).tolist()
 
 
 def responder(problem: Problem, policy: Floats, arrays: Arrays) -> list[Step]:
@@ -84,9 +146,8 @@ def responder(problem: Problem, policy: Floats, arrays: Arrays) -> list[Step]:
     They write the `best` controls, `H at best` and the total `H gained`, to those in `arrays`.
     """
     library = root_first(problem.comm, lambda: problem.nodal.pontryagin)
-    table = problem.nodal.response.table()
     scratch = named("best", problem.layout.controls, np.zeros_like(policy[0]))
     scratch |= named("H at", ("first", "best"), np.zeros((2, policy.shape[-1])))
-    scratch |= {"H gained": np.zeros(1), ROWS: np.array([float(len(next(iter(table.values()))))])}
-    every = {**problem.arrays(policy), **table, **scratch, **arrays}
-    return [library.loop(name, every).bind({}) for name in ("begin", "rate", "improve")]
+    scratch |= {"H gained": np.zeros(1)}
+    every = {**problem.arrays(policy), **problem.nodal.table, **scratch, **arrays}
+    return [library.loop(name, every).bind({}) for name in library.names]

@@ -21,9 +21,12 @@ class Space:
         self.comm = comm
         self._mesh = mesh = only_root(comm, make_mesh)
         parts = partition(mesh, comm.size) if mesh else []
-        self._order = np.concatenate(parts) if mesh else None
+        self.order = (
+            np.concatenate(parts) if mesh else np.empty(0, int)
+        )  # the ranks' nodes, end to end
         facts = (mesh.axes, mesh.notes, np.array([*map(len, parts)])) if mesh else None
         self.axes, self.notes, self.counts = comm.bcast(facts)
+        self.diameter: float = comm.bcast(mesh.diameter if mesh else None)
         self.nodes = int(self.counts.sum())
         self.ids: Integers = comm.scatter(parts)
 
@@ -53,8 +56,7 @@ class Space:
             (by_rank, self.counts) if self.comm.rank == 0 else None,
         )
         whole = np.empty_like(by_rank)
-        if self._order is not None:
-            whole[self._order] = by_rank
+        whole[self.order] = by_rank
         return whole
 
     def share(self, field: Floats) -> Floats:
@@ -66,7 +68,7 @@ class Space:
         whole = only_root(self.comm, make_field)
         shares = None
         if whole is not None:
-            shares = np.split(whole[..., self._order], np.cumsum(self.counts)[:-1], axis=-1)
+            shares = np.split(whole[..., self.order], np.cumsum(self.counts)[:-1], axis=-1)
         return np.ascontiguousarray(self.comm.scatter(shares), dtype=float)
 
 

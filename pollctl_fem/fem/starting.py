@@ -38,7 +38,7 @@ def starting_policy(problem: Problem) -> Floats:
 
 def as_policy(problem: Problem, given: object) -> Floats:
     """A user's array in the shape of a policy, which may share its memory. Does not communicate."""
-    shape = (problem.steps, *problem.admissible.inside.shape)
+    shape = (problem.scenario.time.steps, *problem.admissible.inside.shape)
     try:
         array = np.ascontiguousarray(given, dtype=float)
     except (TypeError, ValueError):

@@ -81,10 +81,8 @@ class Stepper:
             self.close()
             raise
 
-    def march(
-        self, before: Sequence[Step], out: Floats, after: Sequence[Step], steps: range
-    ) -> None:
-        """At each step: the stages `before`, a solve into that row of `out`, and those `after`.
+    def solving(self, out: Floats) -> list[Step]:
+        """The stages of a solve into the step's row of `out`.
 
         An `out` with the axes (states, nodes) alone is overwritten at every step.
         """
@@ -94,12 +92,18 @@ class Stepper:
             "out": rows if out.ndim == 3 else rows[0],
             "stopped": self._stopped,
         }
-        solving = [Loop(march.library(), "solve", list(arrays), arrays | {WEIGHTS: self._weights})]
+        stages: list[Step] = [
+            Loop(march.library(), "solve", list(arrays), arrays | {WEIGHTS: self._weights})
+        ]
         for state in self._immobile:  # exactly, so that no round-off appears where a state is 0
-            solving.append(
+            stages.append(
                 march.elementwise("divide", self.rhs[state], self._weights, out[..., state, :])
             )
-        if march.march([*before, *solving, *after], steps, self.rhs.size, self._stopped):
+        return stages
+
+    def march(self, stages: Sequence[Step], steps: range) -> None:
+        """Run the stages at each of the steps. A solve among them that fails raises an error."""
+        if march.march(stages, steps, self.rhs.size, self._stopped):
             return
         reason = self.ksp.getConvergedReason()
         names = {
@@ -112,7 +116,7 @@ class Stepper:
         )
 
     def solve(self, out: Floats) -> None:
-        self.march([], out, [], range(1))
+        self.march(self.solving(out), range(1))
 
     def close(self) -> None:
         for item in (self.ksp, self._x, self._b, self.matrix):

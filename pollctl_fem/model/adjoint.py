@@ -40,15 +40,15 @@ class Adjoint:
     def step(self, state: str) -> Form:
         """The right-hand side of a step backward."""
         forms = self.forms
-        return (self.costates[state] + forms.dt * _finite(self.slopes[state])) * forms.v * forms.dx
+        return (self.costates[state] + forms.dt * finite(self.slopes[state])) * forms.v * forms.dx
 
     def terminal(self, state: str) -> Form:
         """The right-hand side that starts the adjoint."""
-        return _finite(self.final_slopes[state]) * self.forms.v * self.forms.dx
+        return finite(self.final_slopes[state]) * self.forms.v * self.forms.dx
 
     def emission(self, spillover: str) -> Form:
         """What the kernel's transpose turns into `returned`."""
-        return _finite(self.slopes[spillover]) * self.forms.v * self.forms.dx
+        return finite(self.slopes[spillover]) * self.forms.v * self.forms.dx
 
     def needs_history(self, spillover: str) -> bool:
         """Whether the derivatives use its values: not if it is merely added to some rates."""
@@ -60,7 +60,7 @@ def _is_finite(value: Expr) -> Expr:
     return ufl.lt(abs(value), 1e308)
 
 
-def _finite(value: Expr) -> Expr:
+def finite(value: Expr) -> Expr:
     """An infinite slope, as that of k^0.35 at k = 0, counts as 0: the solve would spread it."""
     return ufl.conditional(_is_finite(value), value, 0)
 

@@ -4,13 +4,15 @@ Every number here is the same on all ranks, so that all take the same decisions.
 have a number for each block of controls: those of a joint bound, or a single one.
 """
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from contextlib import AbstractContextManager
 from dataclasses import dataclass
-from typing import Protocol
+from typing import Any, Protocol
 
 from pollctl_fem.arrays import Floats
 
 FINISHED = ("converged", "evaluated")  # the statuses of a run that needs no more work
+ROUND_OFF = 1e-14  # of an objective, relative to its terms
 
 
 @dataclass(frozen=True)
@@ -42,17 +44,35 @@ class Move:
 
 
 @dataclass(frozen=True)
+class Plan:
+    gap: float  # with feedback in the later steps
+    promise: float  # what following the plan should gain
+
+
+@dataclass(frozen=True)
+class Part:
+    """The steps from some time on."""
+
+    time: float
+    value: Value
+    gap: float
+    scale: float  # what the gap is held against: its own terms, or the whole's if those were now
+
+
+@dataclass(frozen=True)
 class Iterate:
     policy: Floats
     value: Value
     gap: float
+    feedback_gap: float | None = None  # only where unstable dynamics make `gap` far larger
 
     @property
     def objective(self) -> float:
         return self.value.objective
 
     def meets(self, tolerance: float) -> bool:
-        return self.gap <= tolerance * self.value.scale
+        gap = self.gap if self.feedback_gap is None else self.feedback_gap
+        return gap <= tolerance * self.value.scale
 
 
 @dataclass(frozen=True)
@@ -62,8 +82,9 @@ class Outcome:
     notes: tuple[str, ...] = ()
 
 
-# Sees each iterate and the best so far, whose arrays are reused later. True asks for a stop.
-Watcher = Callable[[Iterate, Iterate], bool]
+# Sees each iterate and the best so far, whose arrays are reused later. To stop the search it
+# returns the status to end with: "interrupted" or "abandoned".
+Watcher = Callable[[Iterate, Iterate], str | None]
 
 
 class Admissible(Protocol):
@@ -71,23 +92,73 @@ class Admissible(Protocol):
     def least(self) -> Floats: ...
     def centre(self) -> Floats: ...
     def random(self, seed: Sequence[int]) -> Floats: ...
+    def steady(self, unlike: Floats) -> Iterator[Floats]: ...
     def project(self, policy: Floats) -> Floats: ...
     def inner(self, a: Floats, b: Floats) -> float: ...
+
+
+class Planner(Protocol):
+    """Sweeps with feedback. They work in one policy array, the trial."""
+
+    kept: Floats
+
+    def plan(self, accepted: bool, momentum: float, damping: float, reach: float) -> Plan | None:
+        """Keep the last trial if it is `accepted`, put the reference in its place, and sweep
+        backward. None says that something is not finite."""
+
+    def restore(self) -> None:
+        """Put the kept policy and its states back in the trial's place."""
+
+    def follow(self) -> Value | None:
+        """Sweep forward by the plan, which turns the reference into a new trial."""
+
+    def jump(self) -> tuple[Value | None, float]:
+        """The same, with each node's best response; also what those promised beyond the plan."""
+
+
+class Paths(Protocol):
+    def cross(self, first: Floats, second: Floats, seed: Sequence[int]) -> Floats:
+        """A new policy: like the second in a random part of the domain, and else the first."""
+
+    def sketch(self) -> Floats:
+        """The states of the last sweep, at a few times."""
+
+    def distance(self, sketch: Floats, other: Floats) -> float:
+        """The largest relative difference in any state."""
+
+    def totals(self, sketch: Floats) -> Floats:
+        """The integral of each state at each of those times."""
 
 
 class Objective(Protocol):
     """All but `evaluate` and `attempt` need their `policy` to be the last one evaluated."""
 
     blocks: int
+    is_lean: bool  # whether memory is too short for a planner
+    later_parts: list[int]  # the steps at which the discount has fallen by e², e⁴ and so on
 
     @property
     def admissible(self) -> Admissible: ...
+
+    @property
+    def paths(self) -> Paths: ...
 
     def evaluate(self, policy: Floats) -> Value:
         """Raises NotFiniteError where the objective is undefined."""
 
     def attempt(self, policy: Floats) -> Value | None:
         """The same, but None in place of the error, whose message takes time to find."""
+
+    def planner(self, trial: Floats) -> Planner: ...
+
+    def gap(self, policy: Floats) -> float:
+        """May raise NotFiniteError."""
+
+    def part(self, first: int) -> Part:
+        """Of the last policy whose gap was taken."""
+
+    def only_from(self, first: int) -> AbstractContextManager[None]:
+        """Within the block, the earlier steps are left out, and stay as they are."""
 
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
         """Write the gradient to `out`, which may be `previous`. May raise NotFiniteError."""
@@ -100,6 +171,18 @@ class Objective(Protocol):
 
     def respond(self, policy: Floats, out: Floats) -> float:
         """Write each node's best response to the costates, and return the gain it promises."""
+
+
+class Scout(Protocol):
+    """A model of the problem in which many runs cost little."""
+
+    is_coarse: bool
+
+    def run(self, survey: Callable[..., Any], start: Floats) -> Any:
+        """What `survey(model, start, is_interrupted)` returns."""
+
+    def lift(self, policy: Floats) -> Floats:
+        """A policy of the model, as one of the problem."""
 
 
 def measured(objective: Objective, policy: Floats, gradient: Floats) -> Iterate:

@@ -1,4 +1,4 @@
-"""The default method: spectral projected gradient, with jumps by Pontryagin's principle.
+"""The lean method: spectral projected gradient, with jumps by Pontryagin's principle.
 
 The first step is infinitely long, and so tries the bang-bang vertex. Later steps are Newton's
 for the local curvature, damped by a Barzilai-Borwein estimate of the rest. The line search is
@@ -15,14 +15,22 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value, Watcher, measured
+from pollctl_fem.optimize.objective import (
+    ROUND_OFF,
+    Iterate,
+    Objective,
+    Outcome,
+    Value,
+    Watcher,
+    measured,
+)
+from pollctl_fem.optimize.singular import INSIDE, begin_inside, retreat
 
 LONGEST = 1e30
 MEMORY = 10  # a step must improve on the worst of this many iterates
 PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
 WARM = 0.03  # a start with a smaller relative gap skips the vertex
 FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough to jump by
-ROUND_OFF = 1e-13
 
 
 def maximize(
@@ -38,7 +46,7 @@ def _iterate(search: "_Search", tolerance: float, max_iterations: int, watch: Wa
     for iteration in range(max_iterations + 1):
         now, best = search.now, search.best
         stop = watch(now, best)
-        last = stop or iteration == max_iterations
+        last = bool(stop) or iteration == max_iterations
         done = (
             now.meets(tolerance) and best.objective - now.objective <= tolerance * now.value.scale
         )
@@ -60,7 +68,7 @@ def _iterate(search: "_Search", tolerance: float, max_iterations: int, watch: Wa
             search.restart(best.policy)
         elif not search.step():
             return Outcome("stalled", best)
-    return Outcome("interrupted" if stop else "max_iterations", search.best)
+    return Outcome(stop or "max_iterations", search.best)
 
 
 class _Search:
@@ -68,20 +76,11 @@ class _Search:
         self._objective = objective
         self._arrays = [start, objective.admissible.zeros(), objective.admissible.zeros()]
         self._reach = 1.0  # below 1 once the model has proved singular at a bound
-        self.notes: tuple[str, ...] = ()
-        try:
-            self.restart(start)
-        except NotFiniteError as error:
-            start[:] = objective.admissible.centre()
-            self._reach = 0.9
-            try:
-                self.restart(start)
-            except NotFiniteError:
-                raise error from None
-            reason = str(error).partition(". ")[0]
-            self.notes = (
-                f"the search began midway between the bounds, since at the start {reason}",
-            )
+        self.notes = begin_inside(objective, start, self._begin)
+
+    def _begin(self, reach: float) -> None:
+        self._reach = reach
+        self.restart(self._arrays[0])
 
     def restart(self, policy: Floats) -> None:
         self._gradient = self._spare(policy)
@@ -152,8 +151,8 @@ class _Search:
         except NotFiniteError:
             if self._reach < 1:
                 raise
-            self._reach = 0.9
-            policy += 0.1 * (self._objective.admissible.centre() - policy)
+            self._reach = INSIDE
+            retreat(self._objective, policy)
             self.restart(policy)
             return None
         self.now = Iterate(policy, value, slope.gap)

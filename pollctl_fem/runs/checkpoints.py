@@ -36,6 +36,8 @@ def new_progress(problem: Problem, files: inputs.Inputs | None) -> Progress:
         "history": [],
         "starts": [],
         "sweeps": 0,
+        "explore": False,  # whether other basins are still to be sought
+        "rivals": [],
     }
 
 
@@ -96,12 +98,15 @@ def resumed(
         return None
 
     source = starts.of_file(path, problem)
+    if len(source.times) > len(problem.times):  # an infinite horizon had been lengthened
+        problem.resize(len(source.times) - 1)
     policy, notes = starts.transfer(source, problem)
     if by_value and source.is_thinned:
         notes.append("another release wrote this run, so its model could not be compared")
     elif by_value and not _has_a_recorded_value(problem, policy, theirs):
         _require_same(path, old, new)
-    kept = {key: theirs[key] for key in ("history", "starts", "sweeps", "start") if key in theirs}
+    keys = ("history", "starts", "sweeps", "start", "explore", "rivals")
+    kept = {key: theirs[key] for key in keys if key in theirs}
     return policy, own | kept, notes
 
 

@@ -55,7 +55,8 @@ def policy_from(start: Start, problem: Problem) -> tuple[Floats, list[str]]:
     if isinstance(start, str | PathLike):
         return transfer(of_file(current(Path(start).expanduser(), "results.h5"), problem), problem)
     with together(problem.comm):
-        policy = as_policy(problem, start).copy()
+        given = as_policy(problem, start)  # in an infinite horizon, its last controls go on
+        policy = given[np.minimum(np.arange(problem.steps), len(given) - 1)]
         if not np.isfinite(policy).all():
             raise InputError("start= holds values that are not finite. Give finite ones.")
     return policy, _make_admissible(policy, problem, may_change=_is_optimised(problem))

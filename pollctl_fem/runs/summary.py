@@ -13,6 +13,7 @@ from pollctl_fem.fem import compat
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Outcome
 from pollctl_fem.parallel import from_root
+from pollctl_fem.runs import maxima
 from pollctl_fem.runs.store import FORMAT_VERSION
 from pollctl_fem.runs.terminal import describe_kernel
 from pollctl_fem.scenario import documents, inputs, writing
@@ -26,7 +27,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     kernels = {name: kernel.describe() for name, kernel in problem.kernels.items()}
     return {
         "nodes": space.nodes,
-        "steps": problem.steps,
+        "steps": problem.scenario.time.steps,
         "area": space.integral(np.ones_like(space.weights)),
         "region_area": space.integral(problem.admissible.region),
         "ranks": problem.comm.size,
@@ -35,7 +36,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "kernels": kernels,
         "model": problem.choice.name,
         "projection": projection,
-        "notes": [*notes, *_unscaled(problem)],
+        "notes": [*notes, *_unscaled(problem), *lean_note(problem)],
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -58,6 +59,15 @@ def _unscaled(problem: Problem) -> list[str]:
     ]
 
 
+def lean_note(problem: Problem) -> list[str]:
+    if not problem.memory.is_lean(problem.space.nodes):
+        return []
+    return [
+        "the memory is too short for the method with feedback, so a leaner one makes one local "
+        "run, and may end in a poverty trap. Start it from a run on a coarser mesh"
+    ]
+
+
 def headlines(facts: dict[str, Any]) -> list[str]:
     size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
     methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
@@ -74,11 +84,29 @@ def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[st
         "iterations": progress["history"][-1]["iteration"],
         "sweeps": progress["sweeps"],
     }
+    if outcome.best.feedback_gap is not None:
+        summary["feedback_gap"] = outcome.best.feedback_gap
+    if progress["rivals"]:
+        summary["other_maxima"] = progress["rivals"]
     if starts > 1:
         maxima = [s["objective"] for s in progress["starts"] if s["status"] == "converged"]
         spread = max(maxima) - min(maxima) if len(maxima) > 1 else None
         summary["multistart"] = {"starts": progress["starts"], "spread": spread}
     return summary
+
+
+def remarks(summary: dict[str, Any]) -> list[str]:
+    """Notes on what `conclude` found."""
+    notes = []
+    if "other_maxima" in summary:
+        notes.append(maxima.note(summary["objective"], summary["other_maxima"]))
+    if "feedback_gap" in summary:
+        notes.append(
+            "the dynamics are unstable: they magnify a small change of the policy, which keeps the "
+            f"gap at {summary['gap']:.2g}. With feedback, by which later controls correct such a "
+            f"change, it is {summary['feedback_gap']:.2g}, and the status goes by that"
+        )
+    return notes
 
 
 def with_elasticities(

@@ -53,6 +53,11 @@ class Printer:
         )
         if advice := _ADVICE.get(summary["status"]):
             self.line(f"  not converged: {advice}")
+        if tail := summary.get("tail"):
+            fate = "settles" if tail["settles"] else f"has not settled by t = {tail['time']:g}"
+            totals = ", ".join(f"{name} {value:.6g}" for name, value in tail["totals"].items())
+            self.line(f"  for ever, with an estimated error of {tail['error']:.1g} from the tail")
+            self.line(f"  the economy {fate}, with the totals {totals}")
         if several := summary.get("multistart"):
             statuses = [start["status"] for start in several["starts"]]
             spread = (

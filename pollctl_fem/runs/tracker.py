@@ -29,7 +29,7 @@ class Tracker:
         self._repeats = bool(progress["history"])  # a resumed run begins at a recorded iterate
         self._saved_at = time.monotonic()
 
-    def __call__(self, now: Iterate, best: Iterate) -> bool:
+    def __call__(self, now: Iterate, best: Iterate) -> str | None:
         history, comm = self.progress["history"], self._problem.comm
         self.count_sweeps()
         if not self._repeats:
@@ -43,7 +43,7 @@ class Tracker:
         wait = self._problem.scenario.output.checkpoint_seconds
         if self._folder and comm.bcast(time.monotonic() - self._saved_at >= wait):
             self.checkpoint(best.policy)
-        return interruption.requested(comm)
+        return "interrupted" if interruption.requested(comm) else None
 
     def count_sweeps(self) -> None:
         self.progress["sweeps"] = self._sweeps_before + self._problem.sweeps

@@ -1,5 +1,6 @@
 """A scenario: read from a file or a preset, changed by dotted keys, and validated."""
 
+import math
 from collections.abc import Mapping
 from os import PathLike
 from pathlib import Path
@@ -127,6 +128,11 @@ class Scenario(Table):
             paper.require_short_step(self)
         else:
             declared.require_sound(self)
+        if self.time.infinite and not self.objective.discount * self.time.step > 1e-6:
+            raise InputError(
+                "time.infinite needs objective.discount above 0, and above 1e-6 / time.step: "
+                "without a discount the objective has no finite value. Set it, as in 0.03."
+            )
         if self.solver.method == "cosine" and self.domain.kind != "rectangle":
             raise InputError('solver.method = "cosine" needs a rectangle. Use "auto".')
         if self.optimizer.starts > 1 and self.optimizer.method != "auto":
@@ -145,3 +151,11 @@ def build(kind: type[Any], document: documents.Document) -> Any:
 def declare(scenario: Scenario) -> Declaration:
     """The quantities of the scenario's model."""
     return paper.declare(scenario) if scenario.states is None else declared.declare(scenario)
+
+
+def computed_steps(scenario: Scenario) -> int:
+    """An infinite horizon first goes on until the discount has fallen by a further e³."""
+    time = scenario.time
+    if not time.infinite:
+        return time.steps
+    return time.steps + max(math.ceil(3 / (scenario.objective.discount * time.step)), 24)

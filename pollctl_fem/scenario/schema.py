@@ -91,6 +91,7 @@ class Domain(Table):
 class Time(Table):
     horizon: Positive = key(5.0, "T")
     step: Positive = key(0.05, "Δt, which must divide T")
+    infinite: bool = key(False, "the economy goes on for ever, and T is the part that is saved")
 
     @model_validator(mode="after")
     def _whole_steps(self) -> Self:
@@ -123,7 +124,8 @@ class Optimizer(Table):
         "auto", '"paper": the paper\'s algorithm; "none": evaluate the starting policy'
     )
     tolerance: Positive = key(1e-6, "on the gap, relative to the objective's terms")
-    max_iterations: Whole = key(500, "for each start")
+    max_iterations: Whole = key(3000, "for each start")
+    explore: bool = key(True, "seek other basins; false makes one local run")
     starts: Count = key(1, 'of the "auto" method; those after the first are random')
     seed: Whole = key(0, "of the random starts")
     paper_step: Positive = key(1.0, "ε0 of the paper's algorithm")

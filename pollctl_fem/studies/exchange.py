@@ -2,7 +2,8 @@
 
 Acting at a node is worth the Hamiltonian's maximum with the regional controls, less its maximum
 without them, summed over time. That is exact to first order for a small change of the region.
-Each exchange is judged by the re-optimised objective, and is halved if it does not pay.
+Each exchange is judged by the re-optimised objective, and is halved if it does not pay. An
+exchange stays in its basin, and so each approach begins and ends with a search for other basins.
 """
 
 from dataclasses import dataclass
@@ -15,8 +16,9 @@ from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective, responder
+from pollctl_fem.fem.scouts import scout_for
 from pollctl_fem.fem.starting import starting_policy
-from pollctl_fem.optimize import spectral
+from pollctl_fem.optimize.methods import optimize
 from pollctl_fem.runs.terminal import Printer
 
 MOST_EXCHANGES = 40
@@ -37,11 +39,11 @@ class Candidate:
 class Search:
     def __init__(self, problem: Problem, selector: Any, printer: Printer) -> None:
         self._problem, self._selector, self._printer = problem, selector, printer
-        self._objective = ReducedObjective(problem)
         self.solves = 0
 
     def best(self, budget: float, allowed: Flags, smaller: Candidate | None) -> Candidate:
         """The best of three approaches: from no region, from the largest, and in stages."""
+        self._objective = ReducedObjective(self._problem)
         best = empty = self._without_region(allowed)
         if smaller and smaller.objective > best.objective:
             best = smaller
@@ -57,8 +59,9 @@ class Search:
             else:
                 guide = empty if approach == "at once" else self._optimized(allowed, None)
             found = self._improved(
-                self._optimized(self._selector.select(guide.worth, budget), guide), budget
+                self._optimized(self._selector.select(guide.worth, budget), guide, True), budget
             )
+            found = self._optimized(found.region, found, True)
             self._printer.line(f"region found {approach}: objective {found.objective:.9g}")
             if found.objective > best.objective + 1e-10 * best.scale:
                 best = found
@@ -100,17 +103,18 @@ class Search:
     def _area(self, region: Flags) -> float:
         return float(self._selector.weights @ region)
 
-    def _optimized(self, region: Flags, near: Candidate | None) -> Candidate:
+    def _optimized(self, region: Flags, near: Candidate | None, explore: bool = False) -> Candidate:
+        """Without a policy `near` to start from, it always explores."""
         problem, settings = self._problem, self._problem.scenario.optimizer
         place_controls(problem, region)
         start = problem.admissible.project(near.policy.copy()) if near else starting_policy(problem)
-        best = spectral.maximize(
-            self._objective,
-            start,
-            settings.tolerance,
-            settings.max_iterations,
-            lambda *_: interruption.requested(problem.comm),
-        ).best
+        scout = scout_for(self._objective) if explore or near is None else None
+
+        def watch(*_: object) -> str | None:
+            return "interrupted" if interruption.requested(problem.comm) else None
+
+        settings = settings.model_copy(update={"starts": 1})
+        best = optimize(self._objective, start, settings, watch, [], scout).outcome.best
         self.solves += 1
         self._printer.progress(f"region {self.solves:3d}  objective {best.objective:.9g}")
         return Candidate(

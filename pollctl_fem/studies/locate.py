@@ -21,7 +21,7 @@ from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import RUN_NAMES
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
 from pollctl_fem.studies.exchange import Candidate, Search, place_controls
 from pollctl_fem.studies.plotting import optional_chart
 from pollctl_fem.studies.selection import Selector
@@ -146,6 +146,8 @@ def _locate_each(
         for area, output in zip(areas, outputs, strict=True):
             began, budget = time.perf_counter(), area * weights.sum() * (1 + 1e-13)
             selector.require_room(budget)
+            if problem.steps != computed_steps(scenario):  # the last result lengthened the horizon
+                problem.resize(computed_steps(scenario))
             with ExitStack() as stack:
                 names = (*RUN_NAMES, "region.csv")
                 folder = (
@@ -157,6 +159,7 @@ def _locate_each(
                 region = {"nodes": path} if best.region.any() else "none"
                 problem.scenario = _with_region(scenario, region)
                 job = Job(problem, printer, folder, began)
+                job.explore()
                 stopped = interruption.requested(comm)
                 result = job.run(best.policy.copy(), cut_short=stopped)
                 result.summary["locate"] = {

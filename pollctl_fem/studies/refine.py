@@ -5,7 +5,10 @@ from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
+import numpy as np
+
 from pollctl_fem import interruption
+from pollctl_fem.arrays import Floats
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import memory
@@ -17,10 +20,12 @@ from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, declare
 
 FORMAL_ORDERS = {"space": 2, "time": 1}
+_OTHER_BASIN = 0.25  # the drift of a total from which on two runs count as different in kind
 
 
 def refine(
@@ -43,7 +48,8 @@ def refine(
 
     Returns:
         What refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`, the
-        total `error` of the scenario's own `objective`, and the `extrapolated` objective.
+        total `error` of the scenario's own `objective`, the `extrapolated` objective, and whether
+        the runs share the `same_basin`.
     """
     if not 2 <= halvings <= 6:
         raise InputError(f"halvings must be from 2, which an order needs, to 6, not {halvings}.")
@@ -58,6 +64,7 @@ def refine(
     ]
     runs: list[dict[str, Any]] = []
     study: dict[str, Any] = {"runs": runs}
+    paths: list[Floats] = []
     with ExitStack() as stack:
         names = ("refine.csv", "refine.json")
         folder = None if output is None else stack.enter_context(claimed(comm, output, names))
@@ -74,10 +81,12 @@ def refine(
                 finer, comm=comm, model=choice.model or model, kernel=kernel, progress=False
             )
             facts, dim = result.summary, result._solution.space.points.shape[1]
+            paths.append(_state_totals(result, 2**in_time))
             del result
             runs.append(
                 {"space_halvings": in_space, "time_halvings": in_time, "step": finer.time.step}
                 | {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
+                | {"maxima": 1 + len(facts.get("other_maxima", ())), "drift": _drift(paths)}
             )
             printer.line(
                 "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
@@ -90,6 +99,7 @@ def refine(
                 break
         study["converged"] = len(runs) == len(plan) and all(r["status"] in FINISHED for r in runs)
         if len(runs) == len(plan):
+            study["same_basin"] = all(run["drift"] < _OTHER_BASIN for run in runs)
             study |= _estimates(runs, noisy=scenario.optimizer.method != "none")
             _tell(study, printer)
         if folder:
@@ -97,6 +107,19 @@ def refine(
                 lambda f: f.write({names[0]: tables.to_csv(runs), names[1]: tables.to_json(study)})
             )
     return study
+
+
+def _state_totals(result: Result, every: int) -> Floats:
+    """∫|x| of each state, at the times of the coarsest run."""
+    solution = result._solution
+    totals = [np.abs(step) @ solution.space.weights for step in solution.states[::every]]
+    return solution.space.sum(np.array(totals))
+
+
+def _drift(paths: list[Floats]) -> float:
+    """How far the latest run's totals lie from the first's at most, relative to their size."""
+    size = np.maximum(paths[0], paths[-1]).max(axis=0) + 1e-300
+    return float((np.abs(paths[-1] - paths[0]).max(axis=0) / size).max())
 
 
 def _estimates(runs: list[dict[str, Any]], noisy: bool) -> dict[str, Any]:
@@ -133,6 +156,14 @@ def _tell(study: dict[str, Any], printer: Printer) -> None:
         )
         doubt = "" if part["regular"] else " (rough: the values do not converge regularly)"
         printer.line(f"{axis}: {order}, estimated error {part['error']:+.2e}{doubt}")
+    if not study["same_basin"]:
+        printer.line(
+            "warning: the runs do not share one basin, or the first is far too coarse: a state's "
+            f"total differs by {max(run['drift'] for run in study['runs']):.0%} between them. The "
+            "estimates then mean little; begin with a finer scenario."
+        )
+    elif any(run["maxima"] > 1 for run in study["runs"]):
+        printer.line("note: there are several local maxima; each run took the best that it found")
     printer.line(
         "objective {objective:.8g} ± {error:.2g}; extrapolated {extrapolated:.8g}".format(**study)
     )

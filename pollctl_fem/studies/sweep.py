@@ -10,8 +10,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pollctl_fem import interruption
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError, PollctlError
@@ -19,11 +17,12 @@ from pollctl_fem.fem import interop
 from pollctl_fem.fem.problem import model_forms
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import PythonModel, choose
+from pollctl_fem.optimize.basins import DISTINCT
+from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
-from pollctl_fem.runs import tables
+from pollctl_fem.runs import maxima, tables
 from pollctl_fem.runs.checkpoints import fingerprints
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout
@@ -32,6 +31,11 @@ from pollctl_fem.studies.plotting import optional_chart
 
 MOST_POINTS = 100_000
 _NAMES = ("sweep.csv", "sweep.png", "sweep.pdf", "points")
+_NEW_DEFAULTS = [
+    ("optimizer.max_iterations", 3000),
+    ("optimizer.explore", True),
+    ("time.infinite", False),
+]
 Row = dict[str, Any]
 
 
@@ -81,11 +85,9 @@ def sweep(
             scenario, team, choice.model or model, equations, folder.path / "points", keep_runs
         )
         done: dict[int, Row] = {}
-        for chain in _chains(len(points), groups)[group::groups]:
-            worker.previous = None
-            for i in chain:
-                done[i] = worker.row(points[i])
-                printer.progress(f"point {i + 1} of {len(points)}: {done[i]['status']}")
+        for i in _share(len(points), groups, group):
+            done[i] = worker.row(points[i])
+            printer.progress(f"point {i + 1} of {len(points)}: {done[i]['status']}")
         team.Free()
         for share in comm.allgather(done):
             done |= share
@@ -128,15 +130,10 @@ def _grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], comm: Comm) -> 
     raise errors[0]
 
 
-def _chains(count: int, groups: int) -> list[list[int]]:
-    """Runs of neighbouring points, each of which starts from the one before.
-
-    A start can decide which local maximum is found. So the chains depend on the number of
-    groups only where more than three groups would otherwise leave some idle.
-    """
-    chains = 2 if count < 8 else 4 if count < 24 else 12 * math.ceil(count / 96)
-    chains = max(chains, groups) if groups > 3 else chains
-    return [chain.tolist() for chain in np.array_split(np.arange(count), chains)]
+def _share(count: int, groups: int, group: int) -> list[int]:
+    """A group's points, dealt there and back, so that no group gets all of one column."""
+    seats = [*range(groups), *reversed(range(groups))]
+    return [i for i in range(count) if seats[i % len(seats)] == group]
 
 
 class _Worker:
@@ -154,26 +151,34 @@ class _Worker:
         self._base, self._comm, self._model = base, comm, model
         self._records, self._keep_runs = records, keep_runs
         self._equations = equations  # the fingerprint of a model from Python
-        self.previous: Result | None = None
 
     def row(self, point: Row) -> Row:
         # In a larger group, only our own errors are known to reach every rank.
         survivable = Exception if self._comm.size == 1 else PollctlError
         try:
             scenario = self._base.replace(point)
-            record = from_root(self._comm, lambda: self._record(scenario))
-            return from_root(self._comm, lambda: self._recall(record)) or self._solve(
-                scenario, point, record
+            record, former = from_root(self._comm, lambda: self._records_of(scenario))
+            if row := from_root(self._comm, lambda: self._recall(record)):
+                return row
+            return self._solve(
+                scenario, record, from_root(self._comm, lambda: self._recall(former))
             )
         except survivable as error:
             return {"status": "failed", "message": str(error) or type(error).__name__}
 
-    def _record(self, scenario: Scenario) -> Path:
+    def _records_of(self, scenario: Scenario) -> tuple[Path, Path]:
+        """Where the point is recorded, and where release 0.1.0 would have recorded it."""
         values = inputs.collect(scenario).identity()
         if inputs.objects(scenario):
             values |= fingerprints(scenario, build_mesh(scenario.domain))
-        identity = json.dumps([values, self._equations], sort_keys=True)
-        return self._records / f"{hashlib.sha256(identity.encode()).hexdigest()[:16]}.json"
+        former = {key: value for key, value in values.items() if (key, value) not in _NEW_DEFAULTS}
+        former.setdefault("optimizer.max_iterations", 500)
+
+        def path(identity: Row) -> Path:
+            text = json.dumps([identity, self._equations], sort_keys=True)
+            return self._records / f"{hashlib.sha256(text.encode()).hexdigest()[:16]}.json"
+
+        return path(values), path(former)
 
     def _recall(self, record: Path) -> Row | None:
         try:
@@ -183,17 +188,14 @@ class _Worker:
         kept = "run" in row and (record.with_suffix("") / "summary.json").exists()
         return row if kept or not self._keep_runs else None
 
-    def _solve(self, scenario: Scenario, point: Row, record: Path) -> Row:
+    def _solve(self, scenario: Scenario, record: Path, former: Row | None) -> Row:
+        """Each point starts afresh, since a neighbour's policy would carry its basin along.
+
+        Release 0.1.0 sought no other basins, so its row stands only if this run does no better.
+        """
         if interruption.requested(self._comm):
             return {"status": "interrupted"}
-        starting = ("optimizer.", *(control.start.key for control in declare(scenario).controls))
-        warm = scenario.optimizer.method == "auto" and not any(
-            key.startswith(starting) for key in point
-        )
-        start, self.previous = self.previous if warm else None, None
-        if start and start.scenario.domain.kind != scenario.domain.kind:
-            start = None
-        result = solve(scenario, comm=self._comm, model=self._model, start=start, progress=False)
+        result = solve(scenario, comm=self._comm, model=self._model, progress=False)
         if result.status == "interrupted":
             return {"status": result.status}
         row = {key: result.summary[key] for key in ("status", "objective", "gap", "sweeps")}
@@ -202,11 +204,19 @@ class _Worker:
             row[f"total_{name}"] = scenario.time.step * float(
                 result._solution.totals[name][:-1].sum()
             )
-        if self._keep_runs:
+        if lesser := result.summary.get("other_maxima"):
+            row["message"] = maxima.note(result.objective, lesser)
+        margin = DISTINCT * sum(map(abs, result.summary["terms"].values()))
+        if (
+            former
+            and former["status"] in FINISHED
+            and row["objective"] < former["objective"] + margin
+        ):
+            row = former
+        elif self._keep_runs:
             result.save(record.with_suffix(""))
             row["run"] = f"points/{record.stem}"
         only_root(self._comm, lambda: _write(record, row))
-        self.previous = result
         return row
 
 
@@ -227,6 +237,8 @@ def _tell(rows: list[Row], keys: list[str], printer: Printer) -> None:
         printer.line(
             f"failed at {', '.join(f'{key} = {row[key]}' for key in keys)}: {row['message']}"
         )
+    if several := sum(bool(row["message"]) for row in rows) - len(failed):
+        printer.line(f"note: {several} point(s) have several local maxima; see their `message`")
     statuses = [row["status"] for row in rows]
     printer.line(
         ", ".join(f"{statuses.count(status)} {status}" for status in dict.fromkeys(statuses))

@@ -20,6 +20,7 @@ class Kernel(ABC):
     uniform = False  # whether input and output are single numbers
     rank: int | None = None
     error = 0.0
+    size = 0  # bytes on all the ranks, where that matters
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -81,6 +82,7 @@ class LowRank(Kernel):
     def __init__(self, space: Space, receivers: Floats, sources: Floats) -> None:
         super().__init__(space)
         self.receivers, self.sources, self.rank = receivers, sources, len(sources)
+        self.size = 16 * self.rank * space.nodes
 
     def apply(self, sent: Floats, out: Floats) -> None:
         out[:] = self.space.sum(self.sources @ sent) @ self.receivers
@@ -139,6 +141,7 @@ class Sparse(Kernel):
         super().__init__(space)
         self.rows = rows
         self.entries = space.comm.allreduce(rows.nnz)
+        self.size = 12 * self.entries
 
     def apply(self, sent: Floats, out: Floats) -> None:
         whole = np.zeros(self.space.nodes)

@@ -59,7 +59,7 @@ void $name(int64_t nodes, const Argument *at, int64_t step) {
 @dataclass(frozen=True)
 class Output:
     integrand: Expr
-    kind: Literal["vector", "density", "total"]
+    kind: Literal["vector", "density", "total", "number"]
 
 
 def _integrand(form: Form | Expr) -> Expr:
@@ -83,6 +83,11 @@ def total(form: Form | Expr) -> Output:
     return Output(_integrand(form), "total")
 
 
+def number(expression: Expr) -> Output:
+    """One value, of an expression that is the same at every node."""
+    return Output(expression, "number")
+
+
 @dataclass(frozen=True)
 class Specification:
     """One loop. It reads all that it needs of a node before it writes, so it may work in place."""
@@ -98,7 +103,7 @@ class Library:
 
     def __init__(self, specifications: Mapping[str, Specification]) -> None:
         self._functions: dict[str, tuple[str, list[str]]] = {}
-        source = []
+        self.names, source = list(specifications), []
         for name, specification in specifications.items():
             function = name.replace(" ", "_")
             arguments, code = generate(function, specification)
@@ -113,19 +118,17 @@ class Library:
 def generate(name: str, loop: Specification) -> tuple[list[str], str]:
     """The names of the arguments, and the code of `void name(nodes, arguments, step)`."""
     printer = Printer(loop.derivatives, loop.definitions)
-    stores = []
+    stores, totals = [], []
     for index, output in enumerate(loop.outputs.values()):
         value = printer.print(output.integrand)
         if output.kind == "total":
             stores.append(f"sums[{index}] += only(count, m * {value});")
-        else:
-            stores.append(
-                f"store(out[{index}] + i, count, {'m * ' * (output.kind == 'vector')}{value});"
-            )
-    totals = []
-    for index, output in enumerate(loop.outputs.values()):
-        if output.kind == "total":
             totals.append(f"*out[{index}] = sum_of(sums[{index}] + more[{index}]);")
+        elif output.kind == "number":
+            totals.append(f"*out[{index}] = {value}[0];")
+        else:
+            weight = "m * " if output.kind == "vector" else ""
+            stores.append(f"store(out[{index}] + i, count, {weight}{value});")
 
     arguments = [*printer.inputs, *loop.outputs, WEIGHTS, *([ROWS] if loop.over_table else [])]
     code = _LOOP.substitute(

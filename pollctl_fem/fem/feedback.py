@@ -1,0 +1,108 @@
+"""The sweeps of model/feedback.py: one backward that plans, and one forward that follows."""
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.native import march
+from pollctl_fem.fem.native.loops import Step, named
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.optimize.objective import Plan, Value
+from pollctl_fem.parallel import root_first
+
+_SETTINGS = ("is accepted", "the momentum", "the damping", "the reach")
+
+
+class FeedbackSweeps:
+    """Implements `optimize.objective.Planner`. It overwrites the problem's states."""
+
+    def __init__(self, problem: Problem) -> None:
+        self._problem, self.kept = problem, problem.admissible.zeros()
+        self._trial, layout, nodes = self.kept, problem.layout, len(problem.space.points)
+        self._settings = {name: np.zeros(1) for name in _SETTINGS}
+        self._smallness = np.zeros((len(layout.states), 1))
+        self._sums = np.zeros((problem.steps, 3 + len(layout.states), 1))
+        self._curvatures = np.zeros_like(problem.states[1:])
+        self._earlier = np.zeros_like(problem.costate)
+        self._measure = problem.space.integral(np.ones(nodes))
+
+        sums = ["local gap", "local promise", "H gained", *(f"size {x}" for x in layout.states)]
+        arrays = problem.arrays(self.kept) | self._settings | named("", sums, self._sums)
+        arrays |= named("kept", layout.controls, self.kept)
+        arrays |= named("kept", layout.states, np.zeros_like(problem.states))
+        arrays |= named("smallness", layout.states, self._smallness)
+        arrays |= named("value curvature", layout.states, self._curvatures)
+        arrays |= named("earlier curvature", layout.states, self._earlier)
+        arrays |= named("intercept", layout.states, np.zeros_like(self._curvatures))
+        spans = problem.admissible.spans
+        arrays |= named("per span", layout.controls, 1 / np.where(spans > 0, spans, 1))
+        self._returns = []
+        for name, kernel in problem.kernels.items():
+            arrays[f"returned {name}"] = returned = np.zeros(arrays[name].shape)
+            self._returns.append(kernel.stage(arrays[f"sent {name}"], returned, transposed=True))
+            if name in problem.nodal.stored:
+                arrays[f"kept {name}"] = np.zeros_like(arrays[name])
+            else:  # it is merely added to some rates, and so does not change what is best
+                arrays[name] = np.zeros(arrays[name].shape[-1])
+        for role, names in (
+            ("best", layout.controls),
+            ("inertia", layout.controls),
+            ("H at", ("first", "best")),
+        ):
+            arrays |= named(role, names, np.zeros((len(names), nodes)))
+        self._arrays = arrays | problem.nodal.table
+        library = root_first(problem.comm, lambda: problem.nodal.feedback)
+        self._loops = {name: library.loop(name, self._arrays) for name in library.names}
+        self._loops["send back"] = problem.nodal.sweeps.loop("send back", self._arrays)
+
+    def begin(self, trial: Floats) -> None:
+        controls = self._problem.layout.controls
+        self._trial, self.kept[:], self._smallness[:] = trial, trial, 0
+        for loop in self._loops.values():
+            loop.bind(named("", controls, trial) | named("previous", controls, trial))
+
+    def plan(self, accepted: bool, momentum: float, damping: float, reach: float) -> Plan | None:
+        problem, loops = self._problem, self._loops
+        self._set(accepted, momentum, damping, reach)
+        if not self._smallness.any():
+            sizes = np.einsum("nsi,i->s", np.abs(problem.states[::8]), problem.space.weights)
+            self._scale(problem.space.sum(sizes) / len(problem.states[::8]))
+        stages: list[Step] = []
+        for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
+            stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
+        stages += [*problem.stepper.solving(self._curvatures), loops["refer"]]
+        stages += [loops["send back"], *self._returns] if self._returns else []
+        loops["refer last"](problem.steps)
+        loops["plan last"](problem.steps)
+        problem.march_back([*stages, loops["plan"]])
+        gap, promise, _, *sizes = self._totals()
+        if not np.isfinite(gap + promise):
+            return None
+        self._scale(np.array(sizes) / (problem.dt * (problem.steps - problem.first)))
+        return Plan(abs(gap), promise)  # a reference beyond a joint bound counts negative
+
+    def restore(self) -> None:
+        problem = self._problem
+        self._set(False, 0, 0, 1)
+        self._loops["refer last"](problem.steps)
+        problem.stepper.march([self._loops["refer"]], range(problem.first, problem.steps))
+
+    def follow(self) -> Value | None:
+        return self._problem.forward(self._trial, [self._loops["follow"]])
+
+    def jump(self) -> tuple[Value | None, float]:
+        stages = [self._loops[name] for name in ("begin", "rate", "improve", "adopt")]
+        return self._problem.forward(self._trial, stages), float(self._totals()[2])
+
+    def _totals(self) -> Floats:
+        problem = self._problem
+        with np.errstate(over="ignore", invalid="ignore"):
+            own = problem.dt * self._sums[problem.first :].sum(axis=0).ravel()
+        return problem.space.sum(own)
+
+    def _scale(self, integrals: Floats) -> None:
+        """From the integrals of |x|. A state that is 0 throughout has no size, and no damping."""
+        self._smallness[:, 0] = self._measure / np.where(integrals > 1e-100, integrals, np.inf)
+
+    def _set(self, *values: float) -> None:
+        for setting, value in zip(self._settings.values(), values, strict=True):
+            setting[0] = value

@@ -1,0 +1,55 @@
+"""The states' paths: comparing them, and making a policy that follows a given one."""
+
+import math
+from collections.abc import Callable, Sequence
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.optimize.objective import Planner
+
+
+class StatePaths:
+    """Implements `optimize.objective.Paths`. Without a `planner`, policies follow nothing."""
+
+    def __init__(self, problem: Problem, planner: Callable[[Floats], Planner] | None) -> None:
+        self._problem, self._planner = problem, planner
+        fall = problem.declaration.discount.value * problem.dt
+        last = min(
+            problem.trusted_steps, math.ceil(6 / max(fall, 1e-30))
+        )  # later ones hardly count
+        self.sketched = np.unique(np.linspace(0, last, 11).round().astype(int))
+
+    def sketch(self) -> Floats:
+        return self._problem.states[self.sketched]
+
+    def distance(self, sketch: Floats, other: Floats) -> float:
+        sizes = np.stack([np.abs(sketch - other), (np.abs(sketch) + np.abs(other)) / 2])
+        apart, size = self.totals(sizes).sum(axis=1)
+        return float((apart / np.maximum(size, 1e-300)).max())
+
+    def totals(self, sketch: Floats) -> Floats:
+        return self._problem.space.sum(sketch @ self._problem.space.weights)
+
+    def cross(self, first: Floats, second: Floats, seed: Sequence[int]) -> Floats:
+        problem, generator = self._problem, np.random.default_rng(seed)
+        part = np.sin(problem.admissible.phase(generator)) > generator.uniform(-0.5, 0.9)
+        child = np.where(part, second, first)
+        if problem.forward(second):
+            seconds = problem.states[..., part]
+            problem.forward(first)
+            problem.states[..., part] = seconds
+            self.track(child)
+        return child
+
+    def track(self, policy: Floats) -> Floats:
+        """Change the policy, in place, to hold the states near those now in the problem.
+
+        These need only be nearly its own. Unstable dynamics would magnify the difference.
+        """
+        if self._planner:
+            planner = self._planner(policy)
+            if not (planner.plan(True, momentum=0, damping=1, reach=1) and planner.follow()):
+                policy[:] = planner.kept
+        return policy
