@@ -11,12 +11,14 @@ scenario = pc.Scenario.load("survival")
 best = pc.solve(scenario, output="results/survival")
 best.plot("results/survival/overview.png")
 
+rough = scenario.replace({"domain.cells": 6, "optimizer.tolerance": 1e-4})
+with_all = pc.solve(rough, progress=False).objective
 without = {
-    "consumption and tax": {"policy.saving": 1},
+    "consumption or tax": {"policy.saving": 1},
     "tax": {"objective.tax_cost": 1000},
     "abatement": {"policy.max_abatement": 0},
 }
 for name, changes in without.items():
-    other = pc.solve(scenario.replace(changes), progress=False)
+    loss = with_all - pc.solve(rough.replace(changes), progress=False).objective
     if MPI.COMM_WORLD.rank == 0:
-        print(f"without {name}, the objective is {best.objective - other.objective:.2f} lower")
+        print(f"without {name}, the objective is {loss:.1f} lower")

@@ -28,9 +28,8 @@ def size(result):
     return sum(map(abs, result.summary["terms"].values()))
 
 
-@pytest.mark.parametrize(
-    "name", [n if n == "trap_3" else pytest.param(n, marks=pytest.mark.slow) for n in HARD]
-)
+@pytest.mark.parametrize("name", HARD)
+@pytest.mark.slow
 def test_the_hard_scenarios_reach_their_floors(name):
     floor, changes = HARD[name]
     result = solve("case3", changes)
@@ -101,6 +100,7 @@ def test_the_coarse_model_approximates_the_problem(preset):
             assert (apart < 0.02 * fine.states.mean(axis=(0, 2))).all()
 
 
+@pytest.mark.slow
 def test_a_sweep_shows_the_threshold_where_it_is():
     scenario = pc.Scenario.load("survival", FLAT)
     levels = [0.3, 0.35, 0.42, 0.5, 0.35]
@@ -113,6 +113,7 @@ def test_a_sweep_shows_the_threshold_where_it_is():
         assert "capital dies out" in list(csv.DictReader(file))[2]["message"]
 
 
+@pytest.mark.slow
 def test_a_trapped_point_of_an_older_sweep_is_solved_again():
     changes = FLAT | {"capital.initial": 0.42}
     scenario = pc.Scenario.load("survival", changes)

@@ -254,6 +254,7 @@ def test_a_declared_run_is_saved_repeated_and_resumed():
         assert (reader.read()[name] == values[4]).all()
 
 
+@pytest.mark.slow
 def test_the_studies_take_a_declared_model():
     scenario = pc.Scenario.load(FISHERY)
     rows = pc.sweep(
