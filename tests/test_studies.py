@@ -171,6 +171,7 @@ def test_a_thousand_points_leak_neither_memory_nor_communicators():
         import gc, numpy as np, psutil, pollctl_fem as pc
         from mpi4py import MPI
         scenario = pc.Scenario.load("productive", {"domain.cells": 6, "time.step": 0.5})
+        scenario = scenario.replace({"optimizer.explore": False})
         def after(count):
             grid = {"objective.tax_cost": np.linspace(0.1, 0.3, count)}
             rows = pc.sweep(scenario, grid, output=str(count))
