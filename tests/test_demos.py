@@ -20,7 +20,9 @@ def assert_drawn(path):
     assert len(Image.open(path).getcolors(10**7)) > 500
 
 
-@pytest.mark.parametrize("case", CASES)
+@pytest.mark.parametrize(
+    "case", [c if c == "case3" else pytest.param(c, marks=pytest.mark.slow) for c in CASES]
+)
 def test_the_papers_cases(case):
     demo(case)
     assert summary(f"results/{case}")["objective"] == pytest.approx(CASES[case][0], rel=1e-9)

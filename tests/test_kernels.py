@@ -56,6 +56,7 @@ def test_a_compressed_kernel_equals_the_dense_one(formula, domain, kind):
         assert compressed == pytest.approx(p.forward(starting_policy(p)).objective, rel=1e-7)
 
 
+@pytest.mark.slow
 def test_a_sparse_kernel_on_a_mesh_too_large_to_check_in_full():
     mesh = write_square("square.msh", 124, triangles=True, jitter=0.4)
     formula = "exp(-((x-xs-0.02)^2 + (y-ys)^2) / 0.0003)"

@@ -40,6 +40,7 @@ def test_sensitivities_where_there_is_no_capital_are_finite():
     assert found["policy.saving"] == 0 and "pollution.kernel" not in found
 
 
+@pytest.mark.slow
 def test_locate_beats_the_disc_and_the_corner_and_its_region_can_be_reused():
     pollctl("locate", "case3", "-o", "best", "--area", "0.1", "--set", "domain.cells=32", ranks=2)
     run = pc.load("best")
@@ -96,6 +97,7 @@ def rows(path):
         return list(csv.DictReader(file))
 
 
+@pytest.mark.slow
 def test_several_budgets_give_a_rising_curve():
     pollctl("locate", "wind", "-o", "curve", "--area", "0.3,0.05,1", *sets(SMALL))
     table = rows("curve/areas.csv")
