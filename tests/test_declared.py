@@ -151,6 +151,7 @@ def test_one_and_three_states_give_the_same_numbers_on_any_ranks():
                 assert np.abs(other.fields[field] - values).max() < 1e-7, (name, field)
 
 
+@pytest.mark.slow
 def test_ten_states():
     rates = ["u - s0", *(f"s{i - 1} * (1 + 0.1*tanh(s{i})) - s{i}" for i in range(1, 10))]
     states = {

@@ -81,6 +81,7 @@ def slopes(sizes, errors):
     return np.polyfit(np.log(sizes), np.log(errors), 1)[0]
 
 
+@pytest.mark.slow
 def test_order_two_in_space():
     cells = np.array([12, 24, 48])
     errors = [manufactured_error(n, 0.5 / n**2) for n in cells.tolist()]

@@ -17,6 +17,7 @@ from pollctl_fem.figures.switching import switching_times
 HOSTILE = "<img src=x onerror=alert(1)> $_$"
 
 
+@pytest.mark.slow
 def test_a_report_is_self_contained_and_escapes_names():
     saved("wind", SMALL, HOSTILE, sensitivities=True)
     saved("case3", SMALL | {"domain.cells": [4, 7]}, "plain")
