@@ -69,10 +69,9 @@ class ReducedObjective:
         return self._planner
 
     def gap(self, policy: Floats) -> float:
-        row = np.zeros_like(policy[0])  # of the gradient, which is not kept
-        gap = self._sweep(policy, policy, row, dict.fromkeys(self._curved, np.zeros_like(row[0])))[
-            -1
-        ]
+        gradient = np.zeros_like(policy[0])  # one step's, since neither is kept
+        curvatures = dict.fromkeys(self._curved, np.zeros_like(gradient[0]))
+        gap = self._sweep(policy, policy, gradient, curvatures)[-1]
         if not np.isfinite(gap):
             return self.linearize(policy, policy, self.admissible.zeros()).gap  # names the place
         return max(float(gap), 0.0)

@@ -20,6 +20,8 @@ from math import inf
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.objective import (
+    FIRST_JUMP,
+    PATIENCE,
     ROUND_OFF,
     Iterate,
     Objective,
@@ -33,8 +35,6 @@ from pollctl_fem.optimize.singular import INSIDE, begin_inside, retreat
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-9, 1e12
 FASTEST_EASING, SLOWEST_EASING = 0.4, 0.99
 RUSH = 1.1  # the momentum while the gains grow
-FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough to jump by
-PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
 UNSTABLE = 30  # the gap over the gap with feedback, from which on only the latter tells
 
 

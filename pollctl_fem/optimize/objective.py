@@ -13,6 +13,8 @@ from pollctl_fem.arrays import Floats
 
 FINISHED = ("converged", "evaluated")  # the statuses of a run that needs no more work
 ROUND_OFF = 1e-14  # of an objective, relative to its terms
+PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
+FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough to jump by
 
 
 @dataclass(frozen=True)

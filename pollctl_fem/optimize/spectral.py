@@ -16,6 +16,8 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.objective import (
+    FIRST_JUMP,
+    PATIENCE,
     ROUND_OFF,
     Iterate,
     Objective,
@@ -28,9 +30,7 @@ from pollctl_fem.optimize.singular import INSIDE, begin_inside, retreat
 
 LONGEST = 1e30
 MEMORY = 10  # a step must improve on the worst of this many iterates
-PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
 WARM = 0.03  # a start with a smaller relative gap skips the vertex
-FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough to jump by
 
 
 def maximize(
