@@ -120,10 +120,11 @@ class AdmissibleSet:
         for row, (lower, span) in enumerate(zip(self.lower, self.spans, strict=True)):
             phase = self.phase(generator)
             level, swing, pace = generator.uniform(size=3)
-            for n, step in enumerate(policy):
-                step[row] = lower + span * (
-                    level + swing * np.sin(phase + 9 * pace * n / len(policy))
-                )
+            wave = policy[:, row]  # worked on in place, to spare the memory of a field
+            np.add(phase, 9 * pace * np.arange(len(policy))[:, None] / len(policy), out=wave)
+            np.sin(wave, out=wave)
+            wave *= span * swing
+            wave += lower + span * level
         return self.project(policy)
 
     def phase(self, generator: np.random.Generator) -> Floats:

@@ -53,6 +53,7 @@ class FeedbackSweeps:
         library = root_first(problem.comm, lambda: problem.nodal.feedback)
         self._loops = {name: library.loop(name, self._arrays) for name in library.names}
         self._loops["send back"] = problem.nodal.sweeps.loop("send back", self._arrays)
+        self._planning = self._planning_stages()
 
     def begin(self, trial: Floats) -> None:
         controls = self._problem.layout.controls
@@ -66,14 +67,9 @@ class FeedbackSweeps:
         if not self._smallness.any():
             sizes = np.einsum("nsi,i->s", np.abs(problem.states[::8]), problem.space.weights)
             self._scale(problem.space.sum(sizes) / len(problem.states[::8]))
-        stages: list[Step] = []
-        for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
-            stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
-        stages += [*problem.stepper.solving(self._curvatures), loops["refer"]]
-        stages += [loops["send back"], *self._returns] if self._returns else []
         loops["refer last"](problem.steps)
         loops["plan last"](problem.steps)
-        problem.march_back([*stages, loops["plan"]])
+        problem.march_back(self._planning)
         gap, promise, _, *sizes = self._totals()
         if not np.isfinite(gap + promise):
             return None
@@ -93,10 +89,20 @@ class FeedbackSweeps:
         stages = [self._loops[name] for name in ("begin", "rate", "improve", "adopt")]
         return self._problem.forward(self._trial, stages), float(self._totals()[2])
 
+    def _planning_stages(self) -> list[Step]:
+        """What follows the solve for the costates. First the curvatures are diffused like them."""
+        problem, loops = self._problem, self._loops
+        stages: list[Step] = []
+        for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
+            stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
+        stages += [*problem.stepper.solving(self._curvatures), loops["refer"]]
+        if self._returns:
+            stages += [loops["send back"], *self._returns]
+        return [*stages, loops["plan"]]
+
     def _totals(self) -> Floats:
         problem = self._problem
-        with np.errstate(over="ignore", invalid="ignore"):
-            own = problem.dt * self._sums[problem.first :].sum(axis=0).ravel()
+        own = np.einsum("nsi,->s", self._sums[problem.first :], problem.dt)  # silent on overflow
         return problem.space.sum(own)
 
     def _scale(self, integrals: Floats) -> None:

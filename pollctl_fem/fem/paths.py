@@ -5,29 +5,33 @@ from collections.abc import Callable, Sequence
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Planner
+
+
+def sketched_steps(problem: Problem) -> Integers:
+    """A few steps, from among those that count under the discount."""
+    fall = max(problem.declaration.discount.value * problem.dt, 1e-30)
+    last = min(problem.trusted_steps, math.ceil(6 / fall))
+    return np.unique(np.linspace(0, last, 11).round().astype(int))
 
 
 class StatePaths:
     """Implements `optimize.objective.Paths`. Without a `planner`, policies follow nothing."""
 
-    def __init__(self, problem: Problem, planner: Callable[[Floats], Planner] | None) -> None:
-        self._problem, self._planner = problem, planner
-        fall = problem.declaration.discount.value * problem.dt
-        last = min(
-            problem.trusted_steps, math.ceil(6 / max(fall, 1e-30))
-        )  # later ones hardly count
-        self.sketched = np.unique(np.linspace(0, last, 11).round().astype(int))
+    def __init__(
+        self, problem: Problem, sketched: Integers, planner: Callable[[Floats], Planner] | None
+    ) -> None:
+        self._problem, self.sketched, self._planner = problem, sketched, planner
 
     def sketch(self) -> Floats:
         return self._problem.states[self.sketched]
 
-    def distance(self, sketch: Floats, other: Floats) -> float:
-        sizes = np.stack([np.abs(sketch - other), (np.abs(sketch) + np.abs(other)) / 2])
-        apart, size = self.totals(sizes).sum(axis=1)
-        return float((apart / np.maximum(size, 1e-300)).max())
+    def distance(self, sketch: Floats, others: Floats) -> float:
+        apart = self.totals(np.abs(others - sketch)).sum(axis=1)
+        size = self.totals(np.abs(others) + np.abs(sketch)).sum(axis=1) / 2
+        return float((apart / np.maximum(size, 1e-300)).max(axis=1).min())
 
     def totals(self, sketch: Floats) -> Floats:
         return self._problem.space.sum(sketch @ self._problem.space.weights)

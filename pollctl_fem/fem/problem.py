@@ -143,14 +143,13 @@ class Problem:
         """Sweep forward, and keep the states. None says that something is not finite, and the
         rows of `sums` then show at which step. `choosing` may write each step's controls."""
         self.sweeps += 1
-        controls = named("", self.layout.controls, policy)
+        controls = self._controls_of(policy)
         stages: list[Step] = [*choosing, self._bound("send", controls)]
         if self.kernels:
             stages += [*self._deliveries, self._bound("receive", controls)]
         self.sums[:] = 0
         try:
-            stages += self.stepper.solving(self.states[1:])
-            self.stepper.march(stages, range(self.first, self.steps))
+            self.stepper.march([*stages, *self._solving_forward], range(self.first, self.steps))
         except PollctlError:
             if np.isfinite(self.space.sum(self.sums)).all():  # else that is the likelier cause
                 raise
@@ -178,7 +177,7 @@ class Problem:
 
         `then` follows each step n, while `costate` is that of time n + 1.
         """
-        arrays = {**self._scratch, **named("", self.layout.controls, policy), **(outputs or {})}
+        arrays = {**self._scratch, **self._controls_of(policy), **(outputs or {})}
         stages: list[Step] = (
             [self._bound("send back", arrays), *self._returns] if self.kernels else []
         )
@@ -190,7 +189,7 @@ class Problem:
         """From the last step to the first: a solve for the `costate`, and then the stages."""
         self.sweeps += 1
         steps = range(self.first, self.steps)[::-1]
-        self.stepper.march([*self.stepper.solving(self.costate), *stages], steps)
+        self.stepper.march([*self._solving_back, *stages], steps)
 
     def costates(self, policy: Floats) -> Floats:
         costates = np.empty_like(self.states)
@@ -213,7 +212,14 @@ class Problem:
     def release(self) -> None:
         """Let go of the arrays of the last passes, so that their memory can be reused."""
         self._loops.clear()
+        self._named_policy = None
         self.admissible.release()
+
+    def _controls_of(self, policy: Floats) -> Arrays:
+        """The same views as last time, if the array is the same: a loop then need not rebind."""
+        if self._named_policy is None or self._named_policy[0] is not policy:
+            self._named_policy = policy, named("", self.layout.controls, policy)
+        return self._named_policy[1]
 
     def _bound(self, name: str, arrays: Arrays) -> Step:
         if name not in self._loops:
@@ -249,6 +255,9 @@ class Problem:
         arrays |= {"t": self.times[:, None], WEIGHTS: self.space.weights}
         self._fixed = arrays | ground.data | self.admissible.arrays() | self._work_arrays()
         self._loops: dict[str, Loop] = {}
+        self._named_policy: tuple[Floats, Arrays] | None = None
+        self._solving_forward = self.stepper.solving(self.states[1:])
+        self._solving_back = self.stepper.solving(self.costate)
         self._deliveries, self._returns = [], []
         for name, one in self.kernels.items():
             sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]

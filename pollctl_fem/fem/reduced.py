@@ -11,7 +11,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.fem import diagnosis
 from pollctl_fem.fem.feedback import FeedbackSweeps
 from pollctl_fem.fem.native.loops import Arrays, Step, named
-from pollctl_fem.fem.paths import StatePaths
+from pollctl_fem.fem.paths import StatePaths, sketched_steps
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Move, Part, Slope, Value
 from pollctl_fem.parallel import root_first
@@ -37,10 +37,11 @@ class ReducedObjective:
         self.is_lean = problem.memory.is_lean(problem.space.nodes)
         self._rho = problem.declaration.discount.value
         self.later_parts = _later_parts(problem)
+        self._sketched = sketched_steps(problem)
 
     @property
     def paths(self) -> StatePaths:
-        return StatePaths(self.problem, None if self.is_lean else self.planner)
+        return StatePaths(self.problem, self._sketched, None if self.is_lean else self.planner)
 
     def evaluate(self, policy: Floats) -> Value:
         value = diagnosis.evaluate(self.problem, policy)

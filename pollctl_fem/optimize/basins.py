@@ -9,6 +9,8 @@ each in a part of the domain: where diffusion is weak, every place has basins of
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 
+import numpy as np
+
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.optimize import feedback
@@ -61,10 +63,11 @@ class Race:
         self._objectives.append(now.objective)
         if not self._known:
             return False
-        sketch, slack = self._objective.paths.sketch(), DISTINCT * now.value.scale
-        for other in self._known:
-            if now.objective <= other.value.objective + slack and not self.has_merged:
-                self.has_merged = self._objective.paths.distance(sketch, other.sketch) < NEAR
+        least = now.objective - DISTINCT * now.value.scale
+        higher = [other.sketch for other in self._known if other.value.objective >= least]
+        if higher and not self.has_merged:
+            paths = self._objective.paths
+            self.has_merged = paths.distance(paths.sketch(), np.array(higher)) < NEAR
         if self.has_merged or self.iterations < self._grace:
             return self.has_merged
         recent_gain = now.objective - self._objectives[-self._grace // 2]

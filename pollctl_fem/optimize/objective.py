@@ -7,6 +7,7 @@ have a number for each block of controls: those of a joint bound, or a single on
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import AbstractContextManager
 from dataclasses import dataclass
+from functools import cached_property
 from typing import Any, Protocol
 
 from pollctl_fem.arrays import Floats
@@ -22,11 +23,11 @@ class Value:
     terms: dict[str, float]
     signs: Mapping[str, int]
 
-    @property
+    @cached_property
     def objective(self) -> float:
         return sum(self.signs[name] * term for name, term in self.terms.items())
 
-    @property
+    @cached_property
     def scale(self) -> float:
         """What the gap is measured against."""
         return sum(map(abs, self.terms.values()))
@@ -125,8 +126,8 @@ class Paths(Protocol):
     def sketch(self) -> Floats:
         """The states of the last sweep, at a few times."""
 
-    def distance(self, sketch: Floats, other: Floats) -> float:
-        """The largest relative difference in any state."""
+    def distance(self, sketch: Floats, others: Floats) -> float:
+        """To the nearest of some other sketches: the largest relative difference in any state."""
 
     def totals(self, sketch: Floats) -> Floats:
         """The integral of each state at each of those times."""

@@ -5,6 +5,7 @@ function is called back.
 """
 
 import ctypes
+import functools
 from collections.abc import Sequence
 from typing import Any
 
@@ -16,8 +17,12 @@ _CALLBACK = ctypes.CFUNCTYPE(None, ctypes.c_int64, ctypes.c_void_p, ctypes.c_int
 _WORK_AT_ONCE = 3_000_000  # nodes × steps, between which Python can see a signal
 
 
+@functools.cache
 def library() -> ctypes.CDLL:
-    return compiler.load_file("march.c")
+    code = compiler.load_file("march.c")
+    code.march.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3, ctypes.c_void_p)
+    code.march.restype = None
+    return code
 
 
 def elementwise(operation: str, a: Floats, b: Floats, out: Floats) -> Loop:
@@ -36,15 +41,13 @@ def march(stages: Sequence[Step], steps: range, nodes: int, stopped: Floats) -> 
             callbacks.append(_callback(stage, stopped, errors))
             table += [ctypes.cast(callbacks[-1], ctypes.c_void_p).value or 0, 0, 0]
     for_c = (ctypes.c_int64 * len(table))(*table)
-    run = library().march
-    run.argtypes = (ctypes.c_void_p, *[ctypes.c_int64] * 3, ctypes.c_void_p)
-    run.restype = None
+    run, flag = library().march, ctypes.byref(ctypes.c_double.from_buffer(stopped))
 
     stopped[0] = 0
     at_once = _WORK_AT_ONCE // max(nodes, 100) + 1
     for first in range(0, len(steps), at_once):
         some = steps[first : first + at_once]
-        run(for_c, len(stages), some.start, some.stop, stopped.ctypes.data)
+        run(for_c, len(stages), some.start, some.stop, flag)
         if errors:
             raise errors.pop()
         if stopped[0]:

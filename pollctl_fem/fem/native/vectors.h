@@ -2,7 +2,6 @@
    generated or not, is compiled after this one. */
 #include <math.h>
 #include <stdint.h>
-#include <string.h>
 
 #if defined(VECTOR_MATH) && !defined(__clang__)
 __attribute__((simd("notinbranch"), const)) double exp(double), log(double), pow(double, double);
@@ -13,6 +12,7 @@ __attribute__((simd("notinbranch"), const)) double exp(double), log(double), pow
 #include <immintrin.h>
 #elif defined(__AVX__)
 #define WIDTH 4
+#include <immintrin.h>
 #else
 #define WIDTH 2
 #endif
@@ -59,6 +59,9 @@ APART Vector load_some(const double *from, int count) {
 INLINE Vector load(const double *from, int count) {
 #if WIDTH == 8
     if (!__builtin_constant_p(count)) return _mm512_mask_loadu_pd(all(*from), (1 << count) - 1, from);
+#elif WIDTH == 4
+    const Mask wanted = (Mask){0, 1, 2, 3} < count;
+    if (count < WIDTH) return choose(wanted, _mm256_maskload_pd(from, (__m256i)wanted), all(*from));
 #endif
     return count == WIDTH ? *(const Vector *)from : load_some(from, count);
 }
@@ -67,7 +70,7 @@ INLINE void store(double *to, int count, Vector x) {
     if (!__builtin_constant_p(count)) return _mm512_mask_storeu_pd(to, (1 << count) - 1, x);
 #endif
     if (count == WIDTH) *(Vector *)to = x;
-    else memcpy(to, &x, 8 * count);
+    else UNROLL for (int lane = 0; lane < WIDTH - 1; lane++) if (lane < count) to[lane] = x[lane];
 }
 INLINE Vector only(int count, Vector x) {
     Mask lanes;
