@@ -12,7 +12,7 @@ from benchmarks import scenarios
 from benchmarks.contenders import with_ipopt
 from benchmarks.measuring import Row, command
 
-SEED = 4  # the method was tuned on the draws of seeds 1 to 3
+SEED = 5  # the method was tuned on the draws of seeds 1 to 4
 
 
 def _solve(preset: str, changes: dict[str, Any]) -> dict[str, Any]:
@@ -89,8 +89,8 @@ def survey() -> Iterator[Row]:
 
 def ipopt_hard() -> Iterator[Row]:
     """Neither side's set-up counts. IPOPT takes minutes, and so runs once."""
-    margins, ours, theirs = [], [], []
-    for name, (_, changes) in scenarios.hard().items():
+    margins, ours, locally, theirs = [], [], [], []
+    for _, changes in scenarios.hard().values():
         scenario = pc.Scenario.load("case3", changes | {"domain.cells": 6})
         optimise = with_ipopt.prepare(scenario)
         began = time.perf_counter()
@@ -99,8 +99,9 @@ def ipopt_hard() -> Iterator[Row]:
         pc.solve(scenario.replace({"optimizer.max_iterations": 0}), progress=False)  # compiles
         found = pc.solve(scenario, progress=False).summary
         ours.append(found["seconds"]["optimize"])
+        local = pc.solve(scenario.replace({"optimizer.explore": False}), progress=False)
+        locally.append(local.summary["seconds"]["optimize"])
         margins.append((found["objective"] - value) / _size(found))
-        print(name, value, found["objective"], theirs[-1], ours[-1], file=sys.stderr)
     figures = f"from {min(margins):+.0e} to {max(margins):+.0e}"
     yield Row(
         "the hard ten at 6², over IPOPT's objective",
@@ -108,8 +109,8 @@ def ipopt_hard() -> Iterator[Row]:
         figures,
         min(margins) >= -1e-4,
     )
-    ratios = [slow / fast for slow, fast in zip(theirs, ours, strict=True)]
-    total = sum(theirs) / sum(ours)
-    figures = f"{total:.0f}× in all ({sum(ours):.3g} s against {sum(theirs):.3g} s)"
-    figures += f"; each {min(ratios):.0f}× to {max(ratios):.0f}×"
-    yield Row("their time, against IPOPT", "20× faster", figures, min(ratios) >= 20)
+    for what, seconds in (("the default run", ours), ("one local run, as IPOPT makes", locally)):
+        ratios = [slow / fast for slow, fast in zip(theirs, seconds, strict=True)]
+        figures = f"{sum(theirs) / sum(seconds):.0f}× in all, and each {min(ratios):.0f}× to "
+        figures += f"{max(ratios):.0f}× ({sum(seconds):.3g} s against {sum(theirs):.3g} s)"
+        yield Row(f"their time, against IPOPT: {what}", "20× faster", figures, min(ratios) >= 20)

@@ -148,6 +148,13 @@ def test_no_run_ends_on_a_plateau():
     assert further.objective - result.objective < 2e-5 * size(result)
 
 
+@pytest.mark.slow
+def test_a_knife_edge_between_two_fates_converges():
+    """Damping alone holds back all the nodes for the sake of a few, and runs out of iterations."""
+    result = solve("case3", SCENARIOS["draw"](1, 57))
+    assert result.status == "converged"
+
+
 UNSTABLE = {
     "domain": {"interval": [0, 1], "cells": 4},
     "time": {"horizon": 14, "step": 0.1},

@@ -42,6 +42,15 @@ def test_a_1d_run_gets_space_time_plots():
     assert Image.open("run/figures/states.png").width > 2000
 
 
+@pytest.mark.slow
+def test_a_report_tells_of_an_infinite_tail():
+    changes = {"domain.cells": 2, "time": {"horizon": 5, "step": 0.5}, "payoff.final": 0}
+    saved("lake", changes, "finite")
+    saved("lake", changes | {"time.infinite": True}, "ever")
+    page = pc.report("ever", "finite").read_text()
+    assert "<td>the economy settles</td><td>yes</td><td>–</td>" in page
+
+
 def test_a_constant_field_is_not_drawn_as_noise():
     low, high = style.span([0.4 + 1e-15 * np.arange(5)])
     assert high - low > 0.01

@@ -6,10 +6,10 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native import march
 from pollctl_fem.fem.native.loops import Step, named
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.optimize.objective import Plan, Value
+from pollctl_fem.optimize.objective import Plan, Stride, Value
 from pollctl_fem.parallel import root_first
 
-_SETTINGS = ("is accepted", "the momentum", "the damping", "the reach")
+_SETTINGS = ("is accepted", "the damping", "the momentum", "the caution", "the reach")
 
 
 class FeedbackSweeps:
@@ -61,9 +61,9 @@ class FeedbackSweeps:
         for loop in self._loops.values():
             loop.bind(named("", controls, trial) | named("previous", controls, trial))
 
-    def plan(self, accepted: bool, momentum: float, damping: float, reach: float) -> Plan | None:
+    def plan(self, accepted: bool, stride: Stride) -> Plan | None:
         problem, loops = self._problem, self._loops
-        self._set(accepted, momentum, damping, reach)
+        self._set(accepted, stride)
         if not self._smallness.any():
             sizes = np.einsum("nsi,i->s", np.abs(problem.states[::8]), problem.space.weights)
             self._scale(problem.space.sum(sizes) / len(problem.states[::8]))
@@ -78,7 +78,7 @@ class FeedbackSweeps:
 
     def restore(self) -> None:
         problem = self._problem
-        self._set(False, 0, 0, 1)
+        self._set(False, Stride(damping=0))
         self._loops["refer last"](problem.steps)
         problem.stepper.march([self._loops["refer"]], range(problem.first, problem.steps))
 
@@ -109,6 +109,7 @@ class FeedbackSweeps:
         """From the integrals of |x|. A state that is 0 throughout has no size, and no damping."""
         self._smallness[:, 0] = self._measure / np.where(integrals > 1e-100, integrals, np.inf)
 
-    def _set(self, *values: float) -> None:
+    def _set(self, accepted: bool, stride: Stride) -> None:
+        values = (accepted, stride.damping, stride.momentum, stride.caution, stride.reach)
         for setting, value in zip(self._settings.values(), values, strict=True):
             setting[0] = value

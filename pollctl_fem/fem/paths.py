@@ -7,7 +7,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.optimize.objective import Planner
+from pollctl_fem.optimize.objective import Planner, Stride
 
 
 def sketched_steps(problem: Problem) -> Integers:
@@ -54,6 +54,6 @@ class StatePaths:
         """
         if self._planner:
             planner = self._planner(policy)
-            if not (planner.plan(True, momentum=0, damping=1, reach=1) and planner.follow()):
+            if not (planner.plan(True, Stride(damping=1)) and planner.follow()):
                 policy[:] = planner.kept
         return policy

@@ -49,6 +49,8 @@ class Problem:
     States and costates are arrays (steps + 1, states, own nodes).
     """
 
+    _named_policy: tuple[Floats, Arrays] | None
+
     def __init__(
         self,
         scenario: Scenario,
@@ -255,7 +257,7 @@ class Problem:
         arrays |= {"t": self.times[:, None], WEIGHTS: self.space.weights}
         self._fixed = arrays | ground.data | self.admissible.arrays() | self._work_arrays()
         self._loops: dict[str, Loop] = {}
-        self._named_policy: tuple[Floats, Arrays] | None = None
+        self._named_policy = None
         self._solving_forward = self.stepper.solving(self.states[1:])
         self._solving_back = self.stepper.solving(self.costate)
         self._deliveries, self._returns = [], []

@@ -23,6 +23,7 @@ states has a limit, so that a heavily damped step is a short one along the plain
 
 Where a state feeds its own growth and no control holds it, Jensen's bound compounds, since it does
 not see diffusion carry a change away. So P grows at most at the state's own rate, not twice that.
+On a knife-edge between two fates the bound is right, and the `caution`, from 0 to 1, restores it.
 """
 
 from pollctl_fem.model.adjoint import finite
@@ -48,6 +49,7 @@ class Feedback:
         self._damping = forms.symbols.new("the damping", "scalar")
         self._state_damping = ufl.min_value(_STATES_HOLD * self._damping, _FIRMEST_HOLD)
         self._reach = forms.symbols.new("the reach", "scalar")  # see optimize/singular.py
+        self._caution = forms.symbols.new("the caution", "scalar")
         self._slopes: dict[tuple[Expr, str], Expr] = {}
         self._quantities = {**forms.states, **forms.controls}
         self._moved = {name: x + forms.dt * forms.rates[name] for name, x in forms.states.items()}
@@ -84,7 +86,8 @@ class Feedback:
         for block, step in zip(self._optimality.blocks, self._steps, strict=True):
             relief += step.response([pulls[u] for u in block.names])
         growth = finite(self._slope(forms.rates[state], state)) * self.curvatures[state]
-        bend = finite(self._bend(state, state) + resistance) - ufl.max_value(relief, growth)
+        relief = ufl.max_value(relief, (1 - self._caution) * growth)
+        bend = finite(self._bend(state, state) + resistance) - relief
         curvature = ufl.conditional(bend > 0, finite(forms.dt * bend), 0)
         return self._adjoint.costates[state] + forms.dt * change, curvature
 

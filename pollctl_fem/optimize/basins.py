@@ -15,6 +15,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.optimize import feedback
 from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value
+from pollctl_fem.optimize.pace import FIRST_DAMPING
 
 ROUGH = 2e-5  # the tolerance of a short run
 SHORT, GRACE = 150, 25  # its most iterations, and those that it gets however badly it does
@@ -79,13 +80,13 @@ def survey(
 ) -> list[Maximum]:
     """The maxima found, first that of the start `own`; none if that start fails."""
     search = _Survey(objective, is_interrupted)
-    is_linear = search.climb(own.copy(), feedback.FIRST_DAMPING) <= 1
+    is_linear = search.climb(own.copy(), FIRST_DAMPING) <= 1
     if not search.found:
         return []
     search.found[0] = replace(search.found[0], is_own=True)
     longest = 0
     for tried, start in enumerate(objective.admissible.steady(search.leaders[0]), 1):
-        longest = max(longest, search.climb(start, feedback.FIRST_DAMPING if is_linear else GENTLE))
+        longest = max(longest, search.climb(start, FIRST_DAMPING if is_linear else GENTLE))
         is_linear &= longest <= 1 and len(search.found) == 1
         if is_linear and tried == 3:
             return search.found  # a single step leads there from afar
@@ -93,7 +94,7 @@ def survey(
         return search.found
 
     for start in objective.admissible.steady(search.leaders[0]):
-        search.climb(start, feedback.FIRST_DAMPING)
+        search.climb(start, FIRST_DAMPING)
     for index in range(RANDOM_STARTS):
         search.climb(objective.admissible.random((seed, index, 1)), GENTLE)
     vain = 0

@@ -5,16 +5,14 @@ model/feedback.py derives. With β the momentum,
 
     reference = iterate + β (iterate − the iterate before)        for states and controls alike
 
-A step that gains is kept, and eases the damping. One that loses is dropped, raises the damping,
-and makes it ease more slowly from then on. β is Nesterov's, but above 1 while the gains grow,
-which crosses the long flat valleys of a moving front in few steps.
+A step that gains is kept, and one that loses is dropped. optimize/pace.py sets β and the damping.
 
 A small gap alone does not end a run. The policy may be on a plateau, so the gains must have died
 away too. And a node may rest on the lesser of two maxima of its Hamiltonian, so a jump, in which
 each node takes its best response, must fail to gain.
 """
 
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from math import inf
 
 from pollctl_fem.arrays import Floats
@@ -27,14 +25,13 @@ from pollctl_fem.optimize.objective import (
     Objective,
     Outcome,
     Plan,
+    Stride,
     Value,
     Watcher,
 )
+from pollctl_fem.optimize.pace import FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, Pace
 from pollctl_fem.optimize.singular import INSIDE, begin_inside, retreat
 
-FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-9, 1e12
-FASTEST_EASING, SLOWEST_EASING = 0.4, 0.99
-RUSH = 1.1  # the momentum while the gains grow
 UNSTABLE = 30  # the gap over the gap with feedback, from which on only the latter tells
 
 
@@ -97,40 +94,6 @@ def _iterate_roughly(search: "_Search", max_iterations: int, watch: Watcher) -> 
     return "max_iterations"
 
 
-@dataclass
-class _Pace:
-    """The damping and the momentum, as the gains and losses so far have set them."""
-
-    damping: float = FIRST_DAMPING
-    easing: float = FASTEST_EASING
-    streak: int = 0  # Nesterov's count of steps
-    momentum: float = 0.0
-    gains: tuple[float, float] = (0.0, 0.0)
-
-    def gained(self, gain: float, noise: float) -> None:
-        self.damping = max(self.damping * self.easing, LEAST_DAMPING)
-        self.easing = max(self.easing**1.02, FASTEST_EASING)
-        self.streak += 1
-        is_rushing = self.streak > 5 and gain > self.gains[1] > self.gains[0] > 100 * noise
-        self.momentum = RUSH if is_rushing else (self.streak - 1) / (self.streak + 2)
-        self.gains = (self.gains[1], gain if gain > noise else 0.0)
-
-    def is_gaining(self, tolerated: float) -> bool:
-        """Whether the last gain still counts, or grew, as gains do on the way off a plateau."""
-        before, last = self.gains
-        return last > 0.01 * tolerated or last > max(before, 0.003 * tolerated)
-
-    def lost(self) -> None:
-        """The more momentum there was, the less the damping is to blame."""
-        if not self.momentum:
-            self.damping *= 4
-        elif self.momentum < 1:
-            self.damping *= 2 if self.streak <= 20 else 1.3
-        self.easing = min(self.easing**0.5, SLOWEST_EASING)
-        self.streak //= 2
-        self.momentum, self.gains = 0.0, (0.0, 0.0)
-
-
 class _Search:
     now: Iterate
 
@@ -144,7 +107,7 @@ class _Search:
     ) -> None:
         self._objective, self._tolerance = objective, tolerance
         self._planner, self._trial = objective.planner(start), start
-        self._reach, self._pace = 1.0, _Pace(damping)
+        self._reach, self._pace = 1.0, Pace(damping)
         self._plan: Plan | None = None  # while the reference that it belongs to is in `_trial`
         self._is_in_trial = True  # whether `_trial` and the last sweep forward are of `now`
         self._is_bold = damping <= FIRST_DAMPING  # the first step tries to do without damping
@@ -265,7 +228,8 @@ class _Search:
         pace = self._pace
         while True:
             damping = LEAST_DAMPING if self._is_bold else pace.damping
-            self._plan = self._planner.plan(self._is_in_trial, pace.momentum, damping, self._reach)
+            stride = Stride(damping, pace.momentum, pace.caution, self._reach)
+            self._plan = self._planner.plan(self._is_in_trial, stride)
             self.now = replace(self.now, policy=self._planner.kept)
             self._is_in_trial = False
             if self._plan:

@@ -47,6 +47,16 @@ class Move:
 
 
 @dataclass(frozen=True)
+class Stride:
+    """How boldly to plan. model/feedback.py explains each."""
+
+    damping: float
+    momentum: float = 0.0
+    caution: float = 0.0
+    reach: float = 1.0
+
+
+@dataclass(frozen=True)
 class Plan:
     gap: float  # with feedback in the later steps
     promise: float  # what following the plan should gain
@@ -105,7 +115,7 @@ class Planner(Protocol):
 
     kept: Floats
 
-    def plan(self, accepted: bool, momentum: float, damping: float, reach: float) -> Plan | None:
+    def plan(self, accepted: bool, stride: Stride) -> Plan | None:
         """Keep the last trial if it is `accepted`, put the reference in its place, and sweep
         backward. None says that something is not finite."""
 
