@@ -47,6 +47,13 @@ class StatePaths:
             self.track(child)
         return child
 
+    def splice(self, first: Floats, second: Floats, share: float) -> Floats:
+        switch = share * self.sketched[-1]
+        child = second - first
+        child *= np.clip(np.arange(1, len(first) + 1) - switch, 0, 1)[:, None, None]
+        child += first
+        return child
+
     def track(self, policy: Floats) -> Floats:
         """Change the policy, in place, to hold the states near those now in the problem.
 

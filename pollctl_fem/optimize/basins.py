@@ -1,12 +1,14 @@
 """Seek other basins, by short runs from other starts.
 
 The first round starts from policies that are the same everywhere and always. Most of its runs soon
-come to a maximum that is already known, and are abandoned there. Unless all do so quickly, those
-starts follow with less damping, and then random ones. Last, the best policy is crossed with others,
+come to a maximum that is already known, and are abandoned there. The survey ends if all do so
+quickly, and there is no brink between two fates. If not, those starts follow with less damping,
+then random ones, and then those of optimize/brink.py. Last, the best policy is crossed with others,
 each in a part of the domain: where diffusion is weak, every place has basins of its own.
 """
 
-from collections.abc import Callable
+import itertools
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -14,6 +16,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.optimize import feedback
+from pollctl_fem.optimize.brink import Switch
 from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value
 from pollctl_fem.optimize.pace import FIRST_DAMPING
 
@@ -24,6 +27,7 @@ NEAR = 0.03  # the relative distance of the states within which two runs share a
 DISTINCT = 1e-4  # the least relative difference between the objectives of two maxima
 GENTLE = 1.0  # a first damping that stays near the start for a while
 RANDOM_STARTS = 12
+RESCUES = 4  # the most rounds of starts at the brink, each from the last one's gain
 MOST_CROSSINGS, VAIN_CROSSINGS = 40, 10  # in all, and in a row without a gain
 CONTENDERS = 2  # how many maxima keep their policy
 
@@ -90,19 +94,27 @@ def survey(
         is_linear &= longest <= 1 and len(search.found) == 1
         if is_linear and tried == 3:
             return search.found  # a single step leads there from afar
-    if len(search.found) == 1 and longest <= QUICK:
+    is_quick = len(search.found) == 1 and longest <= QUICK
+    if is_quick and not any(switch.has_brink() for switch in search.switches(2)):
         return search.found
 
     for start in objective.admissible.steady(search.leaders[0]):
         search.climb(start, FIRST_DAMPING)
     for index in range(RANDOM_STARTS):
         search.climb(objective.admissible.random((seed, index, 1)), GENTLE)
+    for _ in range(RESCUES):
+        best = search.best
+        for switch in search.switches(3):
+            for start in switch.starts():
+                search.climb(start, GENTLE)
+        if not search.has_gained(best):
+            break
     vain = 0
     for index in range(MOST_CROSSINGS if len(search.found) > 1 else 0):
         best, second = search.best, search.leaders[-1]
         other = objective.admissible.random((seed, index, 2)) if index % 2 else second
         search.climb(objective.paths.cross(search.leaders[0], other, (seed, index, 3)), GENTLE)
-        vain = 0 if search.best.objective > best.objective + DISTINCT * best.scale else vain + 1
+        vain = 0 if search.has_gained(best) else vain + 1
         if vain == VAIN_CROSSINGS:
             break
     return search.found
@@ -121,6 +133,15 @@ class _Survey:
     def leaders(self) -> list[Floats]:
         """The policies of the best maxima."""
         return [maximum.policy for maximum in self._ranking() if maximum.policy is not None]
+
+    def has_gained(self, before: Value) -> bool:
+        return self.best.objective > before.objective + DISTINCT * before.scale
+
+    def switches(self, count: int) -> Iterator[Switch]:
+        """From the best policy to the steady ones that are least like it."""
+        objective, policy, sketch = self._objective, self.leaders[0], self._ranking()[0].sketch
+        for other in itertools.islice(objective.admissible.steady(policy), count):
+            yield Switch(objective, policy, sketch, other)
 
     def climb(self, start: Floats, damping: float) -> int:
         """Returns the number of iterations."""

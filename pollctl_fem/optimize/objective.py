@@ -133,6 +133,9 @@ class Paths(Protocol):
     def cross(self, first: Floats, second: Floats, seed: Sequence[int]) -> Floats:
         """A new policy: like the second in a random part of the domain, and else the first."""
 
+    def splice(self, first: Floats, second: Floats, share: float) -> Floats:
+        """A new policy: the first for this share of the time that counts, and then the second."""
+
     def sketch(self) -> Floats:
         """The states of the last sweep, at a few times."""
 
