@@ -12,7 +12,7 @@ from benchmarks import scenarios
 from benchmarks.contenders import with_ipopt
 from benchmarks.measuring import Row, command
 
-SEED = 5  # the method was tuned on the draws of seeds 1 to 4
+SEED = 6  # the method was tuned on the draws of seeds 1 to 5
 
 
 def _solve(preset: str, changes: dict[str, Any]) -> dict[str, Any]:

@@ -148,6 +148,17 @@ def test_no_run_ends_on_a_plateau():
     assert further.objective - result.objective < 2e-5 * size(result)
 
 
+@pytest.mark.parametrize(
+    ("index", "floor"),
+    [(121, -21.98), pytest.param(156, 5.1, marks=pytest.mark.slow)],
+    ids=["rescued at the last moment", "one more cycle"],
+)
+def test_a_narrow_basin_is_found(index, floor):
+    """Plain starts lead to −25.8 and 4.0. The floors are from twenty-one random ones."""
+    changes = SCENARIOS["draw"](5, index) | {"optimizer.max_iterations": 300}
+    assert solve("case3", changes).objective > floor
+
+
 @pytest.mark.slow
 def test_a_knife_edge_between_two_fates_converges():
     """Damping alone holds back all the nodes for the sake of a few, and runs out of iterations."""

@@ -54,6 +54,17 @@ class StatePaths:
         child += first
         return child
 
+    def delay(self, policy: Floats, seed: Sequence[int]) -> Floats:
+        problem, generator = self._problem, np.random.default_rng(seed)
+        if not problem.forward(policy):
+            return policy.copy()
+        back, now = np.sort(generator.integers(self.sketched[-1] + 1, size=2))
+        repeated = np.arange(problem.steps + 1)
+        repeated[now:] -= now - back
+        for step in reversed(range(now, len(repeated))):
+            problem.states[step] = problem.states[repeated[step]]
+        return self.track(policy[repeated[:-1]])
+
     def track(self, policy: Floats) -> Floats:
         """Change the policy, in place, to hold the states near those now in the problem.
 

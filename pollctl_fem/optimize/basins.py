@@ -4,7 +4,8 @@ The first round starts from policies that are the same everywhere and always. Mo
 come to a maximum that is already known, and are abandoned there. The survey ends if all do so
 quickly, and there is no brink between two fates. If not, those starts follow with less damping,
 then random ones, and then those of optimize/brink.py. Last, the best policy is crossed with others,
-each in a part of the domain: where diffusion is weak, every place has basins of its own.
+each in a part of the domain: where diffusion is weak, every place has basins of its own. And
+a stretch of it is repeated: where the economy goes in cycles, one more of them is another basin.
 """
 
 import itertools
@@ -114,6 +115,7 @@ def survey(
         best, second = search.best, search.leaders[-1]
         other = objective.admissible.random((seed, index, 2)) if index % 2 else second
         search.climb(objective.paths.cross(search.leaders[0], other, (seed, index, 3)), GENTLE)
+        search.climb(objective.paths.delay(search.leaders[0], (seed, index, 4)), GENTLE)
         vain = 0 if search.has_gained(best) else vain + 1
         if vain == VAIN_CROSSINGS:
             break

@@ -136,6 +136,9 @@ class Paths(Protocol):
     def splice(self, first: Floats, second: Floats, share: float) -> Floats:
         """A new policy: the first for this share of the time that counts, and then the second."""
 
+    def delay(self, policy: Floats, seed: Sequence[int]) -> Floats:
+        """A new policy, which goes through a random stretch of this one's path twice."""
+
     def sketch(self) -> Floats:
         """The states of the last sweep, at a few times."""
 
