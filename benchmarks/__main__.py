@@ -11,6 +11,8 @@ GROUPS = {
     "declared": "gradients",
     "sizes": "gradients",
     "unstructured": "gradients",
+    "mesh_solvers": "meshes",
+    "mesh_ranks": "meshes",
     "optimiser": "optimising",
     "ipopt": "optimising",
     "hard": "basins",

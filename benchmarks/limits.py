@@ -20,7 +20,7 @@ def limits() -> Iterator[Row]:
             problem.nodal.sweeps.loop(name, arrays).bind({})
             for name in ("send", "receive", "backward")
         )
-        cosine = problem.stepper._cosine
+        cosine = problem.stepper.solver.own
         code, plan = cosine._code, cosine._plan_address
         rhs, out = address(problem.stepper.rhs), address(problem.costate)
         stream, square = np.ones((2, 50_000_000)), np.ones((1500, 1500))

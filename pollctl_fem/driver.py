@@ -10,6 +10,7 @@ from pollctl_fem import forever, interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import diagnosis
+from pollctl_fem.fem.balance import balances
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
@@ -157,10 +158,13 @@ class Job:
             tracker.checkpoint(policy)
 
         diagnosis.evaluate(problem, policy)
+        balance, losses = balances(problem, policy)
         totals = problem.totals(policy)
         solution = self._solution(policy, totals)
         facts = summary.conclude(outcome, self._progress, settings.starts) | self._facts
         self._note(*outcome.notes, *summary.remarks(facts), *diagnosis.remarks(problem, policy))
+        facts["balance"] = balance
+        self._note(*losses)
         if tail:
             facts["tail"] = forever.describe(problem, tail, totals)
             self._note(*tail.notes)

@@ -3,7 +3,7 @@
 import contextlib
 import io
 from collections import defaultdict
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
@@ -18,6 +18,8 @@ from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import InputError
 from pollctl_fem.scenario.text import read_bytes
 
+Groups = dict[str, list[Integers]]  # blocks of cells, by the name and by the number of their tag
+
 
 @dataclass
 class Content:
@@ -25,7 +27,8 @@ class Content:
 
     points: Floats
     blocks: list[Any]  # meshio's cell blocks, of any dimension
-    groups: dict[str, list[Integers]]  # the 2D cells of each physical group, by name and number
+    groups: Groups  # the 2D cells of each physical group
+    edge_groups: Groups = field(default_factory=dict)  # and the lines of each physical curve
 
 
 def read_content(path: Path) -> Content:
@@ -51,26 +54,32 @@ def _gmsh(path: Path) -> Content:
 
     def noting(*arguments: Any) -> Any:
         entities = read_entities(*arguments)
-        numbers_of.update(entities[0][2])
+        numbers_of.update({dim: entities[0][dim] for dim in (1, 2)})
         return entities
 
     # Of a 4.1 file, meshio keeps only the first physical group of each surface, and rejects it
     # if some surfaces have none.
-    numbers_of: dict[int, list[int]] = {}
+    numbers_of: dict[int, dict[int, list[int]]] = {1: {}, 2: {}}
     read_entities = meshio.gmsh._gmsh41._read_entities
     with mock.patch.multiple(meshio.gmsh._gmsh41, Mesh=unchecked, _read_entities=noting):
         mesh = meshio.gmsh.read(path)
-    groups: dict[str, list[Integers]] = {}
+    surfaces, curves = (_physical(mesh, dim, numbers_of[dim]) for dim in (2, 1))
+    return Content(mesh.points, mesh.cells, surfaces, curves)
+
+
+def _physical(mesh: Any, dim: int, numbers_of: dict[int, list[int]]) -> Groups:
+    """The groups of one dimension. `numbers_of` has those of each entity of a 4.1 file."""
+    groups: Groups = {}
     if numbers_of:
-        for surface, cells in _numbered(mesh.cells, mesh.cell_data["gmsh:geometrical"]).items():
-            for number in numbers_of.get(int(surface), []):
+        for entity, cells in _numbered(mesh.cells, mesh.cell_data["gmsh:geometrical"], dim).items():
+            for number in numbers_of.get(int(entity), []):
                 groups.setdefault(str(abs(number)), []).extend(cells)
     elif len(tags := mesh.cell_data.get("gmsh:physical", [])) == len(mesh.cells):
-        groups = _numbered(mesh.cells, tags)
-    for name, (number, dim) in mesh.field_data.items():
-        if dim == 2 and str(number) in groups:
+        groups = _numbered(mesh.cells, tags, dim)
+    for name, (number, own_dim) in mesh.field_data.items():
+        if own_dim == dim and str(number) in groups:
             groups[name] = groups[str(number)]
-    return Content(mesh.points, mesh.cells, groups)
+    return groups
 
 
 def _xdmf(path: Path) -> Content:
@@ -94,18 +103,19 @@ def _xdmf(path: Path) -> Content:
                 [*grid.findall("Topology"), geometry, *tags]
             )
             meshes.append(read(alone))
-    groups: dict[str, list[Integers]] = {}
+    content = Content(meshes[0].points, meshes[0].cells, {})
     for mesh in meshes:
         for name, values in mesh.cell_data.items():
             if name != "gmsh:geometrical" and all(np.all(v == np.round(v)) for v in values):
-                groups = _numbered(mesh.cells, values) | groups
-    return Content(meshes[0].points, meshes[0].cells, groups)
+                content.groups = _numbered(mesh.cells, values, 2) | content.groups
+                content.edge_groups = _numbered(mesh.cells, values, 1) | content.edge_groups
+    return content
 
 
-def _numbered(blocks: list[Any], tags: list[Any]) -> dict[str, list[Integers]]:
+def _numbered(blocks: list[Any], tags: list[Any], dim: int) -> Groups:
     groups = defaultdict(list)
     for block, numbers in zip(blocks, tags, strict=True):
-        if block.dim == 2 and numbers.size == len(block.data):
+        if block.dim == dim and numbers.size == len(block.data):
             for number in np.unique(numbers):
                 groups[str(int(number))].append(block.data[numbers.ravel() == number])
     return dict(groups)

@@ -1,13 +1,12 @@
-"""Assemble the lumped mass and the stiffness with DOLFINx.
+"""A distributed DOLFINx mesh, on which forms are assembled cell by cell.
 
-Each rank assembles on the patch of cells around its own nodes, which completes their rows
-without communication, and lets the solver choose which nodes a rank owns.
+The forms take the broken first-order space, so that each cell keeps its own small matrix.
+fem/monotone.py can then rearrange those, before the `Space` adds them up.
 """
 
 import logging
 import platform
 import sysconfig
-from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
@@ -15,72 +14,96 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem import compat
-from pollctl_fem.fem.compat import PETSc, dolfinx, ufl
+from pollctl_fem.fem.compat import dolfinx, ufl
 from pollctl_fem.fem.native import cache, compiler
-from pollctl_fem.geometry.mesh import CELL_NAMES
-from pollctl_fem.model import forms as model
+from pollctl_fem.geometry.mesh import CELL_NAMES, edge_keys
 from pollctl_fem.model.symbols import vertex_rule
+from pollctl_fem.parallel import root_first
+
+# The corners of each facet of a cell, in DOLFINx's order, by the number of its corners.
+_FACETS = {2: [[0], [1]], 3: [[1, 2], [0, 2], [0, 1]], 4: [[0, 1], [0, 2], [1, 3], [2, 3]]}
 
 
-@dataclass(frozen=True)
-class Patch:
-    """The cells that touch a rank's nodes."""
+class Assembler:
+    """Arrays are over this rank's cells, and their corners in DOLFINx's order. Collective."""
 
-    points: Floats
-    cells: Integers
-    owned: Integers  # which of the points are the rank's nodes, in its order
-    positions: Integers  # of each point, when the ranks' nodes are laid end to end
+    def __init__(self, mesh: Any) -> None:
+        self.mesh, self._space = mesh, compat.lagrange_space(mesh, "DG")
+        self.trial, self.test = ufl.TrialFunction(self._space), ufl.TestFunction(self._space)
+        self.dim = mesh.topology.dim
+        own = mesh.topology.index_map(self.dim).size_local
+        self._dofs = compat.as_rows(self._space.dofmap.list)[:own]
+        self._geometry = compat.geometry_nodes(mesh)[:own]
+        self.dx = vertex_rule(mesh.ufl_domain(), compat.cell_name(mesh))
+        corners = {name: count for count, name in CELL_NAMES.items()}[compat.cell_name(mesh)]
+        numbers = np.asarray(mesh.geometry.input_global_indices, dtype=np.int64)
+        self.nodes: Integers = numbers[self._geometry].reshape(own, corners)  # as the mesh has them
 
+    @property
+    def corners(self) -> Floats:
+        """Their coordinates."""
+        return self.mesh.geometry.x[self._geometry, : self.dim].reshape(*self.nodes.shape, self.dim)
 
-@dataclass(frozen=True)
-class Rows:
-    """A rank's rows of a sparse matrix, in CSR form. Columns are positions."""
+    def function(self, values: Floats | float = 0.0) -> Any:
+        """A coefficient with these values at the corners."""
+        function = dolfinx.fem.Function(self._space)
+        self.fill(function, values)
+        return function
 
-    starts: Integers
-    columns: Integers
-    values: Floats
+    def fill(self, function: Any, values: Floats | float) -> None:
+        function.x.array[self._dofs.ravel()] = np.ravel(values)
 
+    def ds(self, edges: Integers) -> Any:
+        """The measure of some edges of the border, given by the nodes at their ends."""
+        topology = self.mesh.topology
+        topology.create_entities(self.dim - 1)
+        topology.create_connectivity(self.dim - 1, self.dim)
+        topology.create_connectivity(self.dim, self.dim - 1)
+        facets = topology.connectivity(self.dim, self.dim - 1).array[: self.nodes.size]
+        keys = edge_keys(self.nodes[:, _FACETS[self.nodes.shape[1]]]).ravel()
+        chosen = np.unique(facets[np.isin(keys, edge_keys(edges))]).astype(np.int32)
+        tags = dolfinx.mesh.meshtags(self.mesh, self.dim - 1, chosen, np.ones_like(chosen))
+        return ufl.Measure("ds", self.mesh.ufl_domain(), subdomain_id=1, subdomain_data=tags)
 
-def assemble(patch: Patch) -> tuple[Floats, Rows]:
-    """The weights of the rank's nodes, and its rows of the stiffness matrix."""
-    if len(patch.owned) == 0:
-        return np.empty(0), Rows(np.zeros(1, dtype=np.int64), patch.owned, np.empty(0))
-    cell = CELL_NAMES[patch.cells.shape[1]]
-    space, point_of_dof = compat.function_space(patch.points, patch.cells)
-    u, v = ufl.TrialFunction(space), ufl.TestFunction(space)
-    dx = vertex_rule(space.mesh.ufl_domain(), cell)
-    mass, stiffness = compile_forms([model.mass(v, dx), model.stiffness(u, v)])
+    def vectors(self, form: Any) -> Floats:
+        """(cells, corners)."""
+        values = dolfinx.fem.assemble_vector(self._compiled(form)).array
+        return values[self._dofs].reshape(self.nodes.shape)
 
-    matrix = dolfinx.fem.petsc.assemble_matrix(stiffness)
-    matrix.assemble()
-    starts, columns, values = matrix.getValuesCSR()
-    matrix.destroy()
+    def matrices(self, form: Any) -> Floats:
+        """(cells, test corners, trial corners). The form must have an integral over the cells."""
+        corners = self.nodes.shape[1]
+        rows = dolfinx.fem.assemble_matrix(self._compiled(form)).data.reshape(-1, corners)
+        dofs = self._dofs.reshape(self.nodes.shape)
+        # A row holds its cell's entries alone, in the order of their dofs.
+        return rows[dofs[:, :, None], dofs.argsort(axis=1).argsort(axis=1)[:, None, :]]
 
-    rows = np.argsort(point_of_dof)[patch.owned]
-    lengths = np.diff(starts)[rows]
-    own_starts = np.concatenate([[0], np.cumsum(lengths)])
-    entries = np.arange(own_starts[-1]) + np.repeat(starts[rows] - own_starts[:-1], lengths)
-    positions = patch.positions[point_of_dof].astype(PETSc.IntType)
-    weights = dolfinx.fem.assemble_vector(mass).array[rows]
-    return weights, Rows(own_starts, positions[columns[entries]], values[entries])
+    def _compiled(self, form: Any) -> Any:
+        folder = root_first(self.mesh.comm, lambda: _built(form))
+        return compat.compile_form(form, _options(folder))
 
 
 def compile_forms(forms: list[Any]) -> list[Any]:
-    """Compile through our cache. FFCx's own keeps a lock that a killed run leaves behind."""
+    """For a mesh of this process alone."""
+    return [compat.compile_form(form, _options(_built(form))) for form in forms]
 
-    def load(folder: Path) -> list[Any]:
-        options = {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0"]}
-        return [compat.compile_form(form, options) for form in forms]
+
+def _options(folder: Path) -> dict[str, Any]:
+    return {"cache_dir": folder, "cffi_extra_compile_args": ["-O2", "-g0"]}
+
+
+def _built(form: Any) -> Path:
+    """The form's folder in our cache. FFCx's own keeps a lock that a killed run leaves behind."""
 
     def build(folder: Path) -> None:
         compiler.command()
         quiet = logging.root.manager.disable
         logging.disable(logging.INFO)  # an older FFCx prints every step of the build
         try:
-            load(folder)
+            compat.build_form(form, _options(folder))
         finally:
             logging.disable(quiet)
 
     stack = [dolfinx.__version__, dolfinx.__file__, ufl.__version__, platform.libc_ver()]
-    identity = [stack, sysconfig.get_config_var("EXT_SUFFIX"), [f.signature() for f in forms]]
-    return load(cache.entry("forms", repr(identity), build))
+    identity = [stack, sysconfig.get_config_var("EXT_SUFFIX"), form.signature()]
+    return cache.entry("form", repr(identity), build)

@@ -1,22 +1,30 @@
 """A coarse model of a problem on any mesh, in which to seek its basins cheaply.
 
-The nodes in each box of a grid are merged into a group, but not across the edge of a region.
-Weights add up, and fields and kernels are averaged. Between two groups whose centres lie D apart,
+The nodes in each box of a grid are merged into a group, but not across the edge of a region
+or of a fixed or joined border.
+Weights and flows add up, and fields and kernels are averaged.
+Between two groups whose centres lie D apart,
 
-    conductance = Σ −S_ij (x_j − x_i)·D / |D|²        over the nodes i of one and j of the other
+    conductance = Σ g_ij (x_j − x_i)·D / |D|²        over the nodes i of one and j of the other
 
-which is the length of their border over their distance, as in finite volumes.
+which is the length of their border over their distance, as in finite volumes. fem/monotone.py has
+the rest.
 """
 
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem.assembly import Rows
+from pollctl_fem.fem import monotone
 from pollctl_fem.fem.kernels.operators import Constant, Kernel, Local, LowRank
 from pollctl_fem.fem.problem import Ground, Problem
 from pollctl_fem.fem.space import Space
+from pollctl_fem.fem.sparse import Rows
+from pollctl_fem.fem.transport import Operator
+from pollctl_fem.geometry.borders import masters
+from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.parallel import MPI
 
 BOXES = {1: 64, 2: 289}  # by dimension
@@ -33,11 +41,11 @@ class Groups:
         self._problem = problem
         self._space = space = problem.space
         area = space.integral(np.ones_like(space.weights))
-        regions = np.array([space.gather(row) for row in problem.admissible.inside])
-        is_root = space.comm.rank == 0
-        self._whole = _labels(space.mesh.points, regions, _tidy(area)) if is_root else None
+        apart = [*problem.admissible.inside, *(one.is_fixed for one in problem.ground.operators)]
+        regions = [space.gather(row) for row in apart]
+        self._whole = _labels(space.mesh, regions, _tidy(area)) if space.comm.rank == 0 else None
         self.labels = space.scatter(lambda: self._whole).astype(int)  # type: ignore[arg-type,return-value]
-        self.count = space.comm.bcast(self._whole.max() + 1 if self._whole is not None else 0)
+        self.count = int(space.largest(self.labels)) + 1
         self._weights = space.sum(self._integrals(np.ones_like(space.weights)))
 
     def mean(self, fields: Floats) -> Floats:
@@ -50,12 +58,13 @@ class Groups:
         """On every rank, for that rank alone."""
         fine = self._problem.ground
         points = self.mean(self._space.points.T).T
-        space = _Merged(points, _tidy(self._weights), self._stiffness(points))
+        space = _Merged(points, _tidy(self._weights), self._masters())
         data = {}
         for name, values in fine.data.items():
             data[name] = self.mean(values) if name in fine.varying else values
         return Ground(
             space=space,
+            operators=[self._operator(one, points) for one in fine.operators],
             inside=self.mean(fine.inside),
             initial=self.mean(fine.initial),
             kernels={name: self._kernel(one, space) for name, one in fine.kernels.items()},
@@ -66,32 +75,50 @@ class Groups:
     def _integrals(self, field: Floats) -> Floats:
         return np.bincount(self.labels, self._space.weights * field, self.count).astype(float)
 
-    def _stiffness(self, centres: Floats) -> Rows:
-        space, rows = self._space, self._space.stiffness
-        columns, index = np.unique(rows.columns, return_inverse=True)
-        wanted, answers = space.comm.gather(columns), None
+    def _masters(self) -> Integers | None:
+        if self._space.masters is None:
+            return None
+        found = np.arange(self.count)
         if self._whole is not None:
-            nodes = [space.order[positions] for positions in wanted or ()]
-            answers = [(self._whole[own], space.mesh.points[own]) for own in nodes]
-        labels, points = space.comm.scatter(answers)
+            found[self._whole] = self._whole[masters(self._space.mesh)]
+        return self._space.comm.bcast(found)
 
-        row = np.repeat(np.arange(len(self.labels)), np.diff(rows.starts))
-        ours, theirs = self.labels[row], labels[index]
-        crosses = ours != theirs
-        ours, theirs = ours[crosses], theirs[crosses]
-        edges = points[index[crosses]] - space.points[row[crosses]]
+    def _operator(self, fine: Operator, centres: Floats) -> Operator:
+        conductances, flows = self._between_groups(fine.rows, centres)
+        conductances = monotone.upwinded(conductances, flows)
+        is_entry = (conductances != 0) | np.eye(self.count, dtype=bool)
+        starts = np.append(0, np.cumsum(is_entry.sum(axis=1)))
+        pattern = Rows(starts, is_entry.nonzero()[1], conductances[is_entry])
+        rows = monotone.matrix(pattern, pattern.values, flows[is_entry])
+        per_weight = np.array([fine.outflow, fine.inflow]) / self._space.weights
+        outflow, inflow = _tidy(self.mean(per_weight) * self._weights)
+        return replace(
+            fine,
+            rows=rows.holding(rows.values, outflow),
+            outflow=outflow,
+            inflow=inflow,
+            is_fixed=self.mean(1.0 * fine.is_fixed) > 0.5,
+            held=self.mean(fine.held),
+        )
+
+    def _between_groups(self, rows: Rows, centres: Floats) -> tuple[Floats, Floats]:
+        """The conductances and the flows, as dense matrices."""
+        space = self._space
+        with space.reader(rows.columns) as read:
+            ours, theirs = self.labels[rows.rows], read(self.labels).astype(int)
+            crosses = ours != theirs
+            edges = np.array([(read(x) - x[rows.rows])[crosses] for x in space.points.T]).T
+        ours, theirs, entries = ours[crosses], theirs[crosses], rows.values[crosses]
         apart = centres[theirs] - centres[ours]
         # One group may lie around another, and share its centre.
         squared = np.maximum((apart**2).sum(axis=1), (edges**2).sum(axis=1))
-        parts = -rows.values[crosses] * np.abs((edges * apart).sum(axis=1)) / squared
-        conductances = np.zeros((self.count, self.count))
-        np.add.at(conductances, (ours, theirs), parts)
-        conductances = space.sum(conductances)
-        conductances = _tidy(np.maximum(conductances + conductances.T, 0) / 2)
-        matrix = np.diag(conductances.sum(axis=1)) - conductances
-        is_entry = (matrix != 0) | np.eye(self.count, dtype=bool)
-        starts = np.append(0, np.cumsum(is_entry.sum(axis=1)))
-        return Rows(starts, is_entry.nonzero()[1], matrix[is_entry])
+        sums = np.zeros((2, self.count, self.count))
+        np.add.at(sums[0], (ours, theirs), -entries * np.abs((edges * apart).sum(axis=1)) / squared)
+        np.add.at(sums[1], (ours, theirs), entries)
+        near, carried = space.sum(sums)
+        flows = carried - carried.T
+        flows[np.abs(flows) < 1e-10 * np.abs(carried)] = 0  # round-off
+        return _tidy(np.maximum(near + near.T, 0) / 2), _tidy(flows)
 
     def _kernel(self, kernel: Kernel, coarse: Space) -> Kernel:
         if isinstance(kernel, Constant):
@@ -110,24 +137,21 @@ class Groups:
 class _Merged(Space):
     """The groups as the nodes of a space, which has no mesh."""
 
-    def __init__(self, points: Floats, weights: Floats, stiffness: Rows) -> None:
-        self.comm, self.points, self.weights, self.stiffness = (
-            MPI.COMM_SELF,
-            points,
-            weights,
-            stiffness,
-        )
-        self.nodes, self.axes, self.notes = len(weights), (), []
+    def __init__(self, points: Floats, weights: Floats, masters: Integers | None) -> None:
+        self.comm, self.points, self.weights, self.masters = MPI.COMM_SELF, points, weights, masters
+        self.nodes, self.first, self.axes, self.notes = len(weights), 0, (), []
         self.diameter = float(np.linalg.norm(np.ptp(points, axis=0)))
         self.counts, self.ids = np.array([self.nodes]), np.arange(self.nodes)
 
 
-def _labels(points: Floats, regions: Floats, area: float) -> Integers:
+def _labels(mesh: Mesh, regions: list[Floats], area: float) -> Integers:
+    points = mesh.points
+    sides = [points[:, axis] == end for axis in mesh.periodic for end in mesh.axes[axis][[0, -1]]]
     dim, low, extent = points.shape[1], points.min(axis=0), np.ptp(points, axis=0)
     along = np.maximum(np.round(extent / (area / BOXES[dim]) ** (1 / dim)), 1)
     boxes = np.minimum(np.floor((points - low) / extent * along + 1e-9), along - 1)
     labels = np.zeros(len(points), dtype=np.int64)
-    for column in (*boxes.T, *regions):
+    for column in (*boxes.T, *regions, *sides):
         labels = np.unique(
             labels * (int(column.max()) + 1) + column.astype(int), return_inverse=True
         )[1]

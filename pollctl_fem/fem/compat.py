@@ -1,5 +1,7 @@
 """The FEniCSx stack, imported in a safe order, and all that differs between its versions."""
 
+import ctypes
+import functools
 import inspect
 import os
 import signal
@@ -35,14 +37,21 @@ if np.dtype(PETSc.ScalarType) != np.float64:
     )
 
 
-def create_mesh(comm: Comm, points: Floats, cells: Integers) -> Any:
-    """A DOLFINx mesh, from the points and the counter-clockwise cells that this rank gives."""
+def create_mesh(comm: Comm, points: Floats, cells: Integers, ranks: Integers | None = None) -> Any:
+    """A DOLFINx mesh, from the points and the counter-clockwise cells that this rank gives.
+
+    The graph partitioner spreads the cells, unless `ranks` says where each one goes.
+    """
     cell = CELL_NAMES[cells.shape[1]]
     ordered = np.ascontiguousarray(cells[:, [0, 1, 3, 2]] if cell == "quadrilateral" else cells)
     domain = ufl.Mesh(element(cell, points.shape[1:]))
     create = dolfinx.mesh.create_mesh
-    name = "e" if "e" in inspect.signature(create).parameters else "domain"
-    return create(comm, cells=ordered, x=np.ascontiguousarray(points), **{name: domain})
+    name = "e" if _takes(create, "e") else "domain"
+    arguments = {"cells": ordered, "x": np.ascontiguousarray(points), name: domain}
+    if ranks is not None:
+        lists = dolfinx.cpp.graph.AdjacencyList_int32(ranks.astype(np.int32)[:, None])
+        arguments["partitioner"] = lambda *_: lists
+    return create(comm, **arguments)
 
 
 def lagrange_space(mesh: Any, family: str = "Lagrange", degree: int = 1) -> Any:
@@ -78,11 +87,34 @@ def function_space(points: Floats, cells: Integers) -> tuple[Any, Integers]:
     return space, point_of_dof
 
 
+def build_form(form: Any, options: dict[str, Any]) -> None:
+    """Compile a form into the options' cache, on this rank alone."""
+    if _takes(dolfinx.fem.form, "jit_options"):
+        scalar = np.float64 if hasattr(dolfinx.fem, "compile_form") else "double"  # from 0.8 on
+        settings = {"jit_options": options, "form_compiler_options": {"scalar_type": scalar}}
+    else:
+        settings = {"jit_params": options, "form_compiler_params": {"scalar_type": "double"}}
+    dolfinx.jit.ffcx_jit(MPI.COMM_SELF, form, **settings)
+
+
 def compile_form(form: Any, options: dict[str, Any]) -> Any:
-    known = inspect.signature(dolfinx.fem.form).parameters
-    return dolfinx.fem.form(
-        form, **{"jit_options" if "jit_options" in known else "jit_params": options}
-    )
+    name = "jit_options" if _takes(dolfinx.fem.form, "jit_options") else "jit_params"
+    return dolfinx.fem.form(form, **{name: options})
+
+
+def _takes(function: Any, argument: str) -> bool:
+    return argument in inspect.signature(function).parameters
+
+
+@functools.cache
+def petsc_function(name: str) -> int:
+    """Its address, for our C: an installed PETSc may have no headers."""
+    return ctypes.cast(ctypes.CDLL(PETSc.__file__)[name], ctypes.c_void_p).value or 0
+
+
+def nested_dissection() -> str:
+    """PETSc's name for the best such ordering that it has."""
+    return "metisnd" if PETSc.Sys.hasExternalPackage("metis") else "nd"
 
 
 def versions() -> dict[str, str]:

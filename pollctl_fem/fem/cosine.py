@@ -17,7 +17,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem.compat import PETSc
+from pollctl_fem.fem.compat import PETSc, petsc_function
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.fem.native.compiler import address
 from pollctl_fem.fem.partition import BAND, Strips
@@ -84,8 +84,7 @@ class CosineSolver:
             pc.setPythonContext(self)
             return
         for name in _PETSC_FUNCTIONS:
-            pointer = ctypes.cast(petsc[name], ctypes.c_void_p)
-            ctypes.c_void_p.in_dll(self._code, f"{name}_").value = pointer.value
+            ctypes.c_void_p.in_dll(self._code, f"{name}_").value = petsc_function(name)
         pc.setType("shell")
         petsc.PCShellSetContext(ctypes.c_void_p(pc.handle), self._plan_address)
         petsc.PCShellSetApply(ctypes.c_void_p(pc.handle), self._code.apply)

@@ -90,12 +90,12 @@ class FeedbackSweeps:
         return self._problem.forward(self._trial, stages), float(self._totals()[2])
 
     def _planning_stages(self) -> list[Step]:
-        """What follows the solve for the costates. First the curvatures are diffused like them."""
+        """What follows the solve for the costates. First the curvatures go back like them."""
         problem, loops = self._problem, self._loops
         stages: list[Step] = []
         for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
             stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
-        stages += [*problem.stepper.solving(self._curvatures), loops["refer"]]
+        stages += [*problem.stepper.solving(self._curvatures, backward=True), loops["refer"]]
         if self._returns:
             stages += [loops["send back"], *self._returns]
         return [*stages, loops["plan"]]

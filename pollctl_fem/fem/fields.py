@@ -31,6 +31,8 @@ def nodal_field(setting: Setting, space: Space, times: Floats, notes: list[str])
     """
     value = setting.value
     if isinstance(value, float):
+        if value < setting.least and not setting.signed:
+            raise InputError(f"{setting.key} must be at least {setting.least:g}, not {value:g}.")
         return np.array([value])
     if isinstance(value, str):
         with together(space.comm):
@@ -74,10 +76,13 @@ def _evaluate(setting: Setting, points: Floats, times: Floats) -> Floats:
 
 
 def _require_valid(values: Floats, setting: Setting, points: Floats, when: str) -> None:
-    bad = ~np.isfinite(values) if setting.signed else ~(np.isfinite(values) & (values >= 0))
+    bad = ~np.isfinite(values)
+    if not setting.signed:
+        bad |= values < setting.least
     if bad.any():
         node = np.where(np.isfinite(values), values, -np.inf).argmin()  # the worst
-        rule = "finite and at least 0 everywhere; max(..., 0) cuts off a negative part"
+        least = f"{setting.least:g}"
+        rule = f"finite and at least {least} everywhere; max(..., {least}) cuts off the rest"
         raise InputError(
             f"{setting.key} is {values[node]:.6g} at {place(points[node])}{when}. It must be "
             f"{'finite everywhere' if setting.signed else rule}."

@@ -11,13 +11,14 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.fem import fields
 from pollctl_fem.fem.nodal import NodalModel
 from pollctl_fem.parallel import MPI, Comm
-from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.declaration import Declaration, Transport
 from pollctl_fem.scenario.scenario import Scenario, computed_steps
+from pollctl_fem.scenario.schema import Solver
 
 _PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
 _FILL = 0.8  # the share of the memory that the faster method may plan to take
 _PER_NODE = 500  # bytes for the mesh
-_MATRIX_PER_NODE, _FACTOR_PER_NODE = 200, 1250  # bytes for each state
+_MATRIX, _MULTIGRID, _FACTOR = 300, 300, 1250  # bytes for each node and state
 _MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts them in 32 bits
 
 
@@ -49,12 +50,21 @@ class Budget:
         self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
         if settings.method != "auto":
             self._full = self._lean
-        by_cosines = scenario.domain.kind == "rectangle" and scenario.solver.method in (
-            "auto",
-            "cosine",
-        )
-        solver = _MATRIX_PER_NODE + (0 if by_cosines else _FACTOR_PER_NODE)
-        self._per_node = _PER_NODE + states * solver
+        self._settings, self._states = scenario.solver, states
+        is_even = all(_is_even(state.transport) for state in declaration.states)
+        is_plain = scenario.domain.kind == "rectangle" and is_even and not scenario.domain.periodic
+        self._by_cosines = is_plain and scenario.solver.method in ("auto", "cosine")
+
+    def solver(self, nodes: int, notes: list[str]) -> Solver:
+        """The scenario's settings, with multigrid where no factor fits."""
+        if not self._must_iterate(nodes):
+            return self._settings
+        notes.append("the memory is too short for a factor, so multigrid solves the steps, slowly")
+        return self._settings.model_copy(update={"method": "multigrid"})
+
+    def _must_iterate(self, nodes: int) -> bool:
+        may_choose = self._settings.method == "auto" and not self._by_cosines
+        return may_choose and self._with(nodes, self._lean, _FACTOR) > self.available
 
     def is_lean(self, nodes: int) -> bool:
         """Whether only the lean method fits."""
@@ -72,7 +82,12 @@ class Budget:
         return self.spare(nodes) > 8 * self._lean * nodes * steps
 
     def _bytes(self, nodes: int, held: int) -> float:
-        per_node = 8 * held * (self.steps + 1) + self._per_node
+        if self._settings.method == "multigrid" or self._must_iterate(nodes):
+            return self._with(nodes, held, _MULTIGRID)
+        return self._with(nodes, held, 0 if self._by_cosines else _FACTOR)
+
+    def _with(self, nodes: int, held: int, solver: int) -> float:
+        per_node = 8 * held * (self.steps + 1) + _PER_NODE + self._states * (_MATRIX + solver)
         return min(nodes, 10**30) * per_node + self._ranks * _PROCESS + self.for_kernels
 
     def admit(self, nodes: int) -> None:
@@ -84,6 +99,11 @@ class Budget:
                 "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "
                 "hosts."
             )
+
+
+def _is_even(transport: Transport) -> bool:
+    is_number = isinstance(transport.diffusion.value, float)
+    return is_number and not transport.velocity and not transport.borders
 
 
 def capacity(comm: Comm) -> float:

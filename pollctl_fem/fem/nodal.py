@@ -24,7 +24,7 @@ from pollctl_fem.model.feedback import Feedback, reference
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.optimality import Optimality
 from pollctl_fem.model.pontryagin import BestResponse
-from pollctl_fem.model.symbols import Expr, Form, names_in, slope, ufl
+from pollctl_fem.model.symbols import Expr, Form, names_in, slope, summands, ufl
 from pollctl_fem.scenario.layout import FINAL
 
 _MOST_REMEMBERED = 16
@@ -48,7 +48,13 @@ class NodalModel:
         pace = forms.dt * stability.pace(self.jacobian)
         stiff = {"step pace": density(pace), "excess pace": total(ufl.max_value(pace - 1, 0))}
         totals = {f"total {name}": total(integrand) for name, integrand in forms.totals.items()}
+        balance = {}
+        for name, rate in forms.rates.items():
+            for way, sign in (("added", 1), ("removed", -1)):
+                parts = [ufl.max_value(sign * part, 0) for part in summands(rate)]
+                balance[f"{way} {name}"] = total(sum(parts))
         others = {"pace": Specification(stiff, derivatives=True), "totals": Specification(totals)}
+        others["balance"] = Specification(balance)
         return Library(self._forward() | self._backward() | others)
 
     def _forward(self) -> dict[str, Specification]:

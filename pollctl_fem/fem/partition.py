@@ -1,4 +1,7 @@
-"""Which rank owns which nodes. Each keeps its own in the order of the mesh."""
+"""Which rank has which cells and nodes. Each keeps its own nodes in the order of the mesh.
+
+DOLFINx's graph partitioner cuts a mesh. A rectangle is cut into the strips that its solver needs.
+"""
 
 from dataclasses import dataclass
 
@@ -8,24 +11,33 @@ from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.geometry.mesh import Mesh
 
 BAND = 16  # the most rows between two separators; LANES in cosine.c
+_FEWEST_CELLS = 16  # for each rank, below which a graph partitioner may fail
 
 
-def partition(mesh: Mesh, ranks: int) -> list[Integers]:
+def ranks_of_cells(mesh: Mesh, ranks: int) -> Integers | None:
+    """None leaves it to the graph partitioner."""
+    if ranks == 1:
+        return None
     if len(mesh.axes) == 2:
-        strips = Strips(mesh.axes, ranks)
-        return [strips.nodes(rank) for rank in range(ranks)]
-    return _bisect(mesh.points, np.arange(len(mesh.points)), ranks)
+        owners = np.empty(len(mesh.points), dtype=np.int64)
+        for rank in range(ranks):
+            owners[Strips(mesh.axes, ranks).nodes(rank)] = rank
+        return owners[mesh.cells[:, 0]]
+    if mesh.dim == 1 or len(mesh.cells) < _FEWEST_CELLS * ranks:
+        return np.arange(len(mesh.cells)) * ranks // len(mesh.cells)
+    return None
 
 
-def _bisect(points: Floats, nodes: Integers, parts: int) -> list[Integers]:
-    """Equal, compact parts: cut across the longer side, and repeat."""
-    if parts == 1 or len(nodes) == 0:
-        return [np.sort(nodes)] * parts
-    along = points[nodes, np.ptp(points[nodes], axis=0).argmax()]
-    left, right = np.split(
-        nodes[along.argsort(kind="stable")], [len(nodes) * (parts // 2) // parts]
+def nodes_by_rank(mesh: Mesh, cells: list[Integers]) -> list[Integers]:
+    """From each rank's cells. A shared node goes to the lowest rank, for fem/dissection.py."""
+    if len(mesh.axes) == 2:
+        return [Strips(mesh.axes, len(cells)).nodes(rank) for rank in range(len(cells))]
+    owners = np.empty(len(mesh.points), dtype=np.int64)
+    for rank in reversed(range(len(cells))):
+        owners[cells[rank]] = rank
+    return np.split(
+        np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners, None, len(cells)))[:-1]
     )
-    return _bisect(points, left, parts // 2) + _bisect(points, right, parts - parts // 2)
 
 
 @dataclass(frozen=True)

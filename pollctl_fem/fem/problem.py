@@ -16,17 +16,19 @@ from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
+from pollctl_fem.fem.transport import Operator, Transports
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import Choice, PythonModel, choose
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.symbols import Symbols, names_in
+from pollctl_fem.model.system import System
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.parallel import Comm, root_first, together
 from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.expressions import coordinates
 from pollctl_fem.scenario.layout import FINAL
-from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
+from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare, require_short_step
 from pollctl_fem.scenario.schema import Solver
 
 
@@ -35,6 +37,7 @@ class Ground:
     """All of a problem that depends on its nodes."""
 
     space: Space
+    operators: list[Operator]  # the transport of each state
     inside: Floats  # the controls' regions
     initial: Floats
     kernels: dict[str, kernels.Kernel]
@@ -79,8 +82,11 @@ class Problem:
             comm, lambda: build_mesh(self.gathered.domain, self.memory.admit)
         )
         self.notes = list(space.notes)
+        system = self.choice.model if isinstance(self.choice.model, System) else None
+        self.transports = Transports(space, declaration, system, self.notes)
         if self.scenario.states is not None:
-            self.notes += names.unused(declaration, self.forms.uses())
+            moving = {own.name: own.parameters for own in self.transports.own_forms.values()}
+            self.notes += names.unused(declaration, {**self.forms.uses(), **moving})
         inside, held = regions(space, declaration), {}
         for spillover in declaration.spillovers:
             given = self.python_kernels.get(spillover.name)
@@ -93,6 +99,7 @@ class Problem:
         varying = {"x", "y", *(n for n, p in self.forms.parameters.items() if p.kind == "field")}
         self.ground = Ground(
             space=space,
+            operators=self.transports.operators,
             inside=inside,
             initial=initial,
             kernels=held,
@@ -101,8 +108,9 @@ class Problem:
         )
         with explain_depth():
             root_first(comm, lambda: self.nodal.sweeps)
-        self.stepper = self._stepper(scenario.solver)
-        self.notes += [f"PETSc did not use solver.options.{n}" for n in self.stepper.unused_options]
+        self.stepper = self._stepper(self.memory.solver(space.nodes, self.notes))
+        unused = self.stepper.solver.unused_options
+        self.notes += [f"PETSc did not use solver.options.{name}" for name in unused]
         self._allocate()
 
     def on(self, ground: Ground) -> Self:
@@ -128,6 +136,7 @@ class Problem:
         # Freeing is collective, and an unforeseen error may be this rank's alone.
         if kind is None or issubclass(kind, PollctlError) or self.comm.size == 1:
             self.stepper.close()
+            self.space.release()
 
     @property
     def trusted_steps(self) -> int:
@@ -141,17 +150,23 @@ class Problem:
         """What the compiled loops read, by name."""
         return self._fixed | named("", self.layout.controls, policy)
 
-    def forward(self, policy: Floats, choosing: Sequence[Step] = ()) -> Value | None:
+    def forward(
+        self, policy: Floats, choosing: Sequence[Step] = (), then: Sequence[Step] = ()
+    ) -> Value | None:
         """Sweep forward, and keep the states. None says that something is not finite, and the
-        rows of `sums` then show at which step. `choosing` may write each step's controls."""
+        rows of `sums` then show at which step.
+
+        `choosing` may write each step's controls, and `then` follows each step's solve.
+        """
         self.sweeps += 1
         controls = self._controls_of(policy)
         stages: list[Step] = [*choosing, self._bound("send", controls)]
         if self.kernels:
             stages += [*self._deliveries, self._bound("receive", controls)]
+        stages += [*self._solving_forward, *then]
         self.sums[:] = 0
         try:
-            self.stepper.march([*stages, *self._solving_forward], range(self.first, self.steps))
+            self.stepper.march(stages, range(self.first, self.steps))
         except PollctlError:
             if np.isfinite(self.space.sum(self.sums)).all():  # else that is the likelier cause
                 raise
@@ -174,15 +189,16 @@ class Problem:
         loop: str = "backward",
         outputs: Arrays | None = None,
         then: Sequence[Step] = (),
+        first: Sequence[Step] = (),
     ) -> None:
         """Sweep backward from the states of `policy`, which must be the last one evaluated.
 
-        `then` follows each step n, while `costate` is that of time n + 1.
+        `first` and `then` go before and after each step n, while `costate` is that of time n + 1.
         """
         arrays = {**self._scratch, **self._controls_of(policy), **(outputs or {})}
-        stages: list[Step] = (
-            [self._bound("send back", arrays), *self._returns] if self.kernels else []
-        )
+        stages = list(first)
+        if self.kernels:
+            stages += [self._bound("send back", arrays), *self._returns]
         stages += [self._bound(loop, arrays), *then]
         self._bound("terminal", {})(self.steps)
         self.march_back(stages)
@@ -196,7 +212,7 @@ class Problem:
     def costates(self, policy: Floats) -> Floats:
         costates = np.empty_like(self.states)
         self.backward(policy, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
-        self.stepper.solve(costates[0])
+        self.stepper.solve(costates[0], backward=True)
         return costates
 
     def totals(self, policy: Floats) -> dict[str, Floats]:
@@ -232,8 +248,7 @@ class Problem:
         self.steps, self.times = steps, np.arange(steps + 1, dtype=np.float64) * self.dt
 
     def _stepper(self, settings: Solver) -> Stepper:
-        kappas = [self.dt * state.diffusion.value for state in self.declaration.states]
-        return Stepper(self.space, kappas, settings)
+        return Stepper(self.space, self.ground.operators, self.dt, settings)
 
     def _data(self) -> dict[str, Floats]:
         data = {}
@@ -242,6 +257,11 @@ class Problem:
         at_horizon = names_in(self.forms.final)
         for name, setting in self.declaration.parameters.items():
             data[name] = self.field(setting, self.times if name in at_horizon else self.times[:-1])
+        peaks = {}
+        for name, setting in self.declaration.parameters.items():
+            if not isinstance(setting.value, float):
+                peaks[setting.key] = self.space.largest(data[name])
+        require_short_step(self.scenario, peaks)
         return data
 
     def _allocate(self) -> None:
@@ -259,7 +279,7 @@ class Problem:
         self._loops: dict[str, Loop] = {}
         self._named_policy = None
         self._solving_forward = self.stepper.solving(self.states[1:])
-        self._solving_back = self.stepper.solving(self.costate)
+        self._solving_back = self.stepper.solving(self.costate, backward=True)
         self._deliveries, self._returns = [], []
         for name, one in self.kernels.items():
             sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]

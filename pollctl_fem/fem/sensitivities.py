@@ -4,10 +4,12 @@ At an optimum the policy's own response does not count (the envelope theorem), s
 derivative of the Lagrangian, summed along one adjoint sweep. With λ the costates:
 
     a parameter a      Δt Σ_n m·∂H/∂a + m·∂final/∂a
-    a diffusion        −Δt Σ_n λ^(n+1)·S x^(n+1)
+    of the transport   Δt Σ_n λ^(n+1)·(∂b − ∂K x^(n+1)), and for a fixed value what it holds up
     an initial state   m·(λ^1 + Δt ∂H/∂x), which the sweep leaves as its last right-hand side
     a constant kernel  Δt Σ_n (m·source) (m·∂H/∂r)
     a bound            Δt Σ_n m·(the part of the gradient that presses on it)
+
+K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b.
 """
 
 from collections import defaultdict
@@ -15,11 +17,12 @@ from collections import defaultdict
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.fem.native.loops import named
+from pollctl_fem.fem.native.loops import Step, named
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.stepper import block_matrix
 from pollctl_fem.parallel import root_first
 from pollctl_fem.scenario.declaration import Declaration, Setting
+
+_NUDGE = 1e-4  # of a key of the transport, relative to its value
 
 
 def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
@@ -36,20 +39,7 @@ def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
     library = root_first(problem.comm, lambda: problem.nodal.sensitivities)
     running = library.loop("running", arrays).bind({})
 
-    stiffness = block_matrix(space, 0.0, [1.0] * len(declaration.states))
-    state, flux = stiffness.createVecs()
-    by_diffusion = np.zeros(len(declaration.states))
-
-    def add_fluxes(n: int) -> None:
-        state.array_w[:] = problem.states[n + 1].ravel()
-        stiffness.mult(state, flux)
-        by_diffusion[:] -= dt * (problem.costate * flux.array_r.reshape(problem.costate.shape)).sum(
-            axis=1
-        )
-
-    problem.backward(policy, then=[running, add_fluxes])
-    for item in (state, flux, stiffness):
-        item.destroy()
+    by_transport = _transport(problem, policy, running)
     library.loop("final", arrays).bind({})(problem.steps)
 
     space.sum(sums)
@@ -58,10 +48,8 @@ def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
         by_number[len(numbers) :] = 0
     found = list(zip([*numbers.values(), *bounds.values()], by_number, strict=True))
     by_initial = space.sum(problem.stepper.rhs.sum(axis=1))
-    for one, initial, diffusion in zip(
-        declaration.states, by_initial, space.sum(by_diffusion), strict=True
-    ):
-        found += [(one.initial, initial), (one.diffusion, diffusion)]
+    found += zip((state.initial for state in declaration.states), by_initial, strict=True)
+    found += by_transport
     by_kernel = dt * space.sum(flows).prod(axis=0).sum(axis=0).ravel()
     for spillover, derivative in zip(declaration.spillovers, by_kernel, strict=True):
         if problem.kernels[spillover.name].uniform:
@@ -72,6 +60,38 @@ def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
         if setting.key and isinstance(setting.value, float):
             by_key[setting.key] += -float(derivative) if setting.complement else float(derivative)
     return dict(sorted(by_key.items()))
+
+
+def _transport(problem: Problem, policy: Floats, running: Step) -> list[tuple[Setting, float]]:
+    """Sweep backward, with `running` after each step, for the derivatives by the transport."""
+    space, transports, dt = problem.space, problem.transports, problem.dt
+    pattern = transports.operators[0].rows  # the same for every state
+    rows, pairs = pattern.rows, np.zeros((len(problem.costate), len(pattern.values)))
+    costates, worths = np.zeros((2, *problem.costate.shape))  # summed over the steps, like pairs
+
+    found = []
+    with space.reader(pattern.columns) as read:
+
+        def add(n: int) -> None:
+            costates[:] += problem.costate
+            worths[:] += problem.stepper.rhs
+            for own, costate, x in zip(pairs, problem.costate, problem.states[n + 1], strict=True):
+                own += costate[rows] * read(x)
+
+        problem.backward(policy, then=[running], first=[add])
+        for row, state in enumerate(problem.declaration.states):
+            pulls = dt * costates[row, rows] * transports.operators[row].rows.values
+            for setting in transports.settings[state.name]:
+                if not (setting.key and isinstance(setting.value, float)):
+                    continue
+                up = _NUDGE * (abs(setting.value) or _NUDGE)
+                down = -up if setting.value or setting.signed else 0.0
+                high, low = (transports.varied(state, setting.key, by) for by in (up, down))
+                change = dt * costates[row] @ (high.inflow - low.inflow)
+                change -= dt * pairs[row] @ (high.rows.values - low.rows.values)
+                change += worths[row] @ (high.held - low.held) - pulls @ read(high.held - low.held)
+                found.append((setting, space.comm.allreduce(float(change)) / (up - down)))
+    return found
 
 
 def _bounds(declaration: Declaration) -> dict[str, Setting]:

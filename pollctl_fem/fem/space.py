@@ -1,43 +1,60 @@
 """The lumped first-order space, spread over the ranks."""
 
 from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
-from pollctl_fem.fem.assembly import Patch, assemble
-from pollctl_fem.fem.partition import partition
+from pollctl_fem.fem import compat, partition
+from pollctl_fem.fem.assembly import Assembler
+from pollctl_fem.fem.compat import PETSc
+from pollctl_fem.fem.sparse import Rows
+from pollctl_fem.geometry import borders
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.parallel import MPI, Comm, only_root, root_first
+from pollctl_fem.model.forms import mass
+from pollctl_fem.parallel import MPI, Comm, only_root
 
 
 class Space:
-    """Each rank holds values at its own nodes, with no ghosts. Rank 0 also holds the mesh.
+    """Each rank holds values at its own nodes, with no ghosts. Rank 0 also holds the whole mesh.
 
-    Whole fields are in the mesh's node order, which does not depend on the number of ranks.
+    Whole fields are in the mesh's node order, which does not depend on the number of ranks. The
+    nodes of two joined sides stay apart here, and fem/constraints.py gives them one value.
     """
 
     def __init__(self, comm: Comm, make_mesh: Callable[[], Mesh]) -> None:
         self.comm = comm
         self._mesh = mesh = only_root(comm, make_mesh)
-        parts = partition(mesh, comm.size) if mesh else []
-        self.order = (
-            np.concatenate(parts) if mesh else np.empty(0, int)
-        )  # the ranks' nodes, end to end
-        facts = (mesh.axes, mesh.notes, np.array([*map(len, parts)])) if mesh else None
-        self.axes, self.notes, self.counts = comm.bcast(facts)
-        self.diameter: float = comm.bcast(mesh.diameter if mesh else None)
-        self.nodes = int(self.counts.sum())
-        self.ids: Integers = comm.scatter(parts)
+        facts = (mesh.axes, mesh.notes, mesh.diameter, mesh.periodic) if mesh else None
+        self.axes, self.notes, self.diameter, periodic = comm.bcast(facts)
+        self.assembler = Assembler(_distributed(comm, mesh))
 
-        patch = comm.scatter(list(_patches(mesh, parts)) if mesh else None)
-        self.points: Floats = patch.points[patch.owned]
-        self.weights, self.stiffness = root_first(comm, lambda: assemble(patch))
+        cells = comm.gather(self.assembler.nodes) or []
+        parts = partition.nodes_by_rank(mesh, cells) if mesh else []
+        self.order = np.concatenate(parts or [np.empty(0, int)])  # the node at each position
+        self.counts: Integers = comm.bcast(np.array([*map(len, parts)]))
+        self.nodes, self.first = int(self.counts.sum()), int(self.counts[: comm.rank].sum())
+        self.ids: Integers = comm.scatter(parts)
+        positions = np.argsort(self.order)
+        # The positions of the corners of this rank's cells.
+        self.corners = comm.scatter([positions[own].astype(PETSc.IntType) for own in cells])
+        self.points: Floats = comm.scatter([mesh.points[own] for own in parts] if mesh else None)
+        self.weights = self.summed(
+            self.assembler.vectors(mass(self.assembler.test, self.assembler.dx))
+        )
+        self.masters: Integers | None = None  # the position whose value each node has
+        if periodic:
+            self.masters = self.scatter(lambda: positions[borders.masters(self.mesh)]).astype(int)
 
     @property
     def mesh(self) -> Mesh:
         assert self._mesh is not None, "only rank 0 holds the mesh"
         return self._mesh
+
+    def release(self) -> None:
+        """Let go of DOLFINx's mesh, whose communicators are scarce. Nothing is assembled then."""
+        vars(self).pop("assembler", None)
 
     def sum(self, values: Floats) -> Floats:
         """Add the ranks' arrays, in place."""
@@ -47,6 +64,9 @@ class Space:
 
     def integral(self, field: Floats) -> float:
         return self.comm.allreduce(float(field @ self.weights))
+
+    def largest(self, values: Floats | Integers) -> float:
+        return self.comm.allreduce(float(values.max()) if values.size else -np.inf, MPI.MAX)
 
     def gather(self, field: Floats) -> Floats:
         """The whole field on rank 0, and an empty array elsewhere."""
@@ -63,7 +83,7 @@ class Space:
         """The whole field on every rank."""
         return self.comm.bcast(self.gather(field))
 
-    def scatter(self, make_field: Callable[[], Floats | Flags]) -> Floats:
+    def scatter(self, make_field: Callable[[], Floats | Flags | Integers]) -> Floats:
         """This rank's share of an array that rank 0 makes, whose last axis is the nodes."""
         whole = only_root(self.comm, make_field)
         shares = None
@@ -71,20 +91,55 @@ class Space:
             shares = np.split(whole[..., self.order], np.cumsum(self.counts)[:-1], axis=-1)
         return np.ascontiguousarray(self.comm.scatter(shares), dtype=float)
 
+    @contextmanager
+    def reader(self, positions: Integers) -> Iterator[Callable[[Floats], Floats]]:
+        """A function that reads a field at some positions, whichever ranks own them."""
+        own, wanted = self._vector(), PETSc.Vec().createSeq(positions.size, comm=PETSc.COMM_SELF)
+        indices = PETSc.IS().createGeneral(positions.ravel().astype(PETSc.IntType), PETSc.COMM_SELF)
+        scatter = PETSc.Scatter().create(own, indices, wanted, None)
 
-def _patches(mesh: Mesh, parts: list[Integers]) -> Iterator[Patch]:
-    positions = np.argsort(np.concatenate(parts))
-    owners = np.repeat(np.arange(len(parts)), [*map(len, parts)])[positions][mesh.cells]
-    # Each (rank, cell) once, sorted by rank. Most cells lie within one rank.
-    count, new = len(mesh.cells), owners != owners[:, :1]
-    new[:, 0] = True
-    pairs = np.sort(owners[new] * count + new.nonzero()[0])
-    pairs = pairs[np.diff(pairs, prepend=-1) > 0]
-    shares = np.split(pairs % count, np.searchsorted(pairs, count * np.arange(1, len(parts))))
-    local = np.empty(len(positions), dtype=np.int64)
-    for own, share in zip(parts, shares, strict=True):
-        cells = mesh.cells[share]
-        nodes = np.sort(cells, axis=None)
-        nodes = nodes[np.diff(nodes, prepend=-1) > 0]
-        local[nodes] = np.arange(len(nodes))
-        yield Patch(mesh.points[nodes], local[cells], local[own], positions[nodes])
+        def read(field: Floats) -> Floats:
+            own.array_w[:] = field
+            scatter.scatter(own, wanted)
+            return wanted.array_r.reshape(positions.shape).copy()
+
+        yield read
+        for item in (scatter, indices, wanted, own):
+            item.destroy()
+
+    def summed(self, vectors: Floats) -> Floats:
+        """The sum of the cells' vectors, at this rank's nodes."""
+        vector = self._vector()
+        vector.setValues(self.corners.ravel(), vectors.ravel(), addv=True)
+        vector.assemble()
+        values = vector.array_r.copy()
+        vector.destroy()
+        return values
+
+    def summed_rows(self, matrices: Floats) -> Rows:
+        """The sum of the cells' matrices. It has the same pattern whatever their values."""
+        own, corners = len(self.ids), self.corners.shape[1]
+        most = (1 + (corners - 1) * self.summed(np.ones(self.corners.shape))).astype(PETSc.IntType)
+        room = (np.minimum(most, own), np.minimum(most, self.nodes - own)) if own else 0
+        matrix = PETSc.Mat().createAIJ([(own, self.nodes)] * 2, nnz=room, comm=self.comm)
+        if len(self.corners):
+            flat = matrices.reshape(len(matrices), -1)
+            matrix.setValuesRCV(self.corners, self.corners, flat, addv=True)
+        matrix.assemble()
+        starts, columns, values = matrix.getValuesCSR()
+        matrix.destroy()
+        return Rows(starts, columns, values, self.first)
+
+    def _vector(self) -> PETSc.Vec:
+        return PETSc.Vec().createMPI((len(self.ids), self.nodes), comm=self.comm)
+
+
+def _distributed(comm: Comm, mesh: Mesh | None) -> object:
+    """The mesh of rank 0 as a DOLFINx mesh on all the ranks."""
+    ranks = partition.ranks_of_cells(mesh, comm.size) if mesh else None
+    facts = (mesh.dim, mesh.cells.shape[1], ranks is None) if mesh else None
+    dim, corners, is_for_dolfinx = comm.bcast(facts)
+    if mesh is None:
+        mesh = Mesh(np.empty((0, dim)), np.empty((0, corners), dtype=np.int64))
+        ranks = None if is_for_dolfinx else np.empty(0, dtype=np.int64)
+    return compat.create_mesh(comm, mesh.points, mesh.cells, ranks)

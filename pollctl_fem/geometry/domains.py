@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 
 from pollctl_fem.geometry.mesh import Mesh, grid, refined
 from pollctl_fem.scenario.objects import FromPython
@@ -13,7 +14,7 @@ def build_mesh(domain: Domain, admit: Callable[[int], object] = lambda nodes: No
     if domain.cells:
         counts = [count * 2**domain.refine for count in domain.cells]
         admit(math.prod(count + 1 for count in counts))
-        return grid(domain.sides, counts)
+        return replace(grid(domain.sides, counts), periodic=domain.joined_axes)
     if isinstance(domain.mesh, FromPython):
         from pollctl_fem.geometry.given import given_mesh
 

@@ -19,6 +19,8 @@ class Mesh:
     groups: dict[str, Integers] = field(default_factory=dict)  # the nodes of each physical group
     projection: str | None = None  # the CRS of x and y
     notes: tuple[str, ...] = ()  # what was changed on the way from the file
+    edge_groups: dict[str, Integers] = field(default_factory=dict)  # tagged edges: (edges, 2)
+    periodic: tuple[int, ...] = ()  # the axes of a grid along which its opposite sides are joined
 
     @property
     def dim(self) -> int:
@@ -39,9 +41,16 @@ class Mesh:
         return np.stack([self.cells, np.roll(self.cells, -1, axis=1)], axis=-1)
 
     def boundary(self) -> Integers:
-        """The edges that belong to one cell only: (edges, 2)."""
-        edges, counts = np.unique(np.sort(self.edges().reshape(-1, 2)), axis=0, return_counts=True)
-        return edges[counts == 1]
+        """The edges that belong to one cell only: (edges, 2). In 1D, the ends: (ends, 1)."""
+        edges = self.cells.reshape(-1, 1) if self.dim == 1 else self.edges().reshape(-1, 2)
+        _, first, counts = np.unique(edge_keys(edges), return_index=True, return_counts=True)
+        return np.sort(edges[first[counts == 1]])
+
+
+def edge_keys(edges: Integers) -> Integers:
+    """A number for each edge, whichever way it runs. The last axis has its ends."""
+    first, last = edges[..., 0].astype(np.int64), edges[..., -1].astype(np.int64)
+    return np.minimum(first, last) * 2**31 + np.maximum(first, last)
 
 
 def grid(sides: list[tuple[float, float]], counts: list[int]) -> Mesh:
@@ -96,4 +105,9 @@ def refined(mesh: Mesh) -> Mesh:
     for name, members in mesh.groups.items():
         inside = np.isin(np.arange(len(mesh.points)), members)
         groups[name] = np.flatnonzero(np.hstack([inside, *(inside[n].all(1) for n in parents)]))
-    return replace(mesh, points=points, cells=cells, groups=groups)
+    edge_groups, keys = {}, edge_keys(edges)
+    for name, tagged in mesh.edge_groups.items():
+        halved = np.flatnonzero(np.isin(keys, edge_keys(tagged)))
+        middles = len(mesh.points) + halved.repeat(2)
+        edge_groups[name] = np.column_stack([edges[halved].ravel(), middles])
+    return replace(mesh, points=points, cells=cells, groups=groups, edge_groups=edge_groups)

@@ -45,9 +45,13 @@ def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
         name: np.flatnonzero(np.isin(used, twin[np.concatenate([part.ravel() for part in parts])]))
         for name, parts in content.groups.items()
     }
-    return Mesh(
-        points[used], renumbered.reshape(cells.shape), (), groups, _checked_crs(crs), tuple(notes)
-    )
+    edge_groups = {}
+    for name, parts in content.edge_groups.items():
+        ends = np.vstack([part[:, :2] for part in parts])
+        ends = twin[ends[((ends >= 0) & (ends < len(twin))).all(axis=1)]]
+        edge_groups[name] = np.searchsorted(used, ends[np.isin(ends, used).all(axis=1)])
+    cells = renumbered.reshape(cells.shape)
+    return Mesh(points[used], cells, (), groups, _checked_crs(crs), tuple(notes), edge_groups)
 
 
 def _first_twins(points: Floats, used: Integers) -> Integers:

@@ -13,28 +13,32 @@ from pollctl_fem.scenario.values import SPACE, CsvField, Group, Nodes, RegionVal
 
 def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
     """The flag of each node. Only "none" may be empty."""
+    inside = marked_nodes(region, mesh, key)
+    if not inside.any() and region != "none":
+        raise InputError(
+            f"{key} holds no node of the mesh, which spans {describe_extent(mesh)}. Enlarge the "
+            'region, refine the mesh, or write "none".'
+        )
+    return inside
+
+
+def marked_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
     if region in ("all", "none"):
         return np.full(len(mesh.points), region == "all")
     if isinstance(region, Group):
-        inside = _group(str(region.group), mesh, key)
-    elif isinstance(region, Shape):
-        inside = _shape(region, mesh)
-    elif isinstance(region, FromPython):
-        inside = _marked(region, mesh, key)
-    elif isinstance(region, Nodes):
-        inside = _listed(region, mesh)
-    else:
-        inside = Expression(region, SPACE).at(mesh.points) != 0
-    if not inside.any():
-        low, high = mesh.points.min(axis=0), mesh.points.max(axis=0)
-        spans = " and ".join(
-            f"{a:.4g} ≤ {x} ≤ {b:.4g}" for x, a, b in zip("xy", low, high, strict=False)
-        )
-        raise InputError(
-            f"{key} holds no node of the mesh, which spans {spans}. Enlarge the region, refine "
-            'the mesh, or write "none".'
-        )
-    return inside
+        return _group(str(region.group), mesh, key)
+    if isinstance(region, Shape):
+        return _shape(region, mesh)
+    if isinstance(region, FromPython):
+        return _marked(region, mesh, key)
+    if isinstance(region, Nodes):
+        return _listed(region, mesh)
+    return Expression(region, SPACE).at(mesh.points) != 0
+
+
+def describe_extent(mesh: Mesh) -> str:
+    spans = zip("xy", mesh.points.min(axis=0), mesh.points.max(axis=0), strict=False)
+    return " and ".join(f"{low:.4g} ≤ {name} ≤ {high:.4g}" for name, low, high in spans)
 
 
 def _marked(region: FromPython, mesh: Mesh, key: str) -> Flags:

@@ -6,9 +6,9 @@ With λ the costates at the end of the step, and r the spillovers:
     returned(x') = ∫ φ(x', x) ∂H/∂r (x) dx
 
 So `returned` is what a unit sent from here is worth, wherever it lands. A step backward has the
-matrix of the step forward, and the gradient of the objective by a control u is ∂H/∂u:
+transpose of the step forward, and the gradient of the objective by a control u is ∂H/∂u:
 
-    (M + Δt d S) λ_earlier = M (λ + Δt ∂H/∂x)        from M ∂final/∂x at the horizon
+    (M + Δt Kᵀ) λ_earlier = M (λ + Δt ∂H/∂x)        from M ∂final/∂x at the horizon
 """
 
 from collections.abc import Iterable

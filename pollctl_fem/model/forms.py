@@ -2,20 +2,24 @@
 
 For each state x, with its rate G taken at the old time:
 
-    (M + Δt d S) x_new = M (x + Δt G)
+    (M + Δt K) x_new = M (x + Δt G) + Δt b
 
-`dx` is the vertex rule, which lumps the mass M. A kernel turns the `emission` of each spillover
-into the coefficient of that name.
+`dx` is the vertex rule, which lumps the mass M. model/transport.py has K and b. A kernel turns the
+`emission` of each spillover into the coefficient of that name.
 """
 
+import contextlib
 from collections.abc import Collection, Mapping
 from dataclasses import replace
 from typing import Any
 
+from pollctl_fem.errors import InputError
 from pollctl_fem.model import mistakes
 from pollctl_fem.model.choice import Choice
 from pollctl_fem.model.overflow import without_overflow
-from pollctl_fem.model.symbols import Expr, Form, Kind, Symbols, fingerprint, names_in, ufl
+from pollctl_fem.model.symbols import Expr, Form, Kind, Symbols, element, fingerprint, names_in, ufl
+from pollctl_fem.model.system import System
+from pollctl_fem.model.transport import coordinates
 from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.layout import FINAL
@@ -41,7 +45,7 @@ class Forms:
         quantities = {**self.states, **self.controls, **self.parameters, **self.spillovers}
         quantities |= {**self.new(["x", "y"]), "t": self.t}
 
-        system = choice.system(symbols)
+        self._system = system = choice.system(symbols)
         self.equations = equations = mistakes.equations_of(system, quantities, declaration)
         self.rates = {name: without_overflow(equations.rates[name]) for name in self.states}
         self.sources = {name: without_overflow(equations.sources[name]) for name in self.spillovers}
@@ -94,14 +98,29 @@ class Forms:
 
     def fingerprint(self) -> str:
         """Equal for models with equal equations, whatever their classes are called."""
-        return fingerprint(sorted(self.by_key().items(), key=lambda item: item[0]))
+        named = sorted(self.by_key().items(), key=lambda item: item[0])
+        return fingerprint([*named, *((signature, 0) for signature in self._own_transport())])
+
+    def _own_transport(self) -> list[str]:
+        """The signature of each form that the system gives, in each dimension where it can."""
+        if type(self._system).transport is System.transport:
+            return []
+        found = []
+        for cell, dim in (("interval", 1), ("triangle", 2)):
+            space = ufl.FunctionSpace(ufl.Mesh(element(cell, (dim,))), element(cell))
+            given = {name: ufl.Coefficient(space) for name in self.parameters}
+            given |= coordinates(space.ufl_domain(), dim)
+            trial, test = ufl.TrialFunction(space), ufl.TestFunction(space)
+            for state in self.states:
+                with contextlib.suppress(InputError):  # which the problem's own mesh will raise
+                    if form := mistakes.transport_of(self._system, state, trial, test, given):
+                        used = [
+                            name for name in self.parameters if given[name] in form.coefficients()
+                        ]
+                        found.append(f"{state} {used} {form.signature()}")
+        return found
 
 
 def mass(v: Expr, dx: Any) -> Form:
     """The diagonal of the lumped mass matrix."""
     return v * dx
-
-
-def stiffness(u: Expr, v: Expr) -> Form:
-    """Exact on intervals, triangles and parallelograms. No flux crosses the boundary."""
-    return ufl.inner(ufl.grad(u), ufl.grad(v)) * ufl.dx(metadata={"quadrature_degree": 3})

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from pollctl_fem.errors import InputError, PollctlError, suggest
 from pollctl_fem.model.paper import Model, with_attributes
-from pollctl_fem.model.symbols import Expr, Symbols, parts, ufl
+from pollctl_fem.model.symbols import Expr, Form, Symbols, is_multilinear, parts, ufl
 from pollctl_fem.model.system import Equations, System
 from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
@@ -65,18 +65,7 @@ def equations_of(
 ) -> Equations:
     """Call the system with the quantities that it asks for, and check what it returns."""
     method = f"{type(system).__name__}.equations"
-    arguments = {}
-    for name, parameter in inspect.signature(system.equations).parameters.items():
-        if parameter.kind is parameter.VAR_KEYWORD:
-            arguments = dict(quantities)
-        elif name in quantities:
-            arguments[name] = quantities[name]
-        elif (
-            parameter.kind is not parameter.VAR_POSITIONAL and parameter.default is parameter.empty
-        ):
-            raise InputError(
-                f"{method} takes {name!r}, which is not declared. {suggest(name, quantities)}"
-            )
+    arguments = _asked_for(inspect.signature(system.equations).parameters, quantities, method)
     with _explained(method):
         found = system.equations(**arguments)
     if not isinstance(found, Equations):
@@ -98,6 +87,51 @@ def equations_of(
         return Equations(**tables, final=_scalar(found.final))
 
 
+def transport_of(
+    system: System, state: str, trial: Expr, test: Expr, quantities: Mapping[str, Expr]
+) -> Form | None:
+    """The same for the system's own transport. `quantities` has those that do not vary in time."""
+    method = f"{type(system).__name__}.transport"
+    wanted = list(inspect.signature(system.transport).parameters.items())
+    if len(wanted) < 3:
+        raise InputError(f"{method} must take the state's name, a trial and a test function.")
+    hint = " Transport may use x, y and the parameters that do not vary in time."
+    arguments = _asked_for(dict(wanted[3:]), quantities, method, hint)
+    with _explained(method):
+        form = system.transport(state, trial, test, **arguments)
+        if form is None or (isinstance(form, ufl.Form) and form.empty()):
+            return None
+        if isinstance(form, ufl.Form) and form.arguments() == (test, trial):
+            kinds = {part.integral_type() for part in form.integrals()}
+            if kinds <= {"cell", "exterior_facet"} and is_multilinear(form):
+                return form
+    raise InputError(
+        f"{method} must return None, or a form over dx and ds that is linear in the trial and the "
+        "test function, such as inner(grad(trial), grad(test)) * dx."
+    )
+
+
+def _asked_for(
+    wanted: Mapping[str, inspect.Parameter],
+    quantities: Mapping[str, Expr],
+    method: str,
+    hint: str = "",
+) -> dict[str, Expr]:
+    arguments = {}
+    for name, parameter in wanted.items():
+        if parameter.kind is parameter.VAR_KEYWORD:
+            arguments = dict(quantities)
+        elif name in quantities:
+            arguments[name] = quantities[name]
+        elif (
+            parameter.kind is not parameter.VAR_POSITIONAL and parameter.default is parameter.empty
+        ):
+            raise InputError(
+                f"{method} takes {name!r}, which is not declared.{hint} {suggest(name, quantities)}"
+            )
+    return arguments
+
+
 def _require_one_each(
     method: str, table: str, given: Mapping[str, Expr], declared: list[str]
 ) -> None:
@@ -117,7 +151,7 @@ def _scalar(value: Expr) -> Expr:
     if any(isinstance(part, ufl.classes.CompoundDerivative) for part in parts(expression)):
         raise InputError(
             "the model uses a derivative in space, which is not pointwise. Write it in the values "
-            "at each place alone."
+            "at each place alone, or in the `transport` of a pollctl_fem.System."
         )
     return expression
 

@@ -1,11 +1,12 @@
 """The model of Aniţa, Capasso and Scacchi (arXiv:2510.27393).
 
     k_t = d1 Δk + A F / g(p) − (δ1 + c) k          F = f((1 − τ) k)
-    p_t = d2 Δp + ∫ φ(x', x) θ F(x') dx' − (δ2 + ξ) p
+    p_t = d2 Δp + ∫ φ(x', x) θ F(x') dx' − (δ2 + ξ) p + source
 
     maximise ∫∫ e^(−ρt) (c k − β0 p − β1 τ k − β2 ξ p) + σ e^(−ρT) ∫ k(T)
 
-scenario/paper.py declares its quantities, with their bounds and their keys.
+scenario/paper.py declares its quantities, with their bounds and their keys. Either state may have
+any transport of model/transport.py in place of its diffusion.
 """
 
 import copy
@@ -22,7 +23,7 @@ class Model:
 
     Attributes:
         alpha1, alpha2, gamma, chi, delta1, delta2, theta, beta0, beta1, beta2, rho, sigma: the
-            scenario's numbers.
+            scenario's coefficients, each a number or a field.
         x, y, t: the place and the time.
     """
 
@@ -73,6 +74,7 @@ class Paper(System):
     def equations(
         self, k: Expr, p: Expr, c: Expr, tau: Expr, xi: Expr, received: Expr, A: Expr, **rest: Expr
     ) -> Equations:
+        source = rest.pop("source", 0)
         model = with_attributes(self.functions, rest)
         delta1, delta2, theta = rest["delta1"], rest["delta2"], rest["theta"]
 
@@ -83,7 +85,7 @@ class Paper(System):
         return Equations(
             rates={
                 "k": A * F / model.damage(p) - (delta1 + c) * k,
-                "p": received - (delta2 + xi) * p,
+                "p": received + source - (delta2 + xi) * p,
             },
             sources={"received": theta * F},
             gains={"consumption": model.utility(c, k)},

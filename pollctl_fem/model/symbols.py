@@ -13,6 +13,7 @@ from pollctl_fem import libraries
 with libraries.explain_missing_dolfinx():
     import ufl
     from ufl.algorithms import expand_derivatives
+    from ufl.algorithms.check_arities import ArityMismatch, check_form_arity
     from ufl.corealg.traversal import unique_post_traversal
 
 Expr = Any
@@ -104,8 +105,28 @@ def slope(expression: Expr, symbol: Expr) -> Expr:
     return expand_derivatives(ufl.derivative(expression, symbol, ufl.as_ufl(1.0)))
 
 
+def summands(expression: Expr) -> list[Expr]:
+    """The terms of a sum. A product is multiplied out where one of its factors is a sum."""
+    expression = ufl.as_ufl(expression)
+    if not isinstance(expression, ufl.classes.Sum | ufl.classes.Product):
+        return [expression]
+    left, right = map(summands, expression.ufl_operands)
+    if isinstance(expression, ufl.classes.Sum):
+        return left + right
+    return [expression] if min(len(left), len(right)) > 1 else [a * b for a in left for b in right]
+
+
 def is_zero(expression: Expr) -> bool:
     return isinstance(ufl.as_ufl(expression), ufl.classes.Zero)
+
+
+def is_multilinear(form: Form) -> bool:
+    """Whether every term is linear in each of the form's test and trial functions."""
+    try:
+        check_form_arity(expand_derivatives(form), form.arguments())
+    except ArityMismatch:
+        return False
+    return True
 
 
 def fingerprint(expressions: Iterable[tuple[str, Expr]]) -> str:

@@ -20,7 +20,7 @@ class Equations:
     The objective is ∫∫ e^(−ρt) (Σ gains − Σ costs) + e^(−ρT) ∫ final.
 
     Args:
-        rates: for each state, its change beside diffusion: x_t = d Δx + rate.
+        rates: for each state, its change beside transport: x_t + ∇·(v x − d ∇x) = rate.
         gains: terms that are added to the payoff, by any names.
         costs: terms that are subtracted from it.
         final: the worth of the states at the horizon.
@@ -42,7 +42,8 @@ class System:
 
     Attributes:
         parameters: by name, a number or a field.
-        states: by name, the `initial` field and the `diffusion`.
+        states: by name, the `initial` field, and optionally a `diffusion`, a `velocity` and a
+            `boundary`.
         controls: by name, the `bounds`, and optionally a `start` and a `region`.
         joint_bounds: by name, some `controls` whose sum is `at_most` a number.
         spillovers: by name, the `kernel`.
@@ -64,6 +65,20 @@ class System:
             The rates, the payoff and the sources.
         """
         raise InputError(f"{type(self).__name__} has no equations. Give it that method.")
+
+    def transport(self, state: str, trial: Expr, test: Expr, *args: Any, **kwargs: Any) -> Any:
+        """Override this to move a state by a bilinear form of your own, beside what its keys say.
+
+        Args:
+            state: the name of the state.
+            trial, test: its trial and test functions. `inner(grad(trial), grad(test)) * dx`
+                is a diffusion of 1.
+            kwargs: any of the parameters that do not use t, and `x` and `y`.
+
+        Returns:
+            A UFL form over `dx` and `ds`, which is used as it stands. Or None, for no such form.
+        """
+        return None
 
     def scenario(self, changes: Mapping[str, Any] | None = None) -> Scenario:
         """A scenario of this model, which carries the model along.

@@ -51,6 +51,8 @@ class Printer:
         self.line(
             "  " + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())
         )
+        for state, amounts in summary["balance"].items():
+            self.line(f"  {_balance(state, amounts)}")
         if advice := _ADVICE.get(summary["status"]):
             self.line(f"  not converged: {advice}")
         if tail := summary.get("tail"):
@@ -80,6 +82,12 @@ _ADVICE = {
     "interrupted": "this is the best so far; `pollctl run --resume` continues a run",
     "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
 }
+
+
+def _balance(state: str, amounts: Mapping[str, float]) -> str:
+    signs = {"added": "+", "removed": "−", "entered": "+", "left": "−"}
+    flows = [f"{sign} {amounts[way]:.4g} {way}" for way, sign in signs.items() if amounts[way]]
+    return " ".join([f"∫{state}: {amounts['initial']:.4g}", *flows, f"= {amounts['final']:.4g}"])
 
 
 def describe_kernel(kernel: Mapping[str, Any]) -> str:

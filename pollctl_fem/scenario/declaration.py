@@ -18,6 +18,7 @@ class Setting:
     value: Any
     signed: bool = True  # whether a field may be negative
     complement: bool = False  # whether the value is 1 − the key's
+    least: float = 0.0  # of a field that is not signed
 
     def __str__(self) -> str:
         if not self.key:
@@ -26,10 +27,40 @@ class Setting:
 
 
 @dataclass(frozen=True)
+class Border:
+    """A piece of the border: open if it has an `exchange`, fixed with a `value`, or else closed."""
+
+    key: str
+    on: Any  # a region, or None for all of it
+    exchange: Setting | None = None
+    outside: Setting | None = None
+    value: Setting | None = None
+
+
+@dataclass(frozen=True)
+class Transport:
+    """How a state moves."""
+
+    key: str  # of the state's table
+    diffusion: Setting
+    velocity: tuple[Setting, ...]
+    borders: tuple[Border, ...]
+
+    @property
+    def settings(self) -> list[Setting]:
+        found = [self.diffusion, *self.velocity]
+        for border in self.borders:
+            found += filter(None, (border.exchange, border.outside, border.value))
+        return found
+
+
+@dataclass(frozen=True)
 class State:
     name: str
     initial: Setting
-    diffusion: Setting
+    transport: Transport
+    # The state stays non-negative if the time step times the sum of these is at most 1.
+    losses: tuple[Setting, ...] = ()
 
 
 @dataclass(frozen=True)

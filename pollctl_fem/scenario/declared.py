@@ -5,17 +5,17 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, model_validator
 
 from pollctl_fem.errors import InputError, suggest
-from pollctl_fem.scenario import declaration, names
+from pollctl_fem.scenario import declaration, names, transport
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.schema import Pair, key
 from pollctl_fem.scenario.values import (
     Kernel,
-    NonNegative,
     Number,
     Region,
     SignedSpaceField,
     SignedSpaceTimeField,
+    SpaceField,
     Table,
     plain_number,
 )
@@ -35,8 +35,10 @@ Formula = Annotated[float | str, BeforeValidator(_formula)]
 
 class State(Table):
     initial: SignedSpaceField = key(..., "a field")
-    diffusion: NonNegative = key(0.0, "d")
-    rate: Formula | None = key(None, "the state's change, beside its diffusion")
+    diffusion: SpaceField = key(0.0, "d: a field")
+    velocity: transport.Velocity | None = key(None, transport.VELOCITY)
+    boundary: transport.Boundary | None = key(None, transport.BOUNDARY)
+    rate: Formula | None = key(None, "the state's change, beside its transport")
 
 
 class Control(Table):
@@ -78,12 +80,9 @@ def declare(scenario: Any) -> Declaration:
         return Setting(f"{table}.{name}.{key}", getattr(getattr(scenario, table)[name], key))
 
     states, controls, joint_bounds, spillovers = [], [], [], []
-    for name in scenario.states:
-        initial, diffusion = (
-            setting("states", name, "initial"),
-            setting("states", name, "diffusion"),
-        )
-        states.append(declaration.State(name, initial, diffusion))
+    for name, state in scenario.states.items():
+        moves = transport.declare(state, f"states.{name}", signed=True)
+        states.append(declaration.State(name, setting("states", name, "initial"), moves))
     for name, control in scenario.controls.items():
         lower, upper = (Setting(f"controls.{name}.bounds.{i}", control.bounds[i]) for i in (0, 1))
         start, region = setting("controls", name, "start"), setting("controls", name, "region")

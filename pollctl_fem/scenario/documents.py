@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.schema import DOMAIN_KEYS
 from pollctl_fem.scenario.text import read_text
 
@@ -69,18 +70,18 @@ def change(document: Document, changes: Mapping[str, Any]) -> Document:
     return overlaid(document, tables)
 
 
-def _put(table: Document, keys: list[str], value: Any) -> None:
-    """Set a value deep inside a table. A last key that is a number picks an item of a list."""
+def _put(table: Any, keys: list[str], value: Any) -> None:
+    """Set a value deep inside a table. A key that is a number picks an item of a list."""
     key, *rest = keys
-    inner = table.get(key)
+    place = int(key) if isinstance(table, list) else key
     if not rest:
-        table[key] = value
-    elif isinstance(inner, list) and rest in [[str(i)] for i in range(len(inner))]:
-        inner[int(rest[0])] = value
-    else:
-        if not isinstance(inner, dict):
-            table[key] = {}
-        _put(table[key], rest, value)
+        table[place] = value
+        return
+    inner = table[place] if isinstance(table, list) else table.get(key)
+    is_item = isinstance(inner, list) and rest[0] in map(str, range(len(inner)))
+    if not (is_item or isinstance(inner, dict)):
+        table[place] = {}
+    _put(table[place], rest, value)
 
 
 def _copy(value: Any) -> Any:
@@ -93,8 +94,10 @@ def _copy(value: Any) -> Any:
 
 
 def flatten(document: Mapping[str, Any], prefix: str = "") -> Iterator[tuple[str, Any]]:
-    """Every value, with its dotted key."""
+    """Every value, with its dotted key. A list of mere numbers and texts is one value."""
     for key, value in document.items():
+        if isinstance(value, list | tuple) and any(isinstance(v, dict | FromPython) for v in value):
+            value = dict(enumerate(value))
         if isinstance(value, dict):
             yield from flatten(value, f"{prefix}{key}.")
         else:
@@ -148,12 +151,17 @@ def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None
         if isinstance(value, dict):
             if (of_names or key not in ("where", "options")) and above != ("payoff",):
                 _anchor_paths(value, folder, (*above, key))
+        elif isinstance(value, list):
+            for item in value:
+                if isinstance(item, dict):
+                    _anchor_paths(item, folder, (*above, key))
         elif isinstance(value, str) and not of_names and _names_a_file(key, value):
             table[key] = str(folder / Path(value).expanduser())
 
 
 def _names_a_file(key: str, value: str) -> bool:
-    return key in _FILE_KEYS or (key == "region" and value.lower().endswith(("json", ".csv")))
+    is_region = key in ("region", "on")
+    return key in _FILE_KEYS or (is_region and value.lower().endswith(("json", ".csv")))
 
 
 def _update(document: Document, name: str, table: Document, nested: bool = False) -> None:

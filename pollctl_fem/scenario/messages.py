@@ -8,6 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from pollctl_fem.errors import suggest
+from pollctl_fem.scenario.transport import Piece
 from pollctl_fem.scenario.values import TABLES
 
 Tables = Mapping[str, type[BaseModel]]
@@ -17,6 +18,8 @@ _SHAPES = {
     "rectangle": "[[x0, y0], [x1, y1]], with finite numbers",
     "interval": "[x0, x1], with finite numbers",
     "bounds": "[lower, upper], with finite numbers",
+    "velocity": 'a field for each axis, as in ["1", "0.2*x"]',
+    "periodic": 'true, false, or a list of axes such as ["x"]',
 }
 _OF_NAMES = ("states", "controls", "joint_bounds", "spillovers")  # a table for each name
 _MEMBER_OF_UNION = re.compile(r"str|int|float|bool|.*\[.*\]")  # pydantic adds these to a key
@@ -86,6 +89,8 @@ def _range(path: list[str], tables: Tables, broken: dict[str, Any]) -> str:
 
 def _nearest(path: list[str], tables: Tables, sections: list[str]) -> str:
     *parents, word = path
+    if parents[-1:] == ["boundary"]:
+        return suggest(word, Piece.model_fields)
     if len(parents) > _depth(path):  # inside a field or a region
         keys: list[str] = []
         for inner in TABLES.values():

@@ -3,13 +3,14 @@
 The defaults are its case 3. Its equations are in model/paper.py.
 """
 
+from dataclasses import replace
 from operator import attrgetter
-from typing import Annotated, Any
+from typing import Any
 
-from pydantic import Field
+from pydantic import field_validator
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario import schema
+from pollctl_fem.scenario import schema, transport
 from pollctl_fem.scenario.declaration import (
     Control,
     Declaration,
@@ -30,7 +31,7 @@ from pollctl_fem.scenario.values import (
     Table,
 )
 
-# Each number of the equations, and the key that gives its value.
+# Each coefficient of the equations, and the key that gives its value.
 NUMBERS = {
     "delta1": "capital.depreciation",
     "alpha1": "production.alpha1",
@@ -57,23 +58,37 @@ _WITH_LENGTHS = (
 
 class Capital(Table):
     initial: SpaceField = key("0.1*exp(-((x-0.5)**2+(y-0.5)**2)/0.1)", "k0: a field")
-    diffusion: NonNegative = key(1.0, "d1")
-    depreciation: NonNegative = key(0.05, "δ1")
+    diffusion: SpaceField = key(1.0, "d1: a field")
+    velocity: transport.Velocity | None = key(None, transport.VELOCITY)
+    boundary: transport.Boundary | None = key(None, transport.BOUNDARY)
+    depreciation: SpaceTimeField = key(0.05, "δ1: a field, may use t")
     technology: SpaceTimeField = key(1.0, "A: a field, may use t")
 
 
 class Production(Table):
-    alpha1: NonNegative = key(0.7, "α1 in f(r) = α1 r^γ / (1 + α2 r^γ)")
-    alpha2: NonNegative = key(1.0, "α2")
-    gamma: Annotated[Number, Field(ge=1)] = key(4.0, "γ, at least 1")
-    damage: NonNegative = key(1.0, "χ in g(p) = 1 + χ p²")
+    alpha1: SpaceTimeField = key(0.7, "α1 in f(r) = α1 r^γ / (1 + α2 r^γ); all four are fields")
+    alpha2: SpaceTimeField = key(1.0, "α2")
+    gamma: SpaceTimeField = key(4.0, "γ, at least 1")
+    damage: SpaceTimeField = key(1.0, "χ in g(p) = 1 + χ p²")
+
+    @field_validator("gamma")
+    @classmethod
+    def _at_least_one(cls, gamma: Any) -> Any:
+        if isinstance(gamma, float) and gamma < 1:
+            raise InputError(f"must be at least 1, not {gamma:g}.")
+        return gamma
 
 
 class Pollution(Table):
     initial: SpaceField = key("exp(x+y)", "p0: a field")
-    diffusion: NonNegative = key(1.0, "d2")
-    decay: NonNegative = key(0.03, "δ2")
-    emission: NonNegative = key(2.0, "θ")
+    diffusion: SpaceField = key(1.0, "d2: a field")
+    velocity: transport.Velocity | None = key(None, transport.VELOCITY)
+    boundary: transport.Boundary | None = key(None, transport.BOUNDARY)
+    decay: SpaceTimeField = key(0.03, "δ2: a field, may use t")
+    emission: SpaceTimeField = key(2.0, "θ: a field, may use t")
+    source: SpaceTimeField | None = key(
+        None, "emissions from outside the model: a field, may use t"
+    )
     kernel: Kernel = key(0.3, 'φ: a number, "local", or an expression in x, y and source xs, ys')
     kernel_tolerance: Number = key(1e-8, "relative error of a compressed φ", ge=1e-13, le=0.1)
 
@@ -88,10 +103,10 @@ class Policy(Table):
 
 
 class Objective(schema.Objective):
-    pollution_cost: NonNegative = key(1.0, "β0")
-    tax_cost: NonNegative = key(1.0, "β1")
-    abatement_cost: NonNegative = key(1.0, "β2")
-    salvage: NonNegative = key(0.0, "σ, the worth of capital left at T")
+    pollution_cost: SpaceTimeField = key(1.0, "β0: a field, may use t")
+    tax_cost: SpaceTimeField = key(1.0, "β1: a field, may use t")
+    abatement_cost: SpaceTimeField = key(1.0, "β2: a field, may use t")
+    salvage: SpaceTimeField = key(0.0, "σ, the worth of capital left at T: a field")
 
 
 TABLES: dict[str, type[Table]] = {
@@ -111,20 +126,28 @@ def declare(scenario: Any) -> Declaration:
     zero, one, everywhere = Setting("", 0.0), Setting("", 1.0), Setting("", None)
     region = setting("policy.region")
     spendable = Setting("policy.saving", 1 - scenario.policy.saving, complement=True)
+    abatable = setting("policy.max_abatement")
     parameters = {name: setting(dotted) for name, dotted in NUMBERS.items()}
+    parameters["gamma"] = replace(parameters["gamma"], least=1.0)
+    parameters["A"] = setting("capital.technology")
+    if scenario.pollution.source is not None:
+        parameters["source"] = setting("pollution.source")
+
+    def state(name: str, table: str, *losses: Setting) -> State:
+        moves = transport.declare(getattr(scenario, table), table, signed=False)
+        return State(name, setting(f"{table}.initial"), moves, losses)
+
     return Declaration(
         states=[
-            State("k", setting("capital.initial"), setting("capital.diffusion")),
-            State("p", setting("pollution.initial"), setting("pollution.diffusion")),
+            state("k", "capital", parameters["delta1"], spendable),
+            state("p", "pollution", parameters["delta2"], abatable),
         ],
         controls=[
             Control("c", zero, one, setting("policy.consumption"), everywhere),
             Control("tau", zero, one, setting("policy.tax"), region),
-            Control(
-                "xi", zero, setting("policy.max_abatement"), setting("policy.abatement"), region
-            ),
+            Control("xi", zero, abatable, setting("policy.abatement"), region),
         ],
-        parameters={**parameters, "A": setting("capital.technology")},
+        parameters=parameters,
         joint_bounds=[JointBound(("c", "tau"), spendable)],
         spillovers=[
             Spillover("received", setting("pollution.kernel"), scenario.pollution.kernel_tolerance)
@@ -170,17 +193,3 @@ def layout_of_format_1(tables: dict[str, Any]) -> Layout:
     """Runs of format version 1 are all of this model, and do not record their layout."""
     policy = tables.get("policy", {})
     return layout(policy.get("saving", 1), policy.get("max_abatement", 0))
-
-
-def require_short_step(scenario: Any) -> None:
-    """The explicit step keeps k and p non-negative if Δt (δ1 + 1 − s) ≤ 1 and Δt (δ2 + L) ≤ 1."""
-    time = scenario.time
-    rate = max(
-        scenario.capital.depreciation + 1 - scenario.policy.saving,
-        scenario.pollution.decay + scenario.policy.max_abatement,
-    )
-    if time.step * rate > 1 + 1e-12:
-        raise InputError(
-            f"time.step = {time.step:g} is too long to keep capital and pollution non-negative. "
-            f"{time.step_advice(rate)}"
-        )

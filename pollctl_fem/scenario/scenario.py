@@ -125,7 +125,7 @@ class Scenario(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         if self.states is None:
-            paper.require_short_step(self)
+            require_short_step(self, {})
         else:
             declared.require_sound(self)
         if self.time.infinite and not self.objective.discount * self.time.step > 1e-6:
@@ -151,6 +151,20 @@ def build(kind: type[Any], document: documents.Document) -> Any:
 def declare(scenario: Scenario) -> Declaration:
     """The quantities of the scenario's model."""
     return paper.declare(scenario) if scenario.states is None else declared.declare(scenario)
+
+
+def require_short_step(scenario: Scenario, peaks: Mapping[str, float]) -> None:
+    """Refuse a step that could take a state below 0. `peaks` has the fields' maxima, by key."""
+    declaration, time, rate = declare(scenario), scenario.time, 0.0
+    for state in declaration.states:
+        losses = [peaks.get(loss.key, loss.value) for loss in state.losses]
+        rate = max(rate, sum(loss for loss in losses if isinstance(loss, float)))
+    if time.step * rate > 1 + 1e-12:
+        states = " and ".join(declaration.layout.nouns[name] for name in declaration.state_names)
+        raise InputError(
+            f"time.step = {time.step:g} is too long to keep {states} non-negative. "
+            f"{time.step_advice(rate)}"
+        )
 
 
 def computed_steps(scenario: Scenario) -> int:

@@ -7,6 +7,7 @@ from pydantic import Field, model_validator
 
 from pollctl_fem.errors import InputError
 from pollctl_fem.scenario.values import (
+    SPACE,
     Count,
     File,
     Filter,
@@ -44,6 +45,7 @@ class Domain(Table):
     cell_type: Literal["quadrilateral", "triangle"] | None = key(None, "of an outline's cells")
     where: Filter | None = key(None, "picks an outline's features by property")
     crs: str | None = key(None, 'of the file\'s coordinates, such as "EPSG:3035"')
+    periodic: bool | tuple[str, ...] | None = key(None, 'true, or ["x"]: joins opposite sides')
     refine: Whole = key(0, "times that every cell is halved", le=12)
 
     @model_validator(mode="before")
@@ -61,6 +63,8 @@ class Domain(Table):
             keys.setdefault("cells", 64 if "rectangle" in keys else 100)
         if not isinstance(keys.get("cells", ()), list | tuple):
             keys["cells"] = [keys["cells"]] * (1 if "interval" in keys else 2)
+        if isinstance(keys.get("periodic"), str) and keys["periodic"] in SPACE:
+            keys["periodic"] = [keys["periodic"]]
         return keys
 
     @model_validator(mode="after")
@@ -74,7 +78,20 @@ class Domain(Table):
                 raise InputError(f"cells must be {len(self.sides)} number(s) on this {self.kind}.")
             if not all(0 < high - low < math.inf for low, high in self.sides):
                 raise InputError(f"{self.kind} must run from lower to higher coordinates.")
+        if self.periodic and not self.sides:
+            raise InputError(
+                "periodic joins the opposite sides of a rectangle or an interval, and this "
+                f"{self.kind} has none. Remove it; a state's `boundary` can open the border."
+            )
+        axes = SPACE[: len(self.sides)]
+        if isinstance(self.periodic, tuple) and not set(self.periodic) <= set(axes):
+            raise InputError(f"periodic must be true, or a list of axes: {' or '.join(axes)}.")
         return self
+
+    @property
+    def joined_axes(self) -> tuple[int, ...]:
+        names = SPACE if self.periodic is True else self.periodic or ()
+        return tuple(axis for axis in range(len(self.sides)) if SPACE[axis] in names)
 
     @property
     def kind(self) -> str:
@@ -133,8 +150,8 @@ class Optimizer(Table):
 
 
 class Solver(Table):
-    method: Literal["auto", "cosine", "cholesky", "mumps", "multigrid"] = key(
-        "auto", 'or "cosine", "cholesky", "mumps", "multigrid"'
+    method: Literal["auto", "cosine", "dissection", "cholesky", "mumps", "multigrid"] = key(
+        "auto", 'or "cosine", "dissection", "cholesky", "mumps", "multigrid"'
     )
     options: dict[str, Scalar] = key({}, 'for PETSc, such as { ksp_type = "cg" }')
 

@@ -44,11 +44,14 @@ def build(given: PythonKernel | None, spillover: Spillover, space: Space, spare:
     if isinstance(given, Separable):
         with together(space.comm):
             receivers, sources = given._factors(space.points)
-        return LowRank(space, np.array(receivers), np.array(sources))
-    if given is not None:
-        return compress(from_callable(given, key), space, spillover, spare)
-    if isinstance(written, float):
+        kernel: Kernel = LowRank(space, np.array(receivers), np.array(sources))
+        kernel.values = from_callable(given._product, key)
+        return kernel
+    if given is None and isinstance(written, float):
         return Constant(space, written)
-    if written == "local":
+    if given is None and written == "local":
         return Local(space)
-    return compress(from_expression(written, key), space, spillover, spare)
+    values = from_expression(written, key) if given is None else from_callable(given, key)
+    kernel = compress(values, space, spillover, spare)
+    kernel.values = values
+    return kernel

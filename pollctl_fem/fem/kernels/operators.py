@@ -10,6 +10,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.kernels.sampled import Values
 from pollctl_fem.fem.native.loops import Step
 from pollctl_fem.fem.native.march import elementwise
 from pollctl_fem.fem.space import Space
@@ -21,6 +22,7 @@ class Kernel(ABC):
     rank: int | None = None
     error = 0.0
     size = 0  # bytes on all the ranks, where that matters
+    values: Values | None = None  # φ as it was given, unless it is constant or local
 
     def __init__(self, space: Space) -> None:
         self.space = space

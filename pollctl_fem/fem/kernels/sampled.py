@@ -33,6 +33,10 @@ class Separable:
         if any(map(callable, lists)) or not 0 < len(self.sources) == len(self.receivers):
             raise InputError("Separable needs two lists of functions, of one length.")
 
+    def _product(self, source: Floats, receiver: Floats) -> Floats:
+        pairs = zip(self.sources, self.receivers, strict=True)
+        return sum(sends(source) * receives(receiver) for sends, receives in pairs)
+
     def _factors(self, points: Floats) -> tuple[list[Floats], list[Floats]]:
         def factor(function: Factor, name: str) -> Floats:
             values = _shaped(function(points.T.copy()), (len(points),))

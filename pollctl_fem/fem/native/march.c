@@ -20,18 +20,33 @@ void divide(int64_t nodes, const Argument *at, int64_t step) {
     for (int64_t i = 0; i < nodes; i++) arrays[2][i] = arrays[0][i] / arrays[1][i];
 }
 
+void add(int64_t nodes, const Argument *at, int64_t step) {
+    double *arrays[3];
+    point_at(arrays, 3, at, step);
+    for (int64_t i = 0; i < nodes; i++) arrays[2][i] = arrays[0][i] + arrays[1][i];
+}
+
 void multiply(int64_t nodes, const Argument *at, int64_t step) {
     double *arrays[3];
     point_at(arrays, 3, at, step);
     for (int64_t i = 0; i < nodes; i++) arrays[2][i] = arrays[0][i] * arrays[1][i];
 }
 
-/* PETSc's objects and functions, which stepper.py looks up: an installed PETSc may have no headers. */
+/* PETSc's objects and functions, from stepper.py. `spread` is the P of constraints.py, or NULL. */
 typedef struct {
-    void *ksp, *rhs, *solution;
-    int (*VecPlaceArray)(void *, double *), (*KSPSolve)(void *, void *, void *);
-    int (*VecResetArray)(void *), (*KSPGetConvergedReason)(void *, int *);
+    void *ksp, *rhs, *solution, *reduced_rhs, *unknowns, *spread;
+    int (*solve)(void *, void *, void *); /* KSPSolve, or its transpose */
+    int (*VecPlaceArray)(void *, double *), (*VecResetArray)(void *);
+    int (*KSPGetConvergedReason)(void *, int *);
+    int (*MatMult)(void *, void *, void *), (*MatMultTranspose)(void *, void *, void *);
 } Solver;
+
+static int solve_for_the_nodes(const Solver *s) {
+    if (!s->spread) return s->solve(s->ksp, s->rhs, s->solution);
+    return s->MatMultTranspose(s->spread, s->rhs, s->reduced_rhs) ||
+           s->solve(s->ksp, s->reduced_rhs, s->unknowns) ||
+           s->MatMult(s->spread, s->unknowns, s->solution);
+}
 
 /* Arguments: the Solver, the solution, and the flag that stops the march. */
 void solve(int64_t nodes, const Argument *at, int64_t step) {
@@ -39,7 +54,7 @@ void solve(int64_t nodes, const Argument *at, int64_t step) {
     point_at(arrays, 3, at, step);
     const Solver *s = (const Solver *)arrays[0];
     int reason = 0;
-    int failed = s->VecPlaceArray(s->solution, arrays[1]) || s->KSPSolve(s->ksp, s->rhs, s->solution);
+    int failed = s->VecPlaceArray(s->solution, arrays[1]) || solve_for_the_nodes(s);
     failed |= s->VecResetArray(s->solution) || s->KSPGetConvergedReason(s->ksp, &reason);
     if (failed || reason < 0) *arrays[2] = 1;
 }

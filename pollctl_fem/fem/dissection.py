@@ -1,0 +1,133 @@
+"""A direct solver on any mesh and any number of ranks, as a PETSc preconditioner.
+
+The interface is the unknowns that touch one of a higher rank. Without it, the ranks' interiors do
+not touch each other. So each rank factors its own interior, and leaves a share of the interface's
+matrix, which every rank then factors whole. A solve needs one sum over the ranks:
+
+    forward over the interior; add up the interface's right-hand side; solve it; backward
+"""
+
+from typing import Any
+
+import numpy as np
+from scipy import sparse
+
+from pollctl_fem.arrays import Integers
+from pollctl_fem.errors import PollctlError
+from pollctl_fem.fem.fronts import Fronts
+from pollctl_fem.fem.native import compiler
+from pollctl_fem.parallel import MPI, Comm, root_first, together
+
+
+class DissectionSolver:
+    """For a PETSc matrix. The caller keeps this object alive while it is in use."""
+
+    def __init__(self, comm: Comm, matrix: Any) -> None:
+        self._comm = comm
+        root_first(comm, lambda: compiler.load_file("fronts.c"))
+        first, end = matrix.getOwnershipRange()
+        flipped = matrix.transpose(type(matrix)())
+        rows, columns = _entries(matrix), _entries(flipped)
+        flipped.destroy()
+
+        # An unknown that touches no other, as of a state that does not move, needs no front.
+        pairs = np.hstack([[side.row, side.col] for side in (rows, columns)])
+        is_linked = np.isin(np.arange(end - first), pairs[0, pairs[1] != first + pairs[0]])
+        is_shared = np.isin(np.arange(end - first), pairs[0, pairs[1] >= end])
+        self._alone = np.flatnonzero(~is_linked)
+        self._diagonal = rows.tocsr().diagonal(first)[self._alone] if end > first else np.empty(0)
+        shared = np.concatenate(comm.allgather(first + np.flatnonzero(is_shared)))
+        interior = first + np.flatnonzero(is_linked & ~is_shared)
+        near = shared[np.isin(shared, pairs[1]) | ((shared >= first) & (shared < end))]
+        del pairs
+
+        own = _subdomain(rows, columns, first, interior, near)
+        del rows, columns
+        self.interior = self._factor(own, len(interior))
+        unknowns = np.concatenate([interior, near])[self.interior.order] - first
+        is_own = (unknowns >= 0) & (unknowns < end - first)
+        self._sources, self._foreign = np.where(is_own, unknowns, 0), np.flatnonzero(~is_own)
+        self._places = np.zeros(end - first, dtype=np.int64)
+        self._places[unknowns[is_own]] = np.flatnonzero(is_own)
+
+        self._slots, part = np.searchsorted(shared, near), self.interior.schur.tocoo()
+        shares = comm.allgather((self._slots[part.row], self._slots[part.col], part.data))
+        i, j, values = map(np.concatenate, zip(*shares, strict=True))
+        whole = sparse.csr_matrix((values, (i, j)), (len(shared), len(shared)))
+        self.interface = self._factor(whole, len(shared))
+        self._edge, self._sum = self.interior.work[len(interior) :], np.zeros(len(shared))
+
+    @property
+    def bytes(self) -> int:
+        """Of this rank's factors."""
+        return self.interior.bytes + self.interface.bytes
+
+    def attach(self, pc: Any) -> None:
+        pc.setType("python")
+        pc.setPythonContext(self)
+
+    def apply(self, pc: Any, rhs: Any, solution: Any, transposed: bool = False) -> None:
+        given, found, work = rhs.array_r, solution.array_w, self.interior.work
+        given.take(self._sources, out=work, mode="clip")
+        work[self._foreign] = 0
+        self.interior.forward(transposed)
+        if len(self._sum):
+            self._solve_interface(transposed)
+        self.interior.backward(transposed)
+        if len(work):
+            work.take(self._places, out=found, mode="clip")
+        if len(self._alone):
+            found[self._alone] = given[self._alone] / self._diagonal
+
+    def applyTranspose(self, pc: Any, rhs: Any, solution: Any) -> None:
+        self.apply(pc, rhs, solution, transposed=True)
+
+    def close(self) -> None:
+        """It holds no object of PETSc."""
+
+    def _solve_interface(self, transposed: bool) -> None:
+        interface, total = self.interface, self._sum
+        total[:] = 0
+        total[self._slots] = self._edge
+        self._comm.Allreduce(MPI.IN_PLACE, total)
+        interface.work[:] = total[interface.order]
+        interface.forward(transposed)
+        interface.backward(transposed)
+        total[interface.order] = interface.work
+        self._edge[:] = total[self._slots]
+
+    def _factor(self, matrix: Any, count: int) -> Fronts:
+        with together(self._comm):
+            try:
+                return Fronts(matrix, count)
+            except np.linalg.LinAlgError:
+                raise PollctlError(
+                    "the matrix of a time step is singular, or needs pivoting. Check the model's "
+                    'transport, or try solver.method = "mumps".'
+                ) from None
+
+
+def _entries(matrix: Any) -> Any:
+    """This rank's rows of a PETSc matrix, without their zeros."""
+    starts, columns, values = matrix.getValuesCSR()
+    rows = sparse.csr_matrix((values, columns, starts), (len(starts) - 1, matrix.getSize()[1]))
+    rows.eliminate_zeros()
+    return rows.tocoo()
+
+
+def _subdomain(rows: Any, columns: Any, first: int, interior: Integers, near: Integers) -> Any:
+    """The matrix over a rank's interior and the interface near it.
+
+    An entry that links the interface to an interior belongs to that interior's rank, and one
+    within the interface to the rank of its row.
+    """
+    unknowns = np.concatenate([interior, near])
+    local = np.full(rows.shape[1], -1, dtype=np.int32)
+    local[unknowns] = np.arange(len(unknowns))
+    i, j = local[first + rows.row], local[rows.col]
+    is_ours = (i >= 0) & (j >= 0)
+    k, m = local[columns.col], local[first + columns.row]
+    is_lent = (columns.col < first) & (m >= 0) & (m < len(interior))  # by a lower rank's row
+    values = np.append(rows.data[is_ours], columns.data[is_lent])
+    places = np.append(i[is_ours], k[is_lent]), np.append(j[is_ours], m[is_lent])
+    return sparse.csr_matrix((values, places), (len(unknowns), len(unknowns)))

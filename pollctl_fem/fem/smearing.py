@@ -1,0 +1,77 @@
+"""Notes on the diffusion that fem/monotone.py adds, and on forms that it leaves alone."""
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.fem import monotone
+from pollctl_fem.fem.space import Space
+from pollctl_fem.fem.sparse import Rows
+
+_ROUND_OFF = 1e-9
+
+
+def notes(
+    key: str,
+    space: Space,
+    pattern: Rows,
+    conductances: Floats,
+    flows: Floats,
+    diffusion: Floats,
+    *velocity: Floats,
+) -> list[str]:
+    """On the conductances that step 3 raises: for the wind, and for the shape of the cells."""
+    rows = pattern.rows
+    with space.reader(pattern.columns) as read:
+        edges = [read(coordinate) - coordinate[rows] for coordinate in space.points.T]
+        along = sum((read(v) + v[rows]) * edge for v, edge in zip(velocity, edges, strict=False))
+        spreading = read(diffusion) + diffusion[rows]
+    outruns = np.abs(along) > 2 * spreading * (1 + _ROUND_OFF)  # the pair's Péclet number is over 1
+    added = monotone.upwinded(conductances, flows) - conductances
+    added[added <= _ROUND_OFF * pattern.sums(np.abs(conductances) + np.abs(flows))[rows]] = 0
+    # A conductance g between nodes that lie e apart is a diffusion of g e² / 2m along that line.
+    spread = added * sum(edge**2 for edge in edges) / (2 * space.weights[rows])
+
+    found = []
+    if amount := _amount(space, pattern.sums(spread * outruns), diffusion):
+        with np.errstate(divide="ignore"):
+            peclet = space.largest(np.abs(along * outruns)[outruns] / (2 * spreading[outruns]))
+        found.append(
+            f"{key}: the wind is too strong for the cells, so to keep the state non-negative the "
+            f"scheme adds diffusion: {amount}. {_remedy(space, peclet)}"
+        )
+    if amount := _amount(space, pattern.sums(spread * ~outruns), diffusion):
+        found.append(
+            f"{key}: some cells are obtuse, so to keep the state non-negative the scheme adds "
+            f"diffusion: {amount}. No cell size avoids that; it needs cells of a better shape"
+        )
+    return found
+
+
+def _amount(space: Space, added: Floats, own: Floats) -> str | None:
+    if not space.largest(added) > 0:
+        return None
+    area = space.integral(np.ones_like(added))
+    share = space.integral((added > 0) * 1.0) / area
+    return (
+        f"on {100 * share:.3g}% of the area, up to {space.largest(added):.3g}, and in the mean "
+        f"{space.integral(added) / area:.3g} beside its own {space.integral(own) / area:.3g}"
+    )
+
+
+def _remedy(space: Space, peclet: float) -> str:
+    if peclet == np.inf:
+        return "No cell size avoids that where its own is 0, but halving the cells halves it"
+    cells, dim = space.comm.allreduce(len(space.corners)), space.points.shape[1]
+    per_square = 2 if space.corners.shape[1] == 3 else 1
+    size = (per_square * space.integral(np.ones_like(space.weights)) / cells) ** (1 / dim)
+    return f"Cells {peclet:.3g} times smaller, of size {size / peclet:.3g}, would avoid that"
+
+
+def own_form_notes(name: str, space: Space, rows: Rows) -> list[str]:
+    beside = np.where(rows.is_diagonal, 0, rows.values)
+    if space.largest(beside - _ROUND_OFF * rows.sums(np.abs(rows.values))[rows.rows]) <= 0:
+        return []
+    return [
+        f"{name} is used as it stands, and on this mesh it can take a non-negative state below 0. "
+        "The keys diffusion and velocity cannot"
+    ]
