@@ -115,7 +115,8 @@ def mesh_solvers() -> Iterator[Row]:
                 )
             count, nodes = 200_000 // nodes, problems["dissection"].space.nodes
             calls = {method: _solves(problem, count) for method, problem in problems.items()}
-            values = np.ones(problems["dissection"].stepper.solver.own.interior.exact_size)
+            blocks = problems["dissection"].stepper.solver.own.blocks
+            values = np.ones(sum(block.interior.exact_size for block in blocks))
             calls["reading"] = lambda: [values @ values for _ in range(2 * count)]  # noqa: B023
             seconds = interleaved(calls, 7)
         figures = ", ".join(f"{1e9 * seconds[method] / count / nodes:.0f}" for method in methods)

@@ -331,7 +331,7 @@ def test_a_file_extends_a_declared_preset_key_by_key():
         ({"states.P.rate": None}, "states.P.rate is missing"),
         ({"states.Q.rate": "P"}, "states.Q.initial is missing"),
         ({"states.P.difusion": 1}, "Did you mean 'states.P.diffusion'"),
-        ({"states.P.diffusion": -1}, "states.P.diffusion must be at least 0"),
+        ({"states.P.diffusion": -1}, "states.P.diffusion: must be finite and at least 0"),
         ({"states.rate": "u"}, r"Write \[states.NAME\]"),
         (
             {"definitions": {"recycled": "a", "a": "2*recycled"}},

@@ -46,7 +46,7 @@ def test_the_cosine_solver_takes_any_number_of_states(count):
         assert np.abs(answers[-1] - answers[-2]).max() < 1e-11 * np.abs(answers[-1]).max()
 
 
-@pytest.mark.parametrize("method", ["cholesky", "mumps", "multigrid"])
+@pytest.mark.parametrize("method", ["dissection", "cholesky", "mumps", "multigrid"])
 def test_every_solver_gives_the_same_objective(method):
     expected = saved("productive", SMALL | FIXED).summary
     found = saved("productive", SMALL | FIXED | {"solver.method": method}).summary

@@ -24,7 +24,19 @@ import pollctl_fem as pc
 
 SHORT = {"time": {"horizon": 2, "step": 0.25}}
 MESH = {"domain.mesh": "square.msh"}
+DISSECTED = {"solver.method": "dissection"}
+GALE = {
+    "capital.boundary": [{"on": "x > 0.99", "value": 0.7}],
+    "pollution": {"diffusion": "0.03 + 0.02*y", "velocity": [1.3, "-x"]},
+    "pollution.boundary": [{"on": "x < 0", "exchange": 0.3, "outside": 1.5}, {"exchange": 0.1}],
+}
 SCENARIOS = {
+    "dissected": ("productive", MESH | DISSECTED | {"capital.diffusion": 0}),
+    "gale": ("productive", MESH | GALE | DISSECTED),
+    "gale, by PETSc's LU": ("productive", MESH | GALE),
+    "gale, surveyed coarsely": ("productive", GALE | {"domain": {"cells": 36, "periodic": "y"}}),
+    "gale on one cell": ("productive", GALE | DISSECTED | {"domain.cells": 1}),
+    "circle": ("line", {"domain.periodic": True, "pollution.velocity": 0.5}),
     "strips": ("productive", {"domain.cells": [40, 21]}),
     "tensor": ("wind", {"domain.cells": [9, 14]}),
     "low-rank": ("wind", MESH | {"pollution.kernel": "exp(-(x-xs-0.3)^2 - y*ys) / 4"}),
@@ -54,8 +66,9 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
                 pc.solve(scenario, output=f"{ranks}/{{name}}", sensitivities=True)
             result = pc.solve(pc.Scenario.load("wind", {SMALL | FIXED}))
             assert result.to_pyvista(1.0).n_points == 121
-            found = pc.check(pc.Scenario.load("productive", {MESH | SHORT}))["taylor_orders"]
-            assert all(abs(order - 2) < 0.05 for order in found.values()), found
+            for changes in {[MESH | SHORT, MESH | SHORT | GALE | DISSECTED]}:
+                found = pc.check(pc.Scenario.load("productive", changes))["taylor_orders"]
+                assert all(abs(order - 2) < 0.05 for order in found.values()), found
             """,
             ranks=ranks,
         )
@@ -71,6 +84,9 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
             assert other.summary["sensitivities"] == pytest.approx(
                 one.summary["sensitivities"], rel=1e-7, abs=1e-9
             )
+            assert other.summary["notes"] == one.summary["notes"]
+            for state, amounts in one.summary["balance"].items():
+                assert other.summary["balance"][state] == pytest.approx(amounts, rel=1e-7)
             assert (other.points == one.points).all()
             for field in ("weights", "k", "p", "lambda_k", "lambda_p", "c", "tau", "xi"):
                 assert np.abs(getattr(other, field) - getattr(one, field)).max() < 1e-7, (
@@ -111,7 +127,7 @@ def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
         "def kernel(x):\n if rank == 1: raise OSError('mine')\n return 1\n"
         "pc.solve(scenario, kernel=pc.Separable([kernel], [kernel]))",
         "from pollctl_fem.fem.stepper import Stepper\n"
-        "def fail(*_): raise OSError('mine')\n"
+        "def fail(*_, **__): raise OSError('mine')\n"
         "if rank == 1: Stepper.solve = fail\npc.solve(scenario)",
     ],
     ids=["in the script", "on every rank", "in a callback", "in a solve"],

@@ -83,7 +83,7 @@ def _physical(mesh: Any, dim: int, numbers_of: dict[int, list[int]]) -> Groups:
 
 
 def _xdmf(path: Path) -> Content:
-    """meshio reads files of one grid, and DOLFINx writes cell tags as further grids."""
+    """meshio reads files of one grid, and DOLFINx writes its tags as further grids."""
     libraries.h5py()
     root = ElementTree.parse(path).getroot()
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
@@ -91,6 +91,8 @@ def _xdmf(path: Path) -> Content:
         len(part.findall("Grid")) > 1 for part in root.iterfind(".//*[@CollectionType='Spatial']")
     ):
         raise ValueError("it is a collection of pieces, which must be merged into one grid")
+    for topology in root.iterfind(".//Topology[@TopologyType='PolyLine']"):
+        topology.set("TopologyType", "Polyline")  # meshio does not know DOLFINx's spelling
     geometry = next(root.iter("Geometry"))
     reader = meshio.xdmf.main.XdmfReader(path)
     read = reader.read_xdmf2 if root.get("Version", "3").startswith("2") else reader.read_xdmf3

@@ -29,8 +29,8 @@ class PointTable:
     labels: list[str]  # each row as messages name it
 
 
-def read_table(path: Path, field: CsvField, dim: int) -> PointTable:
-    """The rows that pass the field's filter."""
+def read_table(path: Path, field: CsvField, dim: int, signed: bool = False) -> PointTable:
+    """The rows that pass the field's filter. Only `signed` values may be negative."""
     header, rows, delimiter = _split(path, read_text(path, field.encoding), dim)
     keys = [_key(name) for name in header]
     axes = _axes(keys, dim)
@@ -69,12 +69,12 @@ def read_table(path: Path, field: CsvField, dim: int) -> PointTable:
                 ) from None
 
     table = PointTable(numbers[:, :-1], axes[0] == "lon", numbers[:, -1], labels)
-    _check_ranges(path, table, field.value)
+    _check_ranges(path, table, field.value, signed)
     return table
 
 
-def _check_ranges(path: Path, table: PointTable, value: str) -> None:
-    faults = {f"{value} is negative, and must be at least 0": table.values < 0}
+def _check_ranges(path: Path, table: PointTable, value: str, signed: bool) -> None:
+    faults = {} if signed else {f"{value} is negative, and must be at least 0": table.values < 0}
     if table.geographic:
         beyond = (np.abs(table.coordinates) > [360, 90]).any(axis=1)
         faults["lon and lat must be degrees; check that they are not swapped"] = beyond

@@ -53,9 +53,9 @@ def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
                 f"the kernel of {name}" if name in problem.python_kernels else spillover.kernel.key
             )
             notes.append(
-                f"{key} sends {lost:.0%} of what it spreads off the map, where that has no effect; "
-                "places near the border then seem cheap to emit from. A velocity and a boundary "
-                "count what leaves"
+                f"{key} sends about {lost:.0%} of what it spreads off the map, or past the nodes "
+                "if it is narrow. That part has no effect, which favours places near the border. A "
+                "velocity and a boundary count what leaves"
             )
     return notes
 

@@ -97,7 +97,7 @@ class Groups:
             rows=rows.holding(rows.values, outflow),
             outflow=outflow,
             inflow=inflow,
-            is_fixed=self.mean(1.0 * fine.is_fixed) > 0.5,
+            is_fixed=self.mean(fine.is_fixed.astype(float)) > 0.5,
             held=self.mean(fine.held),
         )
 

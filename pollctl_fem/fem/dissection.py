@@ -12,21 +12,60 @@ from typing import Any
 import numpy as np
 from scipy import sparse
 
-from pollctl_fem.arrays import Integers
+from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import PollctlError
+from pollctl_fem.fem.compat import PETSc
 from pollctl_fem.fem.fronts import Fronts
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.parallel import MPI, Comm, root_first, together
 
 
 class DissectionSolver:
-    """For a PETSc matrix. The caller keeps this object alive while it is in use."""
+    """For a matrix with a block for each state. The caller keeps it alive while it is in use.
 
-    def __init__(self, comm: Comm, matrix: Any) -> None:
-        self._comm = comm
+    The states take turns, so that a pass backward finds its factor in the cache.
+    """
+
+    def __init__(self, comm: Comm, matrix: Any, states: int) -> None:
         root_first(comm, lambda: compiler.load_file("fronts.c"))
         first, end = matrix.getOwnershipRange()
-        flipped = matrix.transpose(type(matrix)())
+        own, self.blocks = (end - first) // states, []
+        for state in range(states):
+            rows = PETSc.IS().createStride(own, first + state * own, 1, comm=comm)
+            block = matrix.createSubMatrix(rows, rows)
+            try:
+                self.blocks.append(_Block(comm, block))
+            finally:
+                block.destroy()
+                rows.destroy()
+
+    @property
+    def bytes(self) -> int:
+        """Of this rank's factors."""
+        return sum(block.interior.bytes + block.interface.bytes for block in self.blocks)
+
+    def attach(self, pc: Any) -> None:
+        pc.setType("python")
+        pc.setPythonContext(self)
+
+    def apply(self, pc: Any, rhs: Any, solution: Any, transposed: bool = False) -> None:
+        shape = (len(self.blocks), rhs.local_size // len(self.blocks))
+        given, found = rhs.array_r.reshape(shape), solution.array_w.reshape(shape)
+        for state, block in enumerate(self.blocks):
+            block.solve(given[state], found[state], transposed)
+
+    def applyTranspose(self, pc: Any, rhs: Any, solution: Any) -> None:
+        self.apply(pc, rhs, solution, transposed=True)
+
+    def close(self) -> None:
+        self.blocks.clear()
+
+
+class _Block:
+    def __init__(self, comm: Comm, matrix: Any) -> None:
+        self._comm = comm
+        first, end = matrix.getOwnershipRange()
+        flipped = matrix.transpose(PETSc.Mat())
         rows, columns = _entries(matrix), _entries(flipped)
         flipped.destroy()
 
@@ -57,17 +96,8 @@ class DissectionSolver:
         self.interface = self._factor(whole, len(shared))
         self._edge, self._sum = self.interior.work[len(interior) :], np.zeros(len(shared))
 
-    @property
-    def bytes(self) -> int:
-        """Of this rank's factors."""
-        return self.interior.bytes + self.interface.bytes
-
-    def attach(self, pc: Any) -> None:
-        pc.setType("python")
-        pc.setPythonContext(self)
-
-    def apply(self, pc: Any, rhs: Any, solution: Any, transposed: bool = False) -> None:
-        given, found, work = rhs.array_r, solution.array_w, self.interior.work
+    def solve(self, given: Floats, found: Floats, transposed: bool) -> None:
+        work = self.interior.work
         given.take(self._sources, out=work, mode="clip")
         work[self._foreign] = 0
         self.interior.forward(transposed)
@@ -78,12 +108,6 @@ class DissectionSolver:
             work.take(self._places, out=found, mode="clip")
         if len(self._alone):
             found[self._alone] = given[self._alone] / self._diagonal
-
-    def applyTranspose(self, pc: Any, rhs: Any, solution: Any) -> None:
-        self.apply(pc, rhs, solution, transposed=True)
-
-    def close(self) -> None:
-        """It holds no object of PETSc."""
 
     def _solve_interface(self, transposed: bool) -> None:
         interface, total = self.interface, self._sum

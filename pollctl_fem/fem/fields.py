@@ -59,8 +59,8 @@ def _whole_field(setting: Setting, space: Space, weights: Floats) -> tuple[Float
     from pollctl_fem.geometry.pointdata import from_points, from_samples
 
     if isinstance(setting.value, Points):
-        return from_points(setting.value, space.mesh, weights)
-    return from_samples(setting.value, space.mesh)
+        return from_points(setting.value, space.mesh, weights, setting.signed)
+    return from_samples(setting.value, space.mesh, setting.signed)
 
 
 def _evaluate(setting: Setting, points: Floats, times: Floats) -> Floats:

@@ -18,9 +18,8 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
-from scipy.sparse.csgraph import connected_components
 
-from pollctl_fem.arrays import Flags, Floats, Integers
+from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem.compat import PETSc, nested_dissection
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.fem.native.compiler import address
@@ -43,19 +42,20 @@ class Fronts:
         top, below = self._analyse(pattern[self.order][:, self.order], count)
         self.exact_size = int(below[:count].sum()) + count  # of a Cholesky factor with no zeros
         tops, pivots = np.unique(top, return_counts=True)
-        is_symmetric = _in_a_symmetric_part(matrix, pattern)[self.order[tops]]
+        asymmetry = abs(matrix - matrix.T).sum(axis=1)
+        is_symmetric = bool((asymmetry <= 1e-15 * pattern.sum(axis=1)).all())
         self.order[:count] = self.order[np.argsort(top, kind="stable")]
         del pattern
 
         reach = below[tops].astype(np.int64)
         panel = pivots * _padded(reach)
-        lower = _starts(np.where(is_symmetric, panel, 2 * panel))
-        upper = lower[:-1] + np.where(is_symmetric, 0, panel)
+        lower = _starts(panel)
+        upper = lower if is_symmetric else lower + lower[-1]
         first, border, inverse = map(_starts, (pivots, _padded(reach), pivots * _padded(pivots)))
-        columns = (first[:-1], pivots, reach, border[:-1], inverse[:-1], lower[:-1], upper)
+        columns = (first[:-1], pivots, reach, border[:-1], inverse[:-1], lower[:-1], upper[:-1])
         self._table = np.column_stack(columns).astype(np.int64)  # `Front` in fronts.c
         self._borders = np.full(border[-1], size, dtype=np.int32)  # padded with a spare unknown
-        self._inverses, self._couplings = np.zeros(inverse[-1]), np.zeros(lower[-1])
+        self._inverses, self._couplings = np.zeros(inverse[-1]), np.zeros(upper[-1])
         self.schur = self._factor(matrix[self.order][:, self.order].tocoo(), count)
 
         spare, self._scratch = np.zeros(size + 1), np.zeros(size + PAD)
@@ -156,10 +156,3 @@ def _dissection(pattern: Any) -> Integers:
     for item in (by_rows, by_columns, graph):
         item.destroy()
     return order
-
-
-def _in_a_symmetric_part(matrix: Any, pattern: Any) -> Flags:
-    """Whether the matrix is symmetric in all that each unknown is connected to."""
-    parts = connected_components(pattern, directed=False)[1]
-    asymmetry = np.ravel(abs(matrix - matrix.T).sum(axis=1))
-    return ~np.isin(parts, parts[asymmetry > 1e-15 * np.ravel(pattern.sum(axis=1))])

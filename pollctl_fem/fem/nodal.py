@@ -19,7 +19,7 @@ from pollctl_fem.fem.native.codegen import (
     vector,
 )
 from pollctl_fem.model import stability
-from pollctl_fem.model.adjoint import Adjoint, count_infinite
+from pollctl_fem.model.adjoint import Adjoint, count_infinite, finite
 from pollctl_fem.model.feedback import Feedback, reference
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.optimality import Optimality
@@ -51,7 +51,7 @@ class NodalModel:
         balance = {}
         for name, rate in forms.rates.items():
             for way, sign in (("added", 1), ("removed", -1)):
-                parts = [ufl.max_value(sign * part, 0) for part in summands(rate)]
+                parts = [ufl.max_value(sign * finite(part), 0) for part in summands(rate)]
                 balance[f"{way} {name}"] = total(sum(parts))
         others = {"pace": Specification(stiff, derivatives=True), "totals": Specification(totals)}
         others["balance"] = Specification(balance)

@@ -51,7 +51,7 @@ def _amount(space: Space, added: Floats, own: Floats) -> str | None:
     if not space.largest(added) > 0:
         return None
     area = space.integral(np.ones_like(added))
-    share = space.integral((added > 0) * 1.0) / area
+    share = space.integral((added > 0).astype(float)) / area
     return (
         f"on {100 * share:.3g}% of the area, up to {space.largest(added):.3g}, and in the mean "
         f"{space.integral(added) / area:.3g} beside its own {space.integral(own) / area:.3g}"

@@ -97,7 +97,7 @@ class Solver:
         elif self.method == "dissection":
             from pollctl_fem.fem.dissection import DissectionSolver  # SciPy is slow to load
 
-            self.own = DissectionSolver(self._space.comm, self._matrix)
+            self.own = DissectionSolver(self._space.comm, self._matrix, len(kappas))
         if self.own:
             self.own.attach(self.ksp.getPC())
 

@@ -33,7 +33,7 @@ class Space:
         cells = comm.gather(self.assembler.nodes) or []
         parts = partition.nodes_by_rank(mesh, cells) if mesh else []
         self.order = np.concatenate(parts or [np.empty(0, int)])  # the node at each position
-        self.counts: Integers = comm.bcast(np.array([*map(len, parts)]))
+        self.counts = comm.bcast(np.array([*map(len, parts)]))
         self.nodes, self.first = int(self.counts.sum()), int(self.counts[: comm.rank].sum())
         self.ids: Integers = comm.scatter(parts)
         positions = np.argsort(self.order)
@@ -68,7 +68,7 @@ class Space:
     def largest(self, values: Floats | Integers) -> float:
         return self.comm.allreduce(float(values.max()) if values.size else -np.inf, MPI.MAX)
 
-    def gather(self, field: Floats) -> Floats:
+    def gather(self, field: Floats | Flags) -> Floats:
         """The whole field on rank 0, and an empty array elsewhere."""
         by_rank = np.empty(self.nodes if self.comm.rank == 0 else 0)
         self.comm.Gatherv(
@@ -123,7 +123,7 @@ class Space:
         room = (np.minimum(most, own), np.minimum(most, self.nodes - own)) if own else 0
         matrix = PETSc.Mat().createAIJ([(own, self.nodes)] * 2, nnz=room, comm=self.comm)
         if len(self.corners):
-            flat = matrices.reshape(len(matrices), -1)
+            flat = np.ascontiguousarray(matrices).reshape(len(matrices), -1)
             matrix.setValuesRCV(self.corners, self.corners, flat, addv=True)
         matrix.assemble()
         starts, columns, values = matrix.getValuesCSR()

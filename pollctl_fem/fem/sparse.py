@@ -50,7 +50,8 @@ def one_in_each_row(columns: Integers, values: Floats) -> Rows:
 def block_matrix(blocks: Sequence[Rows], counts: Integers, comm: Comm) -> Any:
     """PETSc's matrix with one block for each state. A rank's rows hold each state in turn."""
     ends = np.cumsum(counts)
-    starts, columns = [np.zeros(1, dtype=np.int64)], []
+    starts = [np.zeros(1, dtype=np.int64)]
+    columns: list[Integers] = []
     for state, rows in enumerate(blocks):
         owners = np.searchsorted(ends, rows.columns, side="right")
         shifts = (len(blocks) - 1) * (ends - counts) + state * counts

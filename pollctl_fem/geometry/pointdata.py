@@ -18,10 +18,12 @@ from pollctl_fem.scenario.values import CsvField, Points, Samples
 COAST = 0.02  # of the domain's diameter: how far outside a point still counts as coastal
 
 
-def from_points(field: Points, mesh: Mesh, weights: Floats) -> tuple[Floats, list[str]]:
+def from_points(
+    field: Points, mesh: Mesh, weights: Floats, signed: bool
+) -> tuple[Floats, list[str]]:
     """The field and notes on it. Each row adds a bell whose integral is value × scale."""
     path = field.points
-    table = located(path, field, mesh)
+    table = located(path, field, mesh, signed)
     if (empty := np.isnan(table.values)).any():
         raise InputError(
             f"{path}, {table.labels[int(empty.argmax())]}: {field.value} is missing. Fill it in, "
@@ -43,7 +45,7 @@ def from_points(field: Points, mesh: Mesh, weights: Floats) -> tuple[Floats, lis
         else:
             nodes, bell = [nearest[row]], np.ones(1)
         values[nodes] += table.values[row] * field.scale * bell / (bell @ weights[nodes])
-    lost = table.values[far].sum() / (table.values.sum() or 1)
+    lost = np.abs(table.values[far]).sum() / (np.abs(table.values).sum() or 1)
     fates = {
         "just outside, moved to the nearest node": outside & ~far,
         f"far outside, left out ({lost:.1%} of the total)": far,
@@ -51,9 +53,9 @@ def from_points(field: Points, mesh: Mesh, weights: Floats) -> tuple[Floats, lis
     return values, _notes(path, table, fates)
 
 
-def from_samples(field: Samples, mesh: Mesh) -> tuple[Floats, list[str]]:
+def from_samples(field: Samples, mesh: Mesh, signed: bool) -> tuple[Floats, list[str]]:
     """The field and notes on it: linear between the samples, and level beyond their hull."""
-    table = located(field.samples, field, mesh)
+    table = located(field.samples, field, mesh, signed)
     empty = np.isnan(table.values)
     far = KDTree(mesh.points).query(table.coordinates)[0] > mesh.diameter / 2
     used = ~empty & ~far
@@ -65,9 +67,9 @@ def from_samples(field: Samples, mesh: Mesh) -> tuple[Floats, list[str]]:
     return values, _notes(field.samples, table, fates)
 
 
-def located(path: Path, field: CsvField, mesh: Mesh) -> PointTable:
+def located(path: Path, field: CsvField, mesh: Mesh, signed: bool = False) -> PointTable:
     """The file's rows, in the coordinates of the mesh."""
-    table = read_table(path, field, mesh.dim)
+    table = read_table(path, field, mesh.dim, signed)
     if mesh.projection is None:
         if table.geographic:
             raise InputError(
@@ -123,4 +125,4 @@ def _interpolate(sites: Floats, values: Floats, points: Floats) -> Floats:
         closer = distance < best
         result[beyond[closer]] = values[a] + along[closer] * (values[b] - values[a])
         best = np.minimum(best, distance)
-    return result.clip(0)
+    return result.clip(min(values.min(), 0))  # round-off

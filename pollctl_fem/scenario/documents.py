@@ -73,7 +73,7 @@ def change(document: Document, changes: Mapping[str, Any]) -> Document:
 def _put(table: Any, keys: list[str], value: Any) -> None:
     """Set a value deep inside a table. A key that is a number picks an item of a list."""
     key, *rest = keys
-    place = int(key) if isinstance(table, list) else key
+    place: Any = int(key) if isinstance(table, list) else key
     if not rest:
         table[place] = value
         return

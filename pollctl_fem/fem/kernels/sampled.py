@@ -33,7 +33,7 @@ class Separable:
         if any(map(callable, lists)) or not 0 < len(self.sources) == len(self.receivers):
             raise InputError("Separable needs two lists of functions, of one length.")
 
-    def _product(self, source: Floats, receiver: Floats) -> Floats:
+    def _product(self, source: Floats, receiver: Floats) -> Any:
         pairs = zip(self.sources, self.receivers, strict=True)
         return sum(sends(source) * receives(receiver) for sends, receives in pairs)
 
