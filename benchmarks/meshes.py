@@ -2,6 +2,7 @@
 
 import json
 import math
+import resource
 import sys
 import tempfile
 import time
@@ -58,17 +59,31 @@ def _solves(problem: Problem, count: int) -> Callable[[], None]:
     return lambda: problem.stepper.march(problem.stepper.solving(problem.costate), range(count))
 
 
+def _worker(ranks: int, job: str, mesh: Path) -> Any:
+    words = ("mpirun", "-n", str(ranks), sys.executable, "-m", "benchmarks.meshes")
+    return json.loads(command(*words, job, str(mesh)))
+
+
 def mesh_ranks() -> Iterator[Row]:
     for nodes in (60_000, 500_000):
         with tempfile.TemporaryDirectory() as folder:
-            words = ("mpirun", "-n", "2", sys.executable, "-m", "benchmarks.meshes")
-            found = json.loads(command(*words, str(write_mesh(folder, nodes))))
+            mesh = write_mesh(folder, nodes)
+            found, peaks = _worker(2, "time", mesh), [_worker(n, "peak", mesh) for n in (1, 2)]
         for case, facts in found.items():
             gain, share = facts["one"] / facts["two"], max(facts["bytes"]) / facts["whole"]
             figures = f"{gain:.2f}× ({facts['one']:.0f} ns against {facts['two']:.0f}); "
             figures += f"{share:.0%} of {facts['whole'] / facts['nodes']:.0f} bytes per node"
             measure = f"two ranks against one, {facts['nodes']:,} nodes, {case}"
             yield Row(measure, "1.6× faster", figures, gain >= 1.6)
+        figures = "; ".join(" + ".join(f"{peak / 1e9:.2f}" for peak in own) for own in peaks)
+        falls = max(peaks[1]) < peaks[0][0]
+        yield Row("peak GB of the last, on one rank and two", "falls", figures, falls)
+
+
+def _peak(mesh: str) -> Any:
+    with _problem(mesh, list(CASES)[-1], MPI.COMM_WORLD) as problem:
+        problem.forward(problem.admissible.centre())
+    return MPI.COMM_WORLD.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
 def _one_and_two_ranks(mesh: str, case: str) -> dict[str, Any]:
@@ -105,7 +120,7 @@ def _one_and_two_ranks(mesh: str, case: str) -> dict[str, Any]:
 
 def mesh_solvers() -> Iterator[Row]:
     """One solve of both states, on one rank."""
-    for nodes in (500, 1000, 2000, 8000, 60_000):
+    for nodes in (100, 500, 1000, 2000, 8000, 60_000):
         methods = ("dissection", "cholesky", "mumps", "multigrid")
         with tempfile.TemporaryDirectory() as folder, ExitStack() as stack:
             mesh, problems = write_mesh(folder, nodes), {}
@@ -113,7 +128,7 @@ def mesh_solvers() -> Iterator[Row]:
                 problems[method] = stack.enter_context(
                     _problem(mesh, "two states", MPI.COMM_SELF, method)
                 )
-            count, nodes = 200_000 // nodes, problems["dissection"].space.nodes
+            count, nodes = min(200_000 // nodes, 400), problems["dissection"].space.nodes
             calls = {method: _solves(problem, count) for method, problem in problems.items()}
             blocks = problems["dissection"].stepper.solver.own.blocks
             values = np.ones(sum(block.interior.exact_size for block in blocks))
@@ -129,6 +144,7 @@ def mesh_solvers() -> Iterator[Row]:
 
 
 if __name__ == "__main__":
-    findings = {case: _one_and_two_ranks(sys.argv[1], case) for case in CASES}
+    job, file = sys.argv[1:]
+    findings = _peak(file) if job == "peak" else {c: _one_and_two_ranks(file, c) for c in CASES}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(findings))

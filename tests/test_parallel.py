@@ -31,7 +31,7 @@ GALE = {
     "pollution.boundary": [{"on": "x < 0", "exchange": 0.3, "outside": 1.5}, {"exchange": 0.1}],
 }
 SCENARIOS = {
-    "dissected": ("productive", MESH | DISSECTED | {"capital.diffusion": 0}),
+    "dissected": ("productive", MESH | DISSECTED | {"pollution.diffusion": 0}),
     "gale": ("productive", MESH | GALE | DISSECTED),
     "gale, by PETSc's LU": ("productive", MESH | GALE),
     "gale, surveyed coarsely": ("productive", GALE | {"domain": {"cells": 36, "periodic": "y"}}),
