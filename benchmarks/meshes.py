@@ -2,6 +2,7 @@
 
 import json
 import math
+import os
 import resource
 import sys
 import tempfile
@@ -145,6 +146,8 @@ def mesh_solvers() -> Iterator[Row]:
 
 if __name__ == "__main__":
     job, file = sys.argv[1:]
+    cores = sorted(os.sched_getaffinity(0))  # bind each rank to one, as a cluster's launcher does
+    os.sched_setaffinity(0, {cores[MPI.COMM_WORLD.rank % len(cores)]})
     findings = _peak(file) if job == "peak" else {c: _one_and_two_ranks(file, c) for c in CASES}
     if MPI.COMM_WORLD.rank == 0:
         print(json.dumps(findings))

@@ -151,6 +151,7 @@ def test_a_sweep_tells_two_functions_of_one_name_apart():
     [
         "capital.initial",
         "capital.diffusion",
+        "policy.max_abatement",
         "pollution.kernel",
         "policy.region",
         "domain.mesh",
@@ -170,9 +171,8 @@ def test_any_other_object_is_refused_by_its_key(key):
         ufl.SpatialCoordinate(mesh)[0],
         np,
     ]
-    objects += (
-        [] if key in ("capital.initial", "policy.region") else [dolfinx.fem.Function(space), hill]
-    )
+    if key not in ("capital.initial", "capital.diffusion", "policy.region"):
+        objects += [dolfinx.fem.Function(space), hill]
     for value in objects:
         with pytest.raises(pc.InputError, match=key):
             pc.Scenario.load("case3", {key: value})

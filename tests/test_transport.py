@@ -189,15 +189,18 @@ def test_a_point_does_not_undershoot_on_our_own_cells():
 
 
 def test_the_note_gives_the_added_diffusion_and_the_size_that_avoids_it():
-    def notes(cells):
+    def notes(cells, step=0.004):
         state = {"initial": 1, "diffusion": 0.01, "velocity": 2, "rate": "u"}
         changes = {"domain": {"interval": [0, 1], "cells": cells}, "states.z": state}
-        return solve("case3", changes | IDLE | ONE_STEP).summary["notes"]
+        changes |= {"time": {"horizon": step, "step": step}, "optimizer.method": "none"}
+        return solve("case3", changes | IDLE).summary["notes"]
 
     [note] = notes(20)
     assert "up to 0.04, and in the mean 0.04 beside its own 0.01" in note  # |v| h / 2 − d
     assert float(re.search(r"of size ([\d.]+)", note)[1]) == 0.01
     assert notes(99) and not notes(100)
+    [note] = notes(100, step=0.1)
+    assert "diffusion of 0.2 beside its own 0.01. A step under 0.005" in note  # |v|² Δt / 2
 
 
 WINDY = {

@@ -84,6 +84,8 @@ class Problem:
         self.notes = list(space.notes)
         system = self.choice.model if isinstance(self.choice.model, System) else None
         self.transports = Transports(space, declaration, system, self.notes)
+        for state in declaration.states:
+            self.notes += self.transports.step_notes(state, self.dt)
         if self.scenario.states is not None:
             moving = {own.name: own.parameters for own in self.transports.own_forms.values()}
             self.notes += names.unused(declaration, {**self.forms.uses(), **moving})

@@ -1,4 +1,4 @@
-"""Notes on the diffusion that fem/monotone.py adds, and on forms that it leaves alone."""
+"""Notes on the diffusion that the scheme adds, and on forms that it leaves alone."""
 
 import numpy as np
 
@@ -19,7 +19,7 @@ def notes(
     diffusion: Floats,
     *velocity: Floats,
 ) -> list[str]:
-    """On the conductances that step 3 raises: for the wind, and for the shape of the cells."""
+    """On the conductances that fem/monotone.py raises: for the wind, and for obtuse cells."""
     rows = pattern.rows
     with space.reader(pattern.columns) as read:
         edges = [read(coordinate) - coordinate[rows] for coordinate in space.points.T]
@@ -65,6 +65,22 @@ def _remedy(space: Space, peclet: float) -> str:
     per_square = 2 if space.corners.shape[1] == 3 else 1
     size = (per_square * space.integral(np.ones_like(space.weights)) / cells) ** (1 / dim)
     return f"Cells {peclet:.3g} times smaller, of size {size / peclet:.3g}, would avoid that"
+
+
+def step_notes(
+    key: str, space: Space, dt: float, diffusion: Floats, *velocity: Floats
+) -> list[str]:
+    """An implicit step spreads a state along the wind, as a diffusion of |v|² Δt / 2 would."""
+    area, own = space.integral(np.ones_like(diffusion)), space.integral(diffusion)
+    added = dt / 2 * sum(space.integral(v**2) for v in velocity)
+    if added <= own:
+        return []
+    remedy = f"A step under {dt * own / added:.3g} would keep it below that"
+    return [
+        f"{key}: time.step smears the state along the wind, like a mean diffusion of "
+        f"{added / area:.3g} beside its own {own / area:.3g}. "
+        + (remedy if own else "Halving the step halves that")
+    ]
 
 
 def own_form_notes(name: str, space: Space, rows: Rows) -> list[str]:

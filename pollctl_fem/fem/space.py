@@ -120,6 +120,7 @@ class Space:
         """The sum of the cells' matrices. It has the same pattern whatever their values."""
         own, corners = len(self.ids), self.corners.shape[1]
         most = (1 + (corners - 1) * self.summed(np.ones(self.corners.shape))).astype(PETSc.IntType)
+        # An empty rank must preallocate both parts too, or it skips a reduction in `assemble`.
         room = (np.minimum(most, own), np.minimum(most, self.nodes - own)) if own else (0, 0)
         matrix = PETSc.Mat().createAIJ([(own, self.nodes)] * 2, nnz=room, comm=self.comm)
         if len(self.corners):

@@ -58,6 +58,11 @@ class Transports:
             operator = self._even(state) if is_even else self._general(state, self._fields, notes)
             self.operators.append(operator)
 
+    def step_notes(self, state: State, dt: float) -> list[str]:
+        moves = state.transport
+        own = [self._fields[setting.key] for setting in (moves.diffusion, *moves.velocity)]
+        return smearing.step_notes(moves.key, self._space, dt, *own)
+
     def varied(self, state: State, key: str, change: float) -> Operator:
         """The state's operator if the key's value were higher by so much."""
         changed = self._fields | {key: self._fields[key] + change}
