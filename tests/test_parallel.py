@@ -53,6 +53,15 @@ SCENARIOS = {
 }
 
 
+def assert_same_remarks(ours, theirs):
+    """A lesser maximum is known to 1e-4 of the terms' size only, as docs/optimiser.md says."""
+    size = sum(map(abs, ours["terms"].values()))
+    for a, b in zip(ours.get("other_maxima", []), theirs.get("other_maxima", []), strict=True):
+        assert abs(a["objective"] - b["objective"]) < 1e-4 * size
+    for a, b in zip(ours["notes"], theirs["notes"], strict=True):
+        assert a.partition("Another is")[0] == b.partition("Another is")[0]
+
+
 @pytest.mark.slow
 def test_the_same_numbers_on_one_two_and_three_ranks():
     write_square("square.msh", 12, triangles=True, jitter=0.4)
@@ -84,7 +93,7 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
             assert other.summary["sensitivities"] == pytest.approx(
                 one.summary["sensitivities"], rel=1e-7, abs=1e-9
             )
-            assert other.summary["notes"] == one.summary["notes"]
+            assert_same_remarks(other.summary, one.summary)
             for state, amounts in one.summary["balance"].items():
                 assert other.summary["balance"][state] == pytest.approx(amounts, rel=1e-7)
             assert (other.points == one.points).all()
