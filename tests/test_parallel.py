@@ -104,6 +104,23 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
                 )
 
 
+@pytest.mark.slow
+def test_three_ranks_share_a_symmetric_factor_evenly():
+    write_square("square.msh", 90, triangles=True, jitter=0.4)
+    code = f"""
+        import pollctl_fem as pc
+        from pollctl_fem.fem.problem import Problem
+        from pollctl_fem.parallel import MPI
+
+        def size(comm):
+            with Problem(pc.Scenario.load("case3", {MESH | SHORT}), comm) as problem:
+                return problem.stepper.solver.own.blocks[0].interior.bytes
+
+        assert size(MPI.COMM_WORLD) < 0.42 * size(MPI.COMM_SELF)
+        """
+    assert script(code, ranks=3).returncode == 0
+
+
 def test_only_one_rank_prints():
     out = pollctl("run", "case3", "-o", "run", ranks=2).stdout
     assert out.count("iteration    0") == out.count("converged") == 1

@@ -43,7 +43,7 @@ class Fronts:
         self.exact_size = int(below[:count].sum()) + count  # of a Cholesky factor with no zeros
         tops, pivots = np.unique(top, return_counts=True)
         asymmetry = abs(matrix - matrix.T).sum(axis=1)
-        is_symmetric = bool((asymmetry <= 1e-15 * pattern.sum(axis=1)).all())
+        is_symmetric = bool((asymmetry <= 1e-14 * pattern.sum(axis=1))[:count].all())
         self.order[:count] = self.order[np.argsort(top, kind="stable")]
         del pattern
 
