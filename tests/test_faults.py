@@ -201,7 +201,7 @@ def test_resume_finishes_every_start_and_can_evaluate():
 def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
     cache = {"POLLCTL_CACHE": str(tmp_path / "cache é & co")}
     job = start(*POLLCTL, "run", "case3", *sets(SMALL), env=cache)
-    wait_for(lambda: any(Path().glob("cache*/building-*/forms-*/*.c")), job)
+    wait_for(lambda: any(Path().glob("cache*/building-*/form-*/*.c")), job)
     os.killpg(job.pid, signal.SIGKILL)
     finish(job, status=-signal.SIGKILL)
     jobs = [start(*POLLCTL, "run", "case3", "-o", name, env=cache) for name in "ab"]
