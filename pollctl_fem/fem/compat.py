@@ -56,6 +56,8 @@ def create_mesh(comm: Comm, points: Floats, cells: Integers, ranks: Integers | N
 
 def lagrange_space(mesh: Any, family: str = "Lagrange", degree: int = 1) -> Any:
     build = getattr(dolfinx.fem, "functionspace", None) or dolfinx.fem.FunctionSpace
+    if family == "DG" and cell_name(mesh) == "quadrilateral":  # an older UFL warns otherwise
+        family = "DQ"
     return build(mesh, (family, degree))
 
 
