@@ -21,6 +21,8 @@ if TYPE_CHECKING:
     from pollctl_fem.runs.run import Run, load
     from pollctl_fem.scenario.scenario import Scenario
     from pollctl_fem.studies.check import check
+    from pollctl_fem.studies.cost import cost
+    from pollctl_fem.studies.game import game
     from pollctl_fem.studies.locate import locate
     from pollctl_fem.studies.refine import refine
     from pollctl_fem.studies.sweep import sweep
@@ -38,6 +40,8 @@ __all__ = [
     "Separable",
     "System",
     "check",
+    "cost",
+    "game",
     "load",
     "locate",
     "refine",
@@ -56,6 +60,8 @@ _HOMES = {
     "Separable": "fem.kernels",
     "System": "model.system",
     "check": "studies.check",
+    "cost": "studies.cost",
+    "game": "studies.game",
     "load": "runs.run",
     "locate": "studies.locate",
     "refine": "studies.refine",

@@ -37,6 +37,7 @@ Changes = Annotated[
     list[str] | None,
     typer.Option("--set", metavar="TABLE.KEY=VALUE", help="Change a key. May be repeated."),
 ]
+Resume = Annotated[bool, typer.Option("--resume", help="Continue the work in DIR.")]
 
 
 def _version(wanted: bool) -> None:
@@ -63,7 +64,7 @@ def run(
         typer.Option("-o", "--output", metavar="DIR", help="[default: results/SCENARIO]"),
     ] = None,
     changes: Changes = None,
-    resume: Annotated[bool, typer.Option("--resume", help="Continue the run in DIR.")] = False,
+    resume: Resume = False,
     start: Annotated[
         Path | None, typer.Option(metavar="RUN", help="Start from this run's policy, on any mesh.")
     ] = None,
@@ -186,6 +187,26 @@ def refine(
     raise typer.Exit(
         0 if refine(loaded, output=output, halvings=halvings)["converged"] else NOT_CONVERGED
     )
+
+
+@app.command()
+def cost(scenario: Source, output: Output, changes: Changes = None, resume: Resume = False) -> None:
+    """Find what the rules and limits cost, against the free optimum."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.studies.cost import cost
+
+    found = cost(loaded, output=output, resume=resume)
+    _exit_by([found[name]["status"] for name in ("ruled", "free")])
+
+
+@app.command()
+def game(scenario: Source, output: Output, changes: Changes = None, resume: Resume = False) -> None:
+    """Find the zones' open-loop Nash equilibrium, and compare it with the planner."""
+    loaded = _load(scenario, changes)
+    from pollctl_fem.studies.game import game
+
+    found = game(loaded, output=output, resume=resume)
+    _exit_by([found[name]["status"] for name in ("nash", "planner")])
 
 
 def _load(source: str, changes: list[str] | None) -> "Scenario":

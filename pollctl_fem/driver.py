@@ -10,6 +10,7 @@ from pollctl_fem import forever, interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import diagnosis
+from pollctl_fem.fem.accounts import Accounts, accounts
 from pollctl_fem.fem.balance import balances
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
@@ -18,12 +19,12 @@ from pollctl_fem.fem.scouts import scout_for
 from pollctl_fem.fem.sensitivities import sensitivities as differentiate
 from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.model.choice import PythonModel
-from pollctl_fem.optimize.methods import Findings, optimize
+from pollctl_fem.optimize.methods import Findings, optimize, play
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator, only_root
-from pollctl_fem.runs import checkpoints, maxima, starts, summary
+from pollctl_fem.runs import checkpoints, limits, maxima, starts, summary
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import CHECKPOINT, RUN_NAMES
+from pollctl_fem.runs.folder import CHECKPOINT, run_names
 from pollctl_fem.runs.result import Result, Solution
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.runs.tracker import Tracker
@@ -75,7 +76,11 @@ def solve(
         else:
             policy, notes = starts.policy_from(start, problem)
             problem.notes += notes
-        folder = None if output is None else stack.enter_context(claimed(comm, output, RUN_NAMES))
+        folder = (
+            None
+            if output is None
+            else stack.enter_context(claimed(comm, output, run_names(scenario)))
+        )
         job = Job(problem, printer, folder, began)
         if resume and (resumed := job.resume()) is not None:
             policy = resumed
@@ -154,17 +159,24 @@ class Job:
             "output": 0.0,
         }
         policy = outcome.best.policy
+        checkpoints.record_limits(problem, self._progress)
         if outcome.status not in FINISHED:
             tracker.checkpoint(policy)
 
         diagnosis.evaluate(problem, policy)
         balance, losses = balances(problem, policy)
         totals = problem.totals(policy)
-        solution = self._solution(policy, totals)
+        standing = limits.standing(problem, policy, outcome.status)
+        zoned = accounts(problem, policy, outcome.best.value)
+        solution = self._solution(policy, totals | standing.paths, standing.maps, zoned)
         facts = summary.conclude(outcome, self._progress, settings.starts) | self._facts
         self._note(*outcome.notes, *summary.remarks(facts), *diagnosis.remarks(problem, policy))
         facts["balance"] = balance
-        self._note(*losses)
+        self._note(*losses, *standing.notes)
+        if standing.summary:
+            facts["limits"] = standing.summary
+        if zoned:
+            facts["zones"] = summary.of_zones(zoned, findings.temptations)
         if tail:
             facts["tail"] = forever.describe(problem, tail, totals)
             self._note(*tail.notes)
@@ -204,6 +216,9 @@ class Job:
         if problem.steps > computed_steps(problem.scenario):
             progress["starts"].clear()  # they were of a shorter horizon
             self._note(*(n for n in summary.lean_note(problem) if n not in self._facts["notes"]))
+        if objective.is_game:
+            is_interrupted = functools.partial(interruption.requested, problem.comm)
+            return play(objective, start, settings, tracker, is_interrupted)
         scout = scout_for(objective) if progress["explore"] else None
         findings = optimize(objective, start, settings, tracker, progress["starts"], scout)
         if problem.steps > computed_steps(problem.scenario):  # what lies beyond hardly counts
@@ -214,7 +229,13 @@ class Job:
             progress["rivals"] = maxima.rivals(findings, problem.layout, times, are_cut_off)
         return findings
 
-    def _solution(self, policy: Floats, totals: dict[str, Floats]) -> Solution:
+    def _solution(
+        self,
+        policy: Floats,
+        totals: dict[str, Floats],
+        prices: dict[str, Floats],
+        zoned: Accounts | None,
+    ) -> Solution:
         """Over the saved steps. The last sweep forward must be the policy's."""
         problem, saved = self._problem, self._problem.scenario.time.steps
         return Solution(
@@ -226,6 +247,9 @@ class Job:
             costates=problem.costates(policy)[: saved + 1],
             policy=policy[:saved],
             totals={name: column[: saved + 1] for name, column in totals.items()},
+            prices={name: rows[: saved + 1] for name, rows in prices.items()},
+            zone=problem.ground.zones.labels if problem.ground.zones else None,
+            accounts=zoned,
         )
 
     def _needs(self) -> Needs:

@@ -54,7 +54,7 @@ def optimize(
         _require_convergence(problem, before, now)
         tail, is_enough = _compare(problem, before, now)
         is_enough &= depth >= _FOR_SENSITIVITIES * sensitivities
-        if is_enough or findings.outcome.status == "interrupted":
+        if is_enough or findings.outcome.status in ("interrupted", "infeasible"):
             break
         if depth >= _DEEPEST or not problem.memory.fits(
             problem.space.nodes, 2 * problem.steps - saved

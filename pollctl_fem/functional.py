@@ -7,7 +7,7 @@ from typing import Any, Self
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError
+from pollctl_fem.errors import InputError, listing
 from pollctl_fem.fem import diagnosis
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
@@ -25,7 +25,8 @@ class Functional:
     control's region its entries count as 0. Every rank must make each call.
 
     Args:
-        scenario: the problem. Its `optimizer` and `output` tables play no part.
+        scenario: the problem. Its `limits`, `optimizer` and `output` play no part, and its
+            `rules` only in `start` and `project`.
         comm, model, kernel: as for `solve`.
 
     Attributes:
@@ -47,6 +48,8 @@ class Functional:
                 "a Functional needs a finite horizon. Set time.infinite = false, with a long "
                 "time.horizon or a final payoff."
             )
+        limits = dict.fromkeys(f"limits.{name}" for name in scenario.limits or ())
+        scenario = scenario.replace(limits) if limits else scenario
         self._problem = problem = Problem(scenario, communicator(comm), model, kernel)
         self._objective = ReducedObjective(problem)
         self._is_open = True
@@ -55,7 +58,8 @@ class Functional:
         self.points, self.weights = problem.space.points.copy(), problem.space.weights.copy()
         self.times = problem.times[:-1].copy()
         self.controls = tuple(problem.layout.controls)
-        self._warn(problem.notes)
+        left_out = [f"a Functional leaves out {listing(limits)}"] if limits else []
+        self._warn([*problem.notes, *left_out])
 
     def __enter__(self) -> Self:
         return self

@@ -2,6 +2,7 @@
 
 import json
 import os
+import runpy
 import subprocess
 import sys
 import textwrap
@@ -33,11 +34,24 @@ SLOW = {
     "time.step": 0.5,
     "objective.pollution_cost": 0.1,
 }
+HALVES = {"zones.named": {"west": "x < 0", "east": "x >= 0"}}
 POLLCTL = (sys.executable, "-m", "pollctl_fem")
 
 
 def solve(preset, changes=None, **options):
     return pc.solve(pc.Scenario.load(preset, changes), progress=False, **options)
+
+
+def ruled(uniform, period, *controls):
+    """The same rule for some controls, by default the paper's tax and abatement."""
+    rule = {"uniform": uniform, "period": period}
+    return {f"rules.{name}": rule for name in controls or ("tau", "xi")}
+
+
+def hard(name, changes):
+    """One of the benchmark's hard scenarios."""
+    _, own = runpy.run_path(str(ROOT / "benchmarks/scenarios.py"))["hard"]()[name]
+    return pc.Scenario.load("case3", own).replace(changes)
 
 
 def saved(preset, changes=None, folder="run", **options):

@@ -15,6 +15,14 @@ from pollctl_fem.scenario.text import comparable, read_text
 
 def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
     """The union of the features that pass the filter, and the CRS that the file declares."""
+    shapes, crs = read_shapes(path, where, None)
+    return shapes[""], crs
+
+
+def read_shapes(
+    path: Path, where: Mapping[str, Any], by: str | None
+) -> tuple[dict[str, Any], str | None]:
+    """The same, with a union for each value of the property `by`, in the file's order."""
     try:
         document = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:
@@ -25,8 +33,11 @@ def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
             ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {})
             for feature in features
         ]
-        chosen = [features[i] for i in filters.select(records, where, path)]
-        polygons = [polygon for feature in chosen for polygon in _polygons(feature)]
+        polygons: dict[str, list[Any]] = {"": []} if by is None else {}
+        chosen = filters.select(records, where, path)
+        names = filters.names(records, chosen, by, path) if by is not None else [""] * len(chosen)
+        for index, name in zip(chosen, names, strict=True):
+            polygons.setdefault(name, []).extend(_polygons(features[index]))
         crs = _declared_crs(document.get("crs"))
     except InputError:
         raise
@@ -41,10 +52,14 @@ def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
             f"{path} is not GeoJSON that can be read ({type(error).__name__}: {error}). It needs "
             "a Polygon or MultiPolygon, alone or in features."
         ) from None
-    shape = merged(polygons)
-    if shape.is_empty:
-        raise InputError(f"{path} holds no polygon with an area. Export the region as polygons.")
-    return shape, crs
+    shapes = {name: merged(parts) for name, parts in polygons.items()}
+    for name, shape in shapes.items():
+        if shape.is_empty:
+            which = f" for {name!r}" if name else ""
+            raise InputError(
+                f"{path} holds no polygon with an area{which}. Export the region as polygons."
+            )
+    return shapes, crs
 
 
 def merged(shapes: Any) -> Any:

@@ -1,5 +1,5 @@
 """The admissible policies: each control within its bounds, 0 outside its region, and the sums of
-some under a joint bound."""
+some under a joint bound. fem/rules.py has the blocks of controls that also obey a rule."""
 
 import itertools
 from collections.abc import Iterator, Mapping, Sequence
@@ -8,11 +8,13 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native import compiler
-from pollctl_fem.fem.native.loops import WEIGHTS, Loop, named
+from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, named
+from pollctl_fem.fem.rules import Bounds, Rows, RuledBlock
 from pollctl_fem.fem.space import Space
+from pollctl_fem.fem.zones import Zones
 from pollctl_fem.geometry.regions import region_nodes
 from pollctl_fem.parallel import root_first
-from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.declaration import FREE, Declaration, Setting
 
 _OF_BLOCK = ("size", WEIGHTS, "scale", "length", "cap", "sums")  # in the order of admissible.c
 _OF_CONTROL = ("lower", "upper", "inside", "u", "g", "h", "out")
@@ -21,11 +23,18 @@ _OF_CONTROL = ("lower", "upper", "inside", "u", "g", "h", "out")
 class AdmissibleSet:
     """`inside` has a row for each control: 1 at this rank's nodes in its region, and else 0.
 
-    It may be changed in place. Policies are arrays (steps, controls, own nodes).
+    It may be changed in place. `data` has the values of each control that is fixed. Policies are
+    arrays (steps, controls, own nodes).
     """
 
     def __init__(
-        self, space: Space, times: Floats, declaration: Declaration, inside: Floats
+        self,
+        space: Space,
+        times: Floats,
+        declaration: Declaration,
+        inside: Floats,
+        zones: Zones | None,
+        data: Arrays,
     ) -> None:
         self.space, self._declaration = space, declaration
         self._times, self._dt = times[:-1], times[1]
@@ -34,13 +43,22 @@ class AdmissibleSet:
         self.lower = np.array([[control.lower.value] for control in controls], dtype=float)
         self.upper = np.array([[control.upper.value] for control in controls], dtype=float)
         caps = [block.at_most.value if block.at_most else np.inf for block in self.blocks]
-        self._caps = np.array(caps, dtype=float)[:, None]
+        self.caps = np.array(caps, dtype=float)[:, None]
         # How far each control can rise above its lower bound, under the joint bounds too.
         self.spans = np.diff([declaration.layout.bounds[u] for u in declaration.control_names])
         self.inside = inside
         self._code = root_first(space.comm, lambda: compiler.load_file("admissible.c"))
         self._ones, self._flat = np.ones(len(space.points)), np.zeros(len(space.points))
         self._loops: dict[int, Loop] = {}
+        self.fixed, self.ruled = {}, {}  # by the row of a control, and by the index of a block
+        for index, block in enumerate(self.blocks):
+            rules = {row: declaration.rule(controls[row].name) for row in block.rows}
+            if set(rules.values()) != {FREE}:
+                cap = self.caps[index]
+                bounds = Bounds(lower=self.lower, upper=self.upper, inside=inside, cap=cap)
+                self.ruled[index] = RuledBlock(space, zones, rules, bounds, self._code)
+                for row in self.ruled[index].fixed:
+                    self.fixed[row] = data[f"fixed {controls[row].name}"]
 
     @property
     def region(self) -> Floats:
@@ -54,7 +72,7 @@ class AdmissibleSet:
             **named("lower", names, self.lower),
             **named("upper", names, self.upper),
             **named("inside", names, self.inside),
-            **named("at most", range(len(self.blocks)), self._caps),
+            **named("at most", range(len(self.blocks)), self.caps),
         }
 
     def zeros(self) -> Floats:
@@ -67,7 +85,7 @@ class AdmissibleSet:
     def most(self) -> Floats:
         """Each control's upper bound at each node, or less where a joint bound allows no more."""
         most, least = np.where(self.inside > 0, self.upper, 0.0), self.least()
-        for block, cap in zip(self.blocks, self._caps, strict=True):
+        for block, cap in zip(self.blocks, self.caps, strict=True):
             rows = list(block.rows)
             most[rows] = np.minimum(most[rows], least[rows] + cap - least[rows].sum(axis=0))
         return most
@@ -81,7 +99,7 @@ class AdmissibleSet:
     def _central_rises(self) -> Floats:
         """Above the lower bounds. n controls take n/(n + 1) of a joint bound."""
         rises = self.spans / 2
-        for block, cap in zip(self.blocks, self._caps, strict=True):
+        for block, cap in zip(self.blocks, self.caps, strict=True):
             rows = list(block.rows)
             allowed = (cap - self.lower[rows].sum()) * len(rows) / (len(rows) + 1)
             if rises[rows].sum() > allowed:
@@ -100,7 +118,7 @@ class AdmissibleSet:
         else:
             shares = np.vstack([np.zeros(count), np.eye(count), 1 - np.eye(count), np.ones(count)])
         rises = np.vstack([shares * self.spans.T, self._central_rises().T])
-        for block, cap in zip(self.blocks, self._caps, strict=True):
+        for block, cap in zip(self.blocks, self.caps, strict=True):
             rows = list(block.rows)
             room = cap - self.lower[rows].sum()
             rises = rises[rises[:, rows].sum(axis=1) <= room + 1e-12 * abs(room)]
@@ -139,6 +157,8 @@ class AdmissibleSet:
 
     def project(self, policy: Floats, firm: Sequence[int] = ()) -> Floats:
         """Move the policy, in place, to the nearest admissible one. `firm` rows give way last."""
+        for row, values in self.fixed.items():
+            policy[:, row] = np.where(self.inside[row] > 0, values, 0)
         no_gradient = np.broadcast_to(self._flat, self.inside.shape)
         resistance = {row: np.full_like(self._flat, 1e30) for row in firm}
         count = len(self.blocks)
@@ -161,8 +181,17 @@ class AdmissibleSet:
         """
         sums = np.zeros((len(self.blocks), 3))
         for index, (block, scale) in enumerate(zip(self.blocks, scales, strict=True)):
+            scale = self._ones if scale is None else scale
+            if index in self.ruled:
+                metric = np.maximum(
+                    np.abs(scale[: len(policy)] if scale.ndim > 1 else scale), 1e-100
+                )
+                sums[index] = self._ascend_under_rules(
+                    index, policy, gradient, metric, curvatures, lengths[index], out
+                )
+                continue
             arrays = {
-                "scale": self._ones if scale is None else scale,
+                "scale": scale,
                 "length": lengths[index : index + 1],
                 "sums": sums[index],
             }
@@ -173,6 +202,35 @@ class AdmissibleSet:
             self._loop(index).bind(arrays)(len(policy))
         return self._dt * self.space.sum(sums).T
 
+    def ruled_gaps(self, policy: Floats, gradient: Rows) -> float:
+        """The gap of the ruled blocks, whose gradients these are."""
+        slopes = [block.solve(policy, gradient, {}).slope for block in self.ruled.values()]
+        return self._dt * sum(slopes)
+
+    def _ascend_under_rules(
+        self,
+        index: int,
+        policy: Floats,
+        gradient: Floats,
+        metric: Floats,
+        curvatures: Rows,
+        length: float,
+        out: Floats,
+    ) -> Floats:
+        """As admissible.c does without them. Returns this rank's share of the sums."""
+        block, slopes, bends, resistances = self.ruled[index], {}, {}, {}
+        for row in block.moving:
+            curvature = curvatures.get(row, self._flat)
+            bends[row] = np.where((curvature > 0) & (curvature < 1e100), curvature, 0)
+            slopes[row], resistances[row] = gradient[..., row, :], metric / length + bends[row]
+        slope = block.solve(policy, slopes, resistances, out).slope
+        out[:, block.fixed] = policy[:, block.fixed]
+        sums = np.array([slope * (self.space.comm.rank == 0), 0, 0])
+        for row in block.moving if out is not policy else ():
+            squares = (out[:, row] - policy[:, row]) ** 2 * self.space.weights
+            sums[1:] += (squares * metric).sum(), (squares * bends[row]).sum()
+        return sums
+
     def _loop(self, index: int) -> Loop:
         if index not in self._loops:
             rows, every = self.blocks[index].rows, range(len(self.inside))
@@ -181,7 +239,7 @@ class AdmissibleSet:
                 arguments += [f"{name} {row}" for name in _OF_CONTROL]
             fixed = {
                 WEIGHTS: self.space.weights,
-                "cap": self._caps[index],
+                "cap": self.caps[index],
                 "size": np.array([float(len(rows))]),
                 **named("lower", every, self.lower),
                 **named("upper", every, self.upper),
@@ -194,12 +252,12 @@ class AdmissibleSet:
         self._loops.clear()
 
 
-def regions(space: Space, declaration: Declaration) -> Floats:
-    """What `AdmissibleSet` takes as `inside`."""
-    inside = np.ones((len(declaration.controls), len(space.points)))
+def regions(space: Space, settings: Sequence[Setting]) -> Floats:
+    """A row for each region, with 1 at this rank's nodes in it. None stands for everywhere."""
+    inside = np.ones((len(settings), len(space.points)))
     found: dict[str, Floats] = {}
-    for row, control in zip(inside, declaration.controls, strict=True):
-        key, region = control.region.key, control.region.value
+    for row, setting in zip(inside, settings, strict=True):
+        key, region = setting.key, setting.value
         if region not in (None, "all") and key not in found:
             found[key] = space.scatter(lambda: region_nodes(region, space.mesh, key))  # noqa: B023
         row[:] = found.get(key, 1)

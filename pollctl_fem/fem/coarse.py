@@ -1,7 +1,7 @@
 """A coarse model of a problem on any mesh, in which to seek its basins cheaply.
 
-The nodes in each box of a grid are merged into a group, but not across the edge of a region
-or of a fixed or joined border.
+The nodes in each box of a grid are merged into a group, but not across the edge of a region,
+of a zone, or of a fixed or joined border.
 Weights and flows add up, and fields and kernels are averaged.
 Between two groups whose centres lie D apart,
 
@@ -42,6 +42,8 @@ class Groups:
         self._space = space = problem.space
         area = space.integral(np.ones_like(space.weights))
         apart = [*problem.admissible.inside, *(one.is_fixed for one in problem.ground.operators)]
+        apart += problem.ground.limited.values()
+        apart += [problem.ground.zones.labels] if problem.ground.zones else []
         regions = [space.gather(row) for row in apart]
         self._whole = _labels(space.mesh, regions, _tidy(area)) if space.comm.rank == 0 else None
         self.labels = space.scatter(lambda: self._whole).astype(int)  # type: ignore[arg-type,return-value]
@@ -62,6 +64,9 @@ class Groups:
         data = {}
         for name, values in fine.data.items():
             data[name] = self.mean(values) if name in fine.varying else values
+        zones = fine.zones and replace(
+            fine.zones, labels=self.mean(fine.zones.labels.astype(float)).round().astype(int)
+        )
         return Ground(
             space=space,
             operators=[self._operator(one, points) for one in fine.operators],
@@ -70,6 +75,8 @@ class Groups:
             kernels={name: self._kernel(one, space) for name, one in fine.kernels.items()},
             data=data,
             varying=fine.varying,
+            zones=zones,
+            limited={name: self.mean(inside) for name, inside in fine.limited.items()},
         )
 
     def _integrals(self, field: Floats) -> Floats:

@@ -45,6 +45,9 @@ def _failure(problem: Problem, policy: Floats, step: int) -> tuple[str, str]:
             kernel.apply(arrays[f"sent {name}"], arrays[name][step])
     else:
         suspects[f"payoff {FINAL}"] = f"the final payoff ({FINAL})"
+    for limit in problem.forms.limits:
+        if step < problem.steps or limit.is_on_states:
+            suspects[f"limit {limit.name}"] = f"limits.{limit.name}.of"
     values = np.zeros((len(suspects), len(problem.space.points)))
     loops = root_first(problem.comm, lambda: problem.nodal.diagnosis)
     loop = loops.loop("parts" if step < problem.steps else "final", arrays)
@@ -54,7 +57,7 @@ def _failure(problem: Problem, policy: Floats, step: int) -> tuple[str, str]:
     for (name, part), row in zip(suspects.items(), values, strict=True):
         if found := _first_not_finite(problem, policy, step, row):
             failure = f"{part} is {found}"
-            if not name.startswith("payoff"):
+            if not name.startswith(("payoff", "limit")):
                 when = f"time step {step + 1} (t = {problem.times[step + 1]:g})"
                 failure = f"the state is not finite at {when}: {failure}"
             if problem.comm.allreduce(int((np.abs(problem.states[step]) > 1e30).any())):

@@ -15,7 +15,7 @@ from scipy import sparse
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem.compat import PETSc
-from pollctl_fem.fem.fronts import Fronts
+from pollctl_fem.fem.fronts import PAD, Fronts
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.parallel import MPI, Comm, root_first, together
 
@@ -57,6 +57,15 @@ class DissectionSolver:
     def applyTranspose(self, pc: Any, rhs: Any, solution: Any) -> None:
         self.apply(pc, rhs, solution, transposed=True)
 
+    def solve_transposed_together(self, given: Floats, found: Floats) -> None:
+        """In one pass over each factor. Both arrays have the axes (many, states, own nodes)."""
+        many, _, nodes = given.shape
+        columns = np.zeros((nodes, -(-many // PAD) * PAD))
+        for state, block in enumerate(self.blocks):
+            columns[:, :many] = given[:, state].T
+            block.solve(columns, columns, transposed=True)
+            found[:, state] = columns[:, :many].T
+
     def close(self) -> None:
         self.blocks.clear()
 
@@ -94,31 +103,34 @@ class _Block:
         i, j, values = map(np.concatenate, zip(*shares, strict=True))
         whole = sparse.csr_matrix((values, (i, j)), (len(shared), len(shared)))
         self.interface = self._factor(whole, len(shared))
-        self._edge, self._sum = self.interior.work[len(interior) :], np.zeros(len(shared))
+        self._first_shared = len(interior)
 
     def solve(self, given: Floats, found: Floats, transposed: bool) -> None:
-        work = self.interior.work
-        given.take(self._sources, out=work, mode="clip")
+        """The arrays may be one, and may have a second axis of right-hand sides."""
+        alone = (given[self._alone].T / self._diagonal).T if len(self._alone) else None
+        passes = self.interior.passes(given.shape[1:])
+        work = passes.work
+        given.take(self._sources, axis=0, out=work, mode="clip")
         work[self._foreign] = 0
-        self.interior.forward(transposed)
-        if len(self._sum):
-            self._solve_interface(transposed)
-        self.interior.backward(transposed)
+        passes.forward(transposed)
+        if len(self.interface.order):
+            self._solve_interface(work[self._first_shared :], transposed)
+        passes.backward(transposed)
         if len(work):
-            work.take(self._places, out=found, mode="clip")
-        if len(self._alone):
-            found[self._alone] = given[self._alone] / self._diagonal
+            work.take(self._places, axis=0, out=found, mode="clip")
+        if alone is not None:
+            found[self._alone] = alone
 
-    def _solve_interface(self, transposed: bool) -> None:
-        interface, total = self.interface, self._sum
-        total[:] = 0
-        total[self._slots] = self._edge
+    def _solve_interface(self, edge: Floats, transposed: bool) -> None:
+        passes, order = self.interface.passes(edge.shape[1:]), self.interface.order
+        total = np.zeros_like(passes.work)
+        total[self._slots] = edge
         self._comm.Allreduce(MPI.IN_PLACE, total)
-        interface.work[:] = total[interface.order]
-        interface.forward(transposed)
-        interface.backward(transposed)
-        total[interface.order] = interface.work
-        self._edge[:] = total[self._slots]
+        passes.work[:] = total[order]
+        passes.forward(transposed)
+        passes.backward(transposed)
+        total[order] = passes.work
+        edge[:] = total[self._slots]
 
     def _factor(self, matrix: Any, count: int) -> Fronts:
         with together(self._comm):

@@ -5,11 +5,21 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native import march
 from pollctl_fem.fem.native.loops import Step, named
+from pollctl_fem.fem.players import returning
 from pollctl_fem.fem.problem import Problem
+from pollctl_fem.fem.ruled_steps import RuledSteps
 from pollctl_fem.optimize.objective import Plan, Stride, Value
 from pollctl_fem.parallel import root_first
 
-_SETTINGS = ("is accepted", "the damping", "the momentum", "the caution", "the reach")
+_SETTINGS = (
+    "is accepted",
+    "the damping",
+    "the momentum",
+    "the caution",
+    "the reach",
+    "the persistence",
+)
+_MOST_PERSISTENCE = 40
 
 
 class FeedbackSweeps:
@@ -23,6 +33,8 @@ class FeedbackSweeps:
         self._sums = np.zeros((problem.steps, 3 + len(layout.states), 1))
         self._curvatures = np.zeros_like(problem.states[1:])
         self._earlier = np.zeros_like(problem.costate)
+        self._ruled = RuledSteps(problem)
+        self._kept_amounts = [limit.amounts.copy() for limit in problem.limits]
         self._measure = problem.space.integral(np.ones(nodes))
 
         sums = ["local gap", "local promise", "H gained", *(f"size {x}" for x in layout.states)]
@@ -35,10 +47,9 @@ class FeedbackSweeps:
         arrays |= named("intercept", layout.states, np.zeros_like(self._curvatures))
         spans = problem.admissible.spans
         arrays |= named("per span", layout.controls, 1 / np.where(spans > 0, spans, 1))
-        self._returns = []
         for name, kernel in problem.kernels.items():
-            arrays[f"returned {name}"] = returned = np.zeros(arrays[name].shape)
-            self._returns.append(kernel.stage(arrays[f"sent {name}"], returned, transposed=True))
+            arrays[f"reach {name}"] = kernel.reach()
+            arrays[f"returned {name}"] = np.zeros(arrays[f"returned {name}"].shape)
             if name in problem.nodal.stored:
                 arrays[f"kept {name}"] = np.zeros_like(arrays[name])
             else:  # it is merely added to some rates, and so does not change what is best
@@ -49,15 +60,15 @@ class FeedbackSweeps:
             ("H at", ("first", "best")),
         ):
             arrays |= named(role, names, np.zeros((len(names), nodes)))
-        self._arrays = arrays | problem.nodal.table
+        self._arrays = arrays | self._ruled.arrays | problem.nodal.table(obeys_rules=True)
         library = root_first(problem.comm, lambda: problem.nodal.feedback)
         self._loops = {name: library.loop(name, self._arrays) for name in library.names}
         self._loops["send back"] = problem.nodal.sweeps.loop("send back", self._arrays)
-        self._planning = self._planning_stages()
 
     def begin(self, trial: Floats) -> None:
         controls = self._problem.layout.controls
         self._trial, self.kept[:], self._smallness[:] = trial, trial, 0
+        self._planning = self._planning_stages()
         for loop in self._loops.values():
             loop.bind(named("", controls, trial) | named("previous", controls, trial))
 
@@ -69,8 +80,10 @@ class FeedbackSweeps:
             self._scale(problem.space.sum(sizes) / len(problem.states[::8]))
         loops["refer last"](problem.steps)
         loops["plan last"](problem.steps)
-        problem.march_back(self._planning)
+        problem.march_back(self._trial, self._planning)
         gap, promise, _, *sizes = self._totals()
+        ruled = self._ruled.plan(self._trial, stride)
+        gap, promise = gap + ruled.gap, promise + ruled.promise
         if not np.isfinite(gap + promise):
             return None
         self._scale(np.array(sizes) / (problem.dt * (problem.steps - problem.first)))
@@ -83,9 +96,11 @@ class FeedbackSweeps:
         problem.stepper.march([self._loops["refer"]], range(problem.first, problem.steps))
 
     def follow(self) -> Value | None:
+        self._ruled.move(self._trial, self.kept)
         return self._problem.forward(self._trial, [self._loops["follow"]])
 
     def jump(self) -> tuple[Value | None, float]:
+        self._ruled.move(self._trial, self.kept)
         stages = [self._loops[name] for name in ("begin", "rate", "improve", "adopt")]
         return self._problem.forward(self._trial, stages), float(self._totals()[2])
 
@@ -96,8 +111,13 @@ class FeedbackSweeps:
         for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
             stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
         stages += [*problem.stepper.solving(self._curvatures, backward=True), loops["refer"]]
-        if self._returns:
-            stages += [loops["send back"], *self._returns]
+        if problem.players:
+            stages += problem.players.returning(self._arrays)
+        elif problem.kernels:
+            stages += [
+                loops["send back"],
+                *returning(problem.kernels, self._arrays, problem.forms.is_game),
+            ]
         return [*stages, loops["plan"]]
 
     def _totals(self) -> Floats:
@@ -110,6 +130,12 @@ class FeedbackSweeps:
         self._smallness[:, 0] = self._measure / np.where(integrals > 1e-100, integrals, np.inf)
 
     def _set(self, accepted: bool, stride: Stride) -> None:
-        values = (accepted, stride.damping, stride.momentum, stride.caution, stride.reach)
+        stiffening = max((limit.stiffening for limit in self._problem.limits), default=1.0)
+        lasting = min(stiffening**0.5, _MOST_PERSISTENCE)
+        values = (accepted, stride.damping, stride.momentum, stride.caution, stride.reach, lasting)
         for setting, value in zip(self._settings.values(), values, strict=True):
             setting[0] = value
+        for limit, kept in zip(self._problem.limits, self._kept_amounts, strict=True):
+            now = limit.amounts.copy() if accepted else kept  # as the loop `refer` does for states
+            limit.amounts[:], kept[:] = now + stride.momentum * (now - kept), now
+            limit.reprice()

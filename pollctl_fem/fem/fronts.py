@@ -31,8 +31,8 @@ SLACK = 24  # the zeros that it pays to store, for one front fewer
 class Fronts:
     """Eliminates the first `count` unknowns of a matrix, and leaves the others as they are.
 
-    `work` holds the unknowns in the `order` of their elimination. The passes run on it in place,
-    and between them `schur` is the matrix of the remaining ones.
+    The passes hold the unknowns in the `order` of their elimination. Between them, `schur` is the
+    matrix of the remaining ones.
     """
 
     def __init__(self, matrix: Any, count: int) -> None:
@@ -57,22 +57,20 @@ class Fronts:
         self._borders = np.full(border[-1], size, dtype=np.int32)  # padded with a spare unknown
         self._inverses, self._couplings = np.zeros(inverse[-1]), np.zeros(upper[-1])
         self.schur = self._factor(matrix[self.order][:, self.order].tocoo(), count)
-
-        spare, self._scratch = np.zeros(size + 1), np.zeros(size + PAD)
-        self.work = spare[:size]
-        arrays = (self._table, self._borders, self._inverses, self._couplings, spare, self._scratch)
-        self._for_c = np.array([len(tops), *(array.ctypes.data for array in arrays)], np.int64)
-        self._address = address(self._for_c)
+        self._passes: dict[tuple[int, ...], Passes] = {}
 
     @property
     def bytes(self) -> int:
-        return sum(a.nbytes for a in (self._table, self._borders, self._inverses, self._couplings))
+        return sum(array.nbytes for array in self._arrays())
 
-    def forward(self, transposed: bool) -> None:
-        self._code.forward(self._address, transposed)
+    def passes(self, columns: tuple[int, ...]) -> "Passes":
+        """For one right-hand side, or for (so many,) side by side, a multiple of PAD."""
+        if columns not in self._passes:
+            self._passes[columns] = Passes(self._code, self._arrays(), len(self.order), columns)
+        return self._passes[columns]
 
-    def backward(self, transposed: bool) -> None:
-        self._code.backward(self._address, transposed)
+    def _arrays(self) -> list[Any]:
+        return [self._table, self._borders, self._inverses, self._couplings]
 
     def _analyse(self, pattern: Any, count: int) -> tuple[Integers, Integers]:
         size = pattern.shape[0]
@@ -134,6 +132,27 @@ class Fronts:
     def _pack(self, matrix: Floats, panel: Floats) -> None:
         matrix = np.ascontiguousarray(matrix)
         self._code.pack(address(matrix), *map(ctypes.c_int64, matrix.shape), address(panel))
+
+
+class Passes:
+    """They run on `work` in place. With many right-hand sides, they solve the transpose only."""
+
+    def __init__(self, code: Any, factor: list[Any], size: int, columns: tuple[int, ...]) -> None:
+        self._code, self._many = code, sum(columns)
+        widest = int(factor[0][:, 1:3].max(initial=0))
+        spare, self._scratch = np.zeros((size + 1, *columns)), np.zeros((widest + PAD, *columns))
+        self.work = spare[:size]
+        places = [array.ctypes.data for array in (*factor, spare, self._scratch)]
+        self._for_c = np.array([len(factor[0]), *places], np.int64)  # `Factor` in fronts.c
+        self._address = address(self._for_c)
+
+    def forward(self, transposed: bool) -> None:
+        run = self._code.forward_many if self._many else self._code.forward
+        run(self._address, self._many or transposed)
+
+    def backward(self, transposed: bool) -> None:
+        run = self._code.backward_many if self._many else self._code.backward
+        run(self._address, self._many or transposed)
 
 
 def _padded(counts: Any) -> Any:

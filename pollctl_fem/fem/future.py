@@ -45,7 +45,7 @@ def extrapolate(problem: Problem) -> Future:
             rest = (first + second + third) * discount**3 / (1 - discount**3)
         terms[name] += rest
         guessed += abs(rest)
-    closing = problem.value(problem.steps).scale
+    closing = sum(map(abs, problem.value(problem.steps).terms.values()))
     saved = problem.states[: problem.scenario.time.steps + 1]
     window = problem.space.sum(np.array([np.abs(step) @ problem.space.weights for step in saved]))
     return Future(Value(terms, problem.layout.terms), guessed, growing, closing, window)

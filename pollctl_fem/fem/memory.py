@@ -40,6 +40,7 @@ class Budget:
         always = states + len(model.stored)
         for parameter in declaration.parameters.values():
             always += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+        always += _for_governing(declaration)
         policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
         self._lean = always + max(
             policies * controls + len(model.adjoint.curvatures), controls + states
@@ -48,6 +49,7 @@ class Budget:
         # value's model, and what the kernels deliver and return.
         spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
         self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
+        self._full += 4 * controls * model.forms.is_game  # two steps, and two responses
         if settings.method != "auto":
             self._full = self._lean
         self._settings, self._states = scenario.solver, states
@@ -99,6 +101,17 @@ class Budget:
                 "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "
                 "hosts."
             )
+
+
+def _for_governing(declaration: Declaration) -> int:
+    """A ruled block has gradients and curvatures. A limit at each point has its multiplier, the
+    best run's, the amounts, and what NumPy makes on the way."""
+    held = 0
+    for block in declaration.blocks:
+        names = [declaration.control_names[row] for row in block.rows]
+        held += 3 * len(names) * any(name in declaration.rules for name in names)
+    pointwise = len(declaration.layout.prices)
+    return held + 3 * pointwise + 3 * bool(pointwise)
 
 
 def _is_even(transport: Transport) -> bool:

@@ -24,7 +24,7 @@ from pollctl_fem.model.feedback import Feedback, reference
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.optimality import Optimality
 from pollctl_fem.model.pontryagin import BestResponse
-from pollctl_fem.model.symbols import Expr, Form, names_in, slope, summands, ufl
+from pollctl_fem.model.symbols import Expr, Form, fingerprint, names_in, slope, summands, ufl
 from pollctl_fem.scenario.layout import FINAL
 
 _MOST_REMEMBERED = 16
@@ -38,7 +38,8 @@ class NodalModel:
         self.adjoint = Adjoint(forms)
         self.optimality = Optimality(self.adjoint)
         self.jacobian = stability.jacobian(forms)
-        self.response = BestResponse(self.optimality)
+        self._response = BestResponse(self.optimality, obeys_rules=False)
+        self._lawful_response = BestResponse(self.optimality, obeys_rules=True)
         self.stored = [name for name in forms.spillovers if self.adjoint.needs_history(name)]
         self.scales = [self._scale(block.names) for block in self.optimality.blocks]
 
@@ -55,6 +56,8 @@ class NodalModel:
                 balance[f"{way} {name}"] = total(sum(parts))
         others = {"pace": Specification(stiff, derivatives=True), "totals": Specification(totals)}
         others["balance"] = Specification(balance)
+        for index, limit in enumerate(forms.limits):
+            others[f"amount {index}"] = Specification({"the amount": density(limit.amount)})
         return Library(self._forward() | self._backward() | others)
 
     def _forward(self) -> dict[str, Specification]:
@@ -63,6 +66,12 @@ class NodalModel:
         forms = self.forms
         outputs = {f"rhs {name}": vector(forms.step(name)) for name in forms.states}
         outputs |= {f"term {name}": total(term) for name, term in forms.terms.items()}
+        limited = {}
+        for limit in forms.limits:
+            summed = limit.charge if limit.is_pointwise else limit.amount
+            outputs[f"limit {limit.name}"] = total(summed)
+            if limit.is_on_states:
+                limited[f"limit {limit.name}"] = total(summed)
         stages: dict[str, dict[str, Output]] = {"send": {}, "receive": {}}
         for name, output in outputs.items():
             waits = not names_in(output.integrand).isdisjoint(forms.spillovers)
@@ -72,7 +81,7 @@ class NodalModel:
             own[f"check {stage}"] = total(sum(new_states))
         for name in forms.spillovers:
             stages["send"][f"sent {name}"] = self._to_kernel(name, forms.emission(name))
-        stages["horizon"] = {f"term {FINAL}": total(forms.final)}
+        stages["horizon"] = {f"term {FINAL}": total(forms.final), **limited}
         return {stage: Specification(own) for stage, own in stages.items()}
 
     def _backward(self) -> dict[str, Specification]:
@@ -105,12 +114,13 @@ class NodalModel:
             "backward": backward,
             "linearize": linearize,
         }
+        if forms.declaration.zones:
+            loops["adjoint"] = steps
         return {name: Specification(outputs, derivatives=True) for name, outputs in loops.items()}
 
-    @functools.cached_property
-    def table(self) -> dict[str, Floats]:
-        """The arrays that the loop `improve` runs over."""
-        columns = self.response.table()
+    def table(self, obeys_rules: bool) -> dict[str, Floats]:
+        """The arrays that the loop `improve` runs over. That of `feedback` obeys the rules."""
+        columns = (self._lawful_response if obeys_rules else self._response).table()
         return columns | {ROWS: np.array([float(len(next(iter(columns.values()))))])}
 
     @functools.cached_property
@@ -127,6 +137,10 @@ class NodalModel:
             "local gap": total(self.optimality.gap()),
             "local promise": total(feedback.promise()),
         }
+        for block in self.optimality.ruled:
+            for name in block.names:
+                plan[f"gradient {name}"] = density(feedback.locals[name].gradient)
+                plan[f"curvature {name}"] = density(feedback.locals[name].curvature)
         plan_last = {}
         for name, state in forms.states.items():
             costate, curvature = feedback.earlier(name)
@@ -138,10 +152,11 @@ class NodalModel:
             }
             plan_last[f"rhs {name}"] = vector(self.adjoint.terminal(name))
             plan_last[f"earlier curvature {name}"] = density(feedback.final_curvature(name))
-        choose = {name: density(value) for name, value in feedback.chosen.items()}
+        free = [name for name in forms.controls if name not in self.optimality.held]
+        choose = {name: density(feedback.chosen[name]) for name in free}
         begin = {f"best {name}": density(value) for name, value in feedback.chosen.items()}
         begin |= {f"inertia {name}": density(value) for name, value in feedback.inertia.items()}
-        adopt = {name: density(value) for name, value in self.response.best.items()}
+        adopt = {name: density(self._lawful_response.best[name]) for name in free}
         at_new_states = feedback.definitions | feedback.costates_at_new_states()
         return Library(
             {
@@ -151,7 +166,7 @@ class NodalModel:
                 "plan": Specification(plan, derivatives=True, definitions=feedback.definitions),
                 "follow": Specification(choose, derivatives=True, definitions=at_new_states),
                 "begin": Specification(begin, derivatives=True, definitions=at_new_states),
-                **self._responding(feedback.worth()),
+                **self._responding(self._lawful_response, feedback.worth()),
                 "adopt": Specification(adopt),
             }
         )
@@ -159,17 +174,18 @@ class NodalModel:
     @functools.cached_property
     def pontryagin(self) -> Library:
         """In order, these find the best response to the costates."""
-        begin = {f"best {name}": density(u) for name, u in self.response.present().items()}
-        return Library(
-            {"begin": Specification(begin), **self._responding(self.adjoint.hamiltonian)}
-        )
+        begin = {f"best {name}": density(u) for name, u in self._response.present().items()}
+        responding = self._responding(self._response, self.adjoint.hamiltonian)
+        return Library({"begin": Specification(begin), **responding})
 
-    def _responding(self, worth: Expr) -> dict[str, Specification]:
+    def _responding(self, response: BestResponse, worth: Expr) -> dict[str, Specification]:
         """`rate` finds the worth of the `best` controls so far, and `improve` tries the table."""
-        response, controls = self.response, self.forms.controls
+        controls = self.forms.controls
         first, highest = (self.forms.symbols.new(n, "field") for n in ("H at first", "H at best"))
         rate = {"H at first": density(worth), "H at best": density(worth)}
         proposed, is_higher = response.proposed(), worth > highest
+        if self.forms.declaration.zones:
+            is_higher = ufl.And(is_higher, self.forms.own_ground > 0)
         improve = {}
         for name, value in proposed.items():
             improve[f"best {name}"] = density(
@@ -193,7 +209,7 @@ class NodalModel:
         for name, value in {**forms.parameters, "discount rate": forms.rho}.items():
             if value.kind == "scalar":
                 running[f"by {name}"] = total(slope(self.adjoint.hamiltonian, value))
-                final[f"by {name}"] = total(slope(forms.final, value))
+                final[f"by {name}"] = total(slope(forms.closing(), value))
         for name, source in forms.sources.items():
             running[f"emitted {name}"] = total(source)
             running[f"valued {name}"] = total(self.adjoint.emission(name))
@@ -209,17 +225,30 @@ class NodalModel:
         return Library({name: Specification(own, derivatives=True) for name, own in loops.items()})
 
     @functools.cached_property
+    def terms(self) -> Library:
+        """The payoff's terms at each node, for the sums over zones."""
+        forms = self.forms
+        running = {f"term {name}": density(term) for name, term in forms.terms.items()}
+        final = {f"term {FINAL}": density(forms.final)}
+        return Library({"running": Specification(running), "final": Specification(final)})
+
+    @functools.cached_property
     def diagnosis(self) -> Library:
         """Each part of the model at each node, to find the one that failed."""
         forms = self.forms
         parts = {f"source {name}": density(source) for name, source in forms.sources.items()}
         parts |= {f"rate {name}": density(rate) for name, rate in forms.rates.items()}
         parts |= {f"payoff {name}": density(term) for name, term in forms.terms.items()}
+        limited = {f"limit {limit.name}": density(limit.amount) for limit in forms.limits}
+        final = {f"payoff {FINAL}": density(forms.final)}
+        for limit in forms.limits:
+            if limit.is_on_states:
+                final[f"limit {limit.name}"] = density(limit.amount)
         entries = {f"entry {place}": density(entry) for place, entry in self.jacobian.items()}
         return Library(
             {
-                "parts": Specification(parts),
-                "final": Specification({f"payoff {FINAL}": density(forms.final)}),
+                "parts": Specification(parts | limited),
+                "final": Specification(final),
                 "jacobian": Specification(entries, derivatives=True),
             }
         )
@@ -250,7 +279,10 @@ def nodal_model(forms: Forms) -> NodalModel:
     kinds = [(name, x.kind) for name, x in {**forms.parameters, **forms.spillovers}.items()]
     blocks = [block.rows for block in declaration.blocks]
     names = [list(table) for table in (forms.states, forms.controls, forms.terms, forms.totals)]
-    key = repr([forms.fingerprint(), kinds, blocks, names])
+    charges = fingerprint((limit.name, limit.charge) for limit in forms.limits)
+    timing = [limit.is_on_states for limit in forms.limits]
+    governed = [bool(declaration.zones), forms.is_game, list(declaration.rules), charges, timing]
+    key = repr([forms.fingerprint(), kinds, blocks, names, governed])
     if key not in _remembered:
         if len(_remembered) >= _MOST_REMEMBERED:
             _remembered.clear()

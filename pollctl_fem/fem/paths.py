@@ -44,15 +44,15 @@ class StatePaths:
             seconds = problem.states[..., part]
             problem.forward(first)
             problem.states[..., part] = seconds
-            self.track(child)
-        return child
+            return self.track(child)
+        return self._lawful(child)
 
     def splice(self, first: Floats, second: Floats, share: float) -> Floats:
         switch = share * self.sketched[-1]
         child = second - first
         child *= np.clip(np.arange(1, len(first) + 1) - switch, 0, 1)[:, None, None]
         child += first
-        return child
+        return self._lawful(child)
 
     def delay(self, policy: Floats, seed: Sequence[int]) -> Floats:
         problem, generator = self._problem, np.random.default_rng(seed)
@@ -70,8 +70,14 @@ class StatePaths:
 
         These need only be nearly its own. Unstable dynamics would magnify the difference.
         """
+        self._lawful(policy)
         if self._planner:
             planner = self._planner(policy)
             if not (planner.plan(True, Stride(damping=1)) and planner.follow()):
                 policy[:] = planner.kept
         return policy
+
+    def _lawful(self, policy: Floats) -> Floats:
+        """Parts of admissible policies, put together, can break a rule but no bound."""
+        admissible = self._problem.admissible
+        return admissible.project(policy) if admissible.ruled else policy

@@ -2,30 +2,34 @@
 
 import copy
 import math
-from collections.abc import Collection, Sequence
+from collections.abc import Collection, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Self
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import PollctlError
+from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem import fields, interop, kernels, memory
 from pollctl_fem.fem.admissible import AdmissibleSet, regions
-from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named
+from pollctl_fem.fem.limits import Limit
+from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named, reused
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
+from pollctl_fem.fem.players import Players, returning
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
 from pollctl_fem.fem.transport import Operator, Transports
+from pollctl_fem.fem.zones import Zones, read_zones
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import Choice, PythonModel, choose
-from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.forms import OWN_GROUND, Forms
 from pollctl_fem.model.symbols import Symbols, names_in
 from pollctl_fem.model.system import System
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.parallel import Comm, root_first, together
 from pollctl_fem.scenario import names
-from pollctl_fem.scenario.declaration import Declaration, Setting
+from pollctl_fem.scenario.declaration import Control, Declaration, Setting
 from pollctl_fem.scenario.expressions import coordinates
 from pollctl_fem.scenario.layout import FINAL
 from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare, require_short_step
@@ -41,17 +45,21 @@ class Ground:
     inside: Floats  # the controls' regions
     initial: Floats
     kernels: dict[str, kernels.Kernel]
-    data: dict[str, Floats]  # the parameters and the coordinates
+    data: dict[str, Floats]  # the parameters, the coordinates and the fixed controls
     varying: set[str]  # those of the data that have a value for each node
+    zones: Zones | None
+    limited: dict[str, Floats]  # the region of each limit
 
 
 class Problem:
     """A scenario on a communicator. Use it in a `with` block, which frees the PETSc objects.
 
     A policy is an array (steps, controls, own nodes), in which a control is 0 outside its region.
-    States and costates are arrays (steps + 1, states, own nodes).
+    States and costates are arrays (steps + 1, states, own nodes). In a game, the sweeps backward
+    give each node the costates of its own zone's payoff, while `players` is set.
     """
 
+    players: Players | None
     _named_policy: tuple[Floats, Arrays] | None
 
     def __init__(
@@ -60,6 +68,7 @@ class Problem:
         comm: Comm,
         model: PythonModel | None = None,
         kernel: kernels.PythonKernels | None = None,
+        is_game: bool = False,
     ) -> None:
         self.comm, self.sweeps = comm, 0
         self.first = 0  # the sweeps leave out the steps before this one
@@ -68,12 +77,17 @@ class Problem:
         self.scenario = self.choice.scenario
         self.gathered = interop.gathered(self.scenario, comm)  # with arrays for DOLFINx's objects
         self.declaration = declaration = declare(self.gathered)
+        if is_game and declaration.zones is None:
+            raise InputError(
+                "a game needs [zones], which are its players. Add them, as in "
+                'named = { west = "x < 0", east = "x >= 0" }.'
+            )
         self.dt = scenario.time.step
         self._set_steps(computed_steps(self.scenario))
 
         self.python_kernels = kernels.by_spillover(kernel, declaration)
         with together(comm), explain_depth():
-            self.forms = model_forms(self.choice, declaration, self.python_kernels)
+            self.forms = model_forms(self.choice, declaration, self.python_kernels, is_game)
             self.nodal = nodal_model(self.forms)
         self.layout = self.forms.layout
 
@@ -87,9 +101,12 @@ class Problem:
         for state in declaration.states:
             self.notes += self.transports.step_notes(state, self.dt)
         if self.scenario.states is not None:
-            moving = {own.name: own.parameters for own in self.transports.own_forms.values()}
+            moving = {own.name: set(own.parameters) for own in self.transports.own_forms.values()}
+            moving |= {one.name: names_in(one.amount) for one in self.forms.limits}
             self.notes += names.unused(declaration, {**self.forms.uses(), **moving})
-        inside, held = regions(space, declaration), {}
+        inside, held = regions(space, [control.region for control in declaration.controls]), {}
+        limited = regions(space, [limit.region for limit in declaration.limits])
+        data = self._data()
         for spillover in declaration.spillovers:
             given = self.python_kernels.get(spillover.name)
             spare = self.memory.spare(space.nodes) / len(declaration.spillovers)
@@ -99,14 +116,17 @@ class Problem:
         for row, state in zip(initial, declaration.states, strict=True):
             row[:] = self.field(state.initial, self.times[:1])
         varying = {"x", "y", *(n for n, p in self.forms.parameters.items() if p.kind == "field")}
+        varying |= {name for name in data if name.startswith("fixed ")}
         self.ground = Ground(
             space=space,
             operators=self.transports.operators,
             inside=inside,
             initial=initial,
             kernels=held,
-            data=self._data(),
+            data=data,
             varying=varying,
+            zones=read_zones(declaration.zones, space),
+            limited={one.name: row for one, row in zip(declaration.limits, limited, strict=True)},
         )
         with explain_depth():
             root_first(comm, lambda: self.nodal.sweeps)
@@ -176,6 +196,8 @@ class Problem:
         self._bound("horizon", {})(self.steps)
         if not np.isfinite(self.space.sum(self.sums)).all():
             return None
+        for limit, column in zip(self.limits[::-1], self.sums.T[::-1], strict=False):
+            limit.record(column, self.first)
         return self.value(self.first)
 
     def value(self, first: int, end: int | None = None) -> Value:
@@ -183,7 +205,18 @@ class Problem:
         terms = {}
         for name, column in zip(self.layout.terms, self.sums[first:end].T, strict=False):
             terms[name] = math.fsum(column.tolist()) * (1 if name == FINAL else self.dt)
-        return Value(terms, self.layout.terms)
+        penalty = sum(math.fsum(limit.penalties[first:end].tolist()) for limit in self.limits)
+        return Value(terms, self.layout.terms, self.dt * penalty)
+
+    def amounts(self, limit: Limit, policy: Floats) -> Floats:
+        """What the limit is of, in the last sweep forward, which must be the policy's."""
+        if not limit.is_pointwise:
+            return limit.amounts
+        amounts, index = np.zeros_like(limit.multiplier), self.limits.index(limit)
+        arrays = self.arrays(policy) | {"the amount": amounts}
+        loop = self.nodal.sweeps.loop(f"amount {index}", arrays).bind({})
+        self.stepper.march([loop], range(self.steps + self.forms.limits[index].is_on_states))
+        return amounts
 
     def backward(
         self,
@@ -199,23 +232,41 @@ class Problem:
         """
         arrays = {**self._scratch, **self._controls_of(policy), **(outputs or {})}
         stages = list(first)
-        if self.kernels:
+        if self.players:
+            stages += self.players.returning(self._fixed)
+        elif self.kernels:
             stages += [self._bound("send back", arrays), *self._returns]
         stages += [self._bound(loop, arrays), *then]
         self._bound("terminal", {})(self.steps)
-        self.march_back(stages)
+        self.march_back(policy, stages)
 
-    def march_back(self, stages: Sequence[Step]) -> None:
+    def march_back(self, policy: Floats, stages: Sequence[Step]) -> None:
         """From the last step to the first: a solve for the `costate`, and then the stages."""
         self.sweeps += 1
-        steps = range(self.first, self.steps)[::-1]
-        self.stepper.march([*self._solving_back, *stages], steps)
+        if self.players:
+            stages = [*stages, *self.players.begin(self._controls_of(policy), self.steps)]
+        self.stepper.march([*self._solving_back(), *stages], range(self.first, self.steps)[::-1])
 
     def costates(self, policy: Floats) -> Floats:
         costates = np.empty_like(self.states)
         self.backward(policy, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
-        self.stepper.solve(costates[0], backward=True)
+        self.stepper.march(self._solving_back(), range(1))
+        costates[0] = self.costate
         return costates
+
+    def new_players(self, grounds: Floats, arrays: Arrays) -> Players:
+        """The adjoints of the payoffs on some grounds, with `arrays` in place of the problem's."""
+        return Players(grounds, self.nodal, self.stepper, self.kernels, {**self._fixed, **arrays})
+
+    @contextmanager
+    def only_for(self, ground: Floats) -> Iterator[None]:
+        """Within the block, one planner counts the payoff there, and sets the controls there."""
+        players, self.players = self.players, None
+        self._fixed[OWN_GROUND][:] = ground
+        try:
+            yield
+        finally:
+            self.players, self._fixed[OWN_GROUND][:] = players, 1
 
     def totals(self, policy: Floats) -> dict[str, Floats]:
         """The layout's space integrals at each time. The last controls hold at the horizon."""
@@ -234,6 +285,9 @@ class Problem:
         self._loops.clear()
         self._named_policy = None
         self.admissible.release()
+
+    def _solving_back(self) -> list[Step]:
+        return self.players.solving_for(self.costate) if self.players else self._solving_alone
 
     def _controls_of(self, policy: Floats) -> Arrays:
         """The same views as last time, if the array is the same: a loop then need not rebind."""
@@ -256,9 +310,12 @@ class Problem:
         data = {}
         for name, values in coordinates(self.space.points).items():
             data[name] = np.zeros_like(self.space.weights) + values
-        at_horizon = names_in(self.forms.final)
+        at_horizon = names_in(self.forms.closing())
         for name, setting in self.declaration.parameters.items():
             data[name] = self.field(setting, self.times if name in at_horizon else self.times[:-1])
+        for control in self.declaration.controls:
+            if self.declaration.rule(control.name).fixed:
+                data[f"fixed {control.name}"] = self._fixed_values(control)
         peaks = {}
         for name, setting in self.declaration.parameters.items():
             if not isinstance(setting.value, float):
@@ -266,9 +323,23 @@ class Problem:
         require_short_step(self.scenario, peaks)
         return data
 
+    def _fixed_values(self, control: Control) -> Floats:
+        """With no start, that is the value nearest to 0."""
+        nearest = np.clip(0.0, control.lower.value, control.upper.value)
+        start = control.start if control.start.value is not None else Setting("", float(nearest))
+        return self.field(start, self.times[:-1]) + np.zeros_like(self.space.weights)
+
     def _allocate(self) -> None:
         ground, declaration = self.ground, self.declaration
-        self.admissible = AdmissibleSet(self.space, self.times, declaration, ground.inside)
+        self.admissible = AdmissibleSet(
+            self.space, self.times, declaration, ground.inside, ground.zones, ground.data
+        )
+        self.limits = []
+        for declared, charge in zip(declaration.limits, self.forms.limits, strict=True):
+            where, rho = ground.limited[declared.name], declaration.discount.value
+            self.limits.append(
+                Limit(declared, charge.is_on_states, self.space, where, self.times, rho)
+            )
         self.kernels = ground.kernels
         self.states = np.zeros((self.steps + 1, *ground.initial.shape))
         self.states[0] = ground.initial
@@ -277,16 +348,23 @@ class Problem:
         numbers = {"time step": self.dt, "discount rate": declaration.discount.value}
         arrays = {name: np.array([x]) for name, x in (numbers | self.forms.symbols.numbers).items()}
         arrays |= {"t": self.times[:, None], WEIGHTS: self.space.weights}
+        arrays[OWN_GROUND] = np.ones_like(self.space.weights)
+        for limit in self.limits:
+            arrays |= limit.arrays()
         self._fixed = arrays | ground.data | self.admissible.arrays() | self._work_arrays()
         self._loops: dict[str, Loop] = {}
         self._named_policy = None
         self._solving_forward = self.stepper.solving(self.states[1:])
-        self._solving_back = self.stepper.solving(self.costate, backward=True)
-        self._deliveries, self._returns = [], []
+        self._solving_alone = self.stepper.solving(self.costate, backward=True)
+        self._deliveries, is_game = [], self.forms.is_game
+        self._returns = returning(self.kernels, self._fixed, is_game)
         for name, one in self.kernels.items():
-            sent, returned = self._fixed[f"sent {name}"], self._fixed[f"returned {name}"]
-            self._deliveries.append(one.stage(sent, self._fixed[name]))
-            self._returns.append(one.stage(sent, returned, transposed=True))
+            self._deliveries.append(one.stage(self._fixed[f"sent {name}"], self._fixed[name]))
+        self.players = None
+        if is_game and ground.zones:
+            self.players = self.new_players(
+                ground.zones.grounds(range(len(ground.zones.names))), {}
+            )
 
     def _work_arrays(self) -> dict[str, Floats]:
         layout, nodes = self.layout, len(self.space.points)
@@ -294,32 +372,35 @@ class Problem:
         arrays |= named("costate", layout.states, self.costate)
         arrays |= named("rhs", layout.states, self.stepper.rhs)
         sum_names = [*(f"term {name}" for name in layout.terms), "check send", "check receive"]
+        sum_names += [f"limit {limit.name}" for limit in self.limits]
         self.sums = np.zeros((self.steps + 1, len(sum_names)))
         arrays |= named("", sum_names, self.sums[..., None])
         for name, kernel in self.kernels.items():
             size = 1 if kernel.uniform else nodes
             keeps_history = kernel.uniform or name in self.nodal.stored
-            arrays[name] = np.zeros((self.steps, size)) if keeps_history else self._reused(size)
-            arrays[f"sent {name}"], arrays[f"returned {name}"] = np.zeros(size), self._reused(size)
+            arrays[name] = (
+                np.zeros((self.steps, size)) if keeps_history else reused(self.steps, size)
+            )
+            arrays[f"sent {name}"] = np.zeros(size)
+            arrays[f"returned {name}"] = reused(self.steps, nodes if self.forms.is_game else size)
         self.infinite_slopes = np.zeros((self.steps + 1, 1))  # see model/adjoint.py
         self._scratch = named("gradient", layout.controls, np.zeros_like(self.admissible.inside))
         self._scratch["check gradient"] = np.zeros(1)
         return arrays | {"infinite slopes": self.infinite_slopes}
 
-    def _reused(self, size: int) -> Floats:
-        """An array (steps, size) whose rows are all the same memory."""
-        return np.ndarray((self.steps, size), buffer=np.zeros(size), strides=(0, 8))
-
 
 def model_forms(
-    choice: Choice, declaration: Declaration, python_kernels: Collection[str] = ()
+    choice: Choice,
+    declaration: Declaration,
+    python_kernels: Collection[str] = (),
+    is_game: bool = False,
 ) -> Forms:
     """The forms of the chosen model. `python_kernels` names the spillovers that have one."""
     uniform = [name for name, value in declaration.parameters.items() if fields.is_uniform(value)]
     for spillover in declaration.spillovers:
         if isinstance(spillover.kernel.value, float) and spillover.name not in python_kernels:
             uniform.append(spillover.name)
-    forms = Forms(choice, declaration, uniform, Symbols())
+    forms = Forms(choice, declaration, uniform, Symbols(), is_game)
     if choice.scenario.states is not None:
         names.require_use(declaration, forms.uses())
     return forms

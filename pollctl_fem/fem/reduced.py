@@ -3,20 +3,21 @@
 import functools
 import math
 from collections.abc import Iterator
-from contextlib import contextmanager
+from contextlib import AbstractContextManager, contextmanager
+from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem import diagnosis
 from pollctl_fem.fem.feedback import FeedbackSweeps
+from pollctl_fem.fem.limits import Limit
 from pollctl_fem.fem.native.loops import Arrays, Step, named
 from pollctl_fem.fem.paths import StatePaths, sketched_steps
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.optimize.objective import Move, Part, Slope, Value
+from pollctl_fem.fem.rules import Rows
+from pollctl_fem.optimize.objective import DEEPEST, Move, Part, Slope, Value
 from pollctl_fem.parallel import root_first
-
-DEEPEST = 250  # ρt, beyond which the discounted terms come too near underflow
 
 
 class ReducedObjective:
@@ -32,6 +33,7 @@ class ReducedObjective:
         ]
         self._curved = [self._controls.index(name) for name in problem.nodal.adjoint.curvatures]
         self._gaps = np.zeros(problem.steps)  # by step, of the last policy that was measured
+        self._measured: tuple[Floats, Rows] | None = None  # under rules, it and its gradient
         self._step_is_checked = False
         self._scale = 0.0  # of the last objective over the whole horizon
         self.is_lean = problem.memory.is_lean(problem.space.nodes)
@@ -51,6 +53,25 @@ class ReducedObjective:
         if self.problem.first == 0:
             self._scale = value.scale
         return value
+
+    @property
+    def is_game(self) -> bool:
+        return self.problem.players is not None
+
+    def grounds(self) -> Floats:
+        zones = self.problem.ground.zones
+        assert zones is not None
+        return zones.grounds(range(len(zones.names)))
+
+    def only_for(self, ground: Floats) -> AbstractContextManager[None]:
+        return self.problem.only_for(ground)
+
+    @property
+    def limits(self) -> list[Limit]:
+        return self.problem.limits
+
+    def amounts(self, limit: Any, policy: Floats) -> Floats:
+        return self.problem.amounts(limit, policy)
 
     def attempt(self, policy: Floats) -> Value | None:
         return self.problem.forward(policy)
@@ -72,7 +93,9 @@ class ReducedObjective:
     def gap(self, policy: Floats) -> float:
         gradient = np.zeros_like(policy[0])  # one step's, since neither is kept
         curvatures = dict.fromkeys(self._curved, np.zeros_like(gradient[0]))
-        gap = self._sweep(policy, policy, gradient, curvatures)[-1]
+        gap = self._sweep(policy, policy, self._rows(gradient) | self._ruled_gradient, curvatures)[
+            -1
+        ]
         if not np.isfinite(gap):
             return self.linearize(policy, policy, self.admissible.zeros()).gap  # names the place
         return max(float(gap), 0.0)
@@ -80,7 +103,7 @@ class ReducedObjective:
     def part(self, first: int) -> Part:
         time, value = self.problem.times[first], self.problem.value(first)
         scale = max(value.scale, self._scale * math.exp(-self._rho * time))
-        return Part(time, value, float(self._gaps[first:].sum()), scale)
+        return Part(time, value, float(self._gaps[first:].sum()) + self._ruled_gap(first), scale)
 
     @contextmanager
     def only_from(self, first: int) -> Iterator[None]:
@@ -91,7 +114,7 @@ class ReducedObjective:
             self.problem.first = 0
 
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
-        totals = self._sweep(policy, previous, out, self._curvatures)
+        totals = self._sweep(policy, previous, self._rows(out), self._curvatures)
         if not np.isfinite(totals).all():
             raise diagnosis.infinite_gradient(self.problem, policy, out)
         return Slope(gap=max(float(totals[-1]), 0.0), along=totals[:-1])
@@ -100,21 +123,38 @@ class ReducedObjective:
     def _curvatures(self) -> dict[int, Floats]:
         return {row: np.zeros_like(self.problem.states[1:, 0]) for row in self._curved}
 
-    def _sweep(
-        self, policy: Floats, previous: Floats, out: Floats, curvatures: dict[int, Floats]
-    ) -> Floats:
+    @functools.cached_property
+    def _ruled_gradient(self) -> dict[int, Floats]:
+        rows = [row for block in self.admissible.ruled.values() for row in block.moving]
+        return {row: np.zeros_like(self.problem.states[1:, 0]) for row in rows}
+
+    def _rows(self, gradient: Floats) -> dict[int, Floats]:
+        return {row: gradient[..., row, :] for row in range(len(self._controls))}
+
+    def _ruled_gap(self, first: int) -> float:
+        """From that step on, of the last policy that was measured."""
+        if not self._measured:
+            return 0.0
+        policy, gradient = self._measured
+        later = {row: values[first:] for row, values in gradient.items()}
+        return self.admissible.ruled_gaps(policy[first:], later)
+
+    def _sweep(self, policy: Floats, previous: Floats, gradient: Rows, curvatures: Rows) -> Floats:
         """Returns the slope along the last move for each block, and then the gap."""
         problem = self.problem
         sums = np.zeros((problem.steps, self.blocks + 1, 1))
         outputs = named("along", range(self.blocks), sums) | {"local gap": sums[:, -1]}
         outputs |= named("previous", self._controls, previous)
-        outputs |= named("gradient", self._controls, out)
+        outputs |= {f"gradient {self._controls[row]}": values for row, values in gradient.items()}
         for row, curvature in curvatures.items():
             outputs[f"curvature {self._controls[row]}"] = curvature
         problem.backward(policy, "linearize", outputs)
         by_step = problem.dt * problem.space.sum(sums)[..., 0]
         self._gaps = by_step[:, -1]
-        return by_step.sum(axis=0)
+        self._measured = (policy, gradient) if self.admissible.ruled else None
+        totals = by_step.sum(axis=0)
+        totals[-1] += self._ruled_gap(problem.first)
+        return totals
 
     def ascend(self, policy: Floats, gradient: Floats, lengths: Floats, curved: bool) -> Move:
         curvatures = self._curvatures if curved else {}
@@ -123,6 +163,7 @@ class ReducedObjective:
         )
 
     def release(self) -> None:
+        self._measured = None
         self.problem.release()
 
     def respond(self, policy: Floats, out: Floats) -> float:
@@ -131,13 +172,17 @@ class ReducedObjective:
             problem, policy, {**named("best", self._controls, out), "H gained": gains}
         )
         problem.backward(policy, then=respond)
+        if self.admissible.ruled:
+            self.admissible.project(out)
         return problem.dt * float(problem.space.sum(gains).sum())
 
 
 def _later_parts(problem: Problem) -> list[int]:
     falls = problem.declaration.discount.value * problem.times[:-1]
     levels = np.minimum(falls, DEEPEST) // 2
-    return (np.flatnonzero(np.diff(levels)) + 1).tolist()
+    period = math.lcm(*(rule.steps for rule in problem.declaration.rules.values()))
+    firsts = {-(-(int(step) + 1) // period) * period for step in np.flatnonzero(np.diff(levels))}
+    return sorted(first for first in firsts if first < problem.steps)
 
 
 def responder(problem: Problem, policy: Floats, arrays: Arrays) -> list[Step]:
@@ -149,5 +194,10 @@ def responder(problem: Problem, policy: Floats, arrays: Arrays) -> list[Step]:
     scratch = named("best", problem.layout.controls, np.zeros_like(policy[0]))
     scratch |= named("H at", ("first", "best"), np.zeros((2, policy.shape[-1])))
     scratch |= {"H gained": np.zeros(1)}
-    every = {**problem.arrays(policy), **problem.nodal.table, **scratch, **arrays}
+    every = {
+        **problem.arrays(policy),
+        **problem.nodal.table(obeys_rules=False),
+        **scratch,
+        **arrays,
+    }
     return [library.loop(name, every).bind({}) for name in library.names]

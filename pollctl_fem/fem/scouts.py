@@ -3,7 +3,8 @@
 Each implements `optimize.objective.Scout`.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import replace
 from typing import Any
 
 import numpy as np
@@ -13,15 +14,17 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.fem import coarse
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.optimize.objective import Scout
+from pollctl_fem.optimize.objective import Scout, Terms
 from pollctl_fem.parallel import from_root
+
+_RELAXED = 0.5  # how far a limit's stiffening is undone for the fine mesh, as a power
 
 
 def scout_for(objective: ReducedObjective) -> Scout | None:
     """None if the scenario's settings, or the memory, allow no survey."""
     settings = objective.problem.scenario.optimizer
     is_wanted = settings.explore and settings.method == "auto" and settings.max_iterations
-    if objective.is_lean or not is_wanted:
+    if objective.is_lean or objective.is_game or not is_wanted:
         return None
     is_large = coarse.is_worthwhile(objective.problem.space)
     return _Coarse(objective) if is_large else _Itself(objective)
@@ -37,7 +40,9 @@ class _Itself:
         comm = self._objective.problem.comm
         return survey(self._objective, start, lambda: interruption.requested(comm))
 
-    def lift(self, policy: Floats) -> Floats:
+    def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
+        for limit, own in zip(self._objective.limits, terms, strict=True):
+            limit.adopt(own)
         return policy
 
 
@@ -61,12 +66,16 @@ class _Coarse:
 
         return self._on_root(work)
 
-    def lift(self, policy: Floats) -> Floats:
+    def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
         def states(problem: Problem) -> Floats:
             problem.forward(policy)
             return problem.states
 
         labels = self._groups.labels
+        for limit, own in zip(self._fine.limits, terms, strict=True):
+            spread = own.multiplier[:, labels] if limit.is_pointwise else own.multiplier
+            limit.adopt(replace(own, multiplier=spread))
+            limit.stiffen(limit.stiffening**-_RELAXED)
         lifted = self._fine.admissible.project(np.take(policy, labels, axis=-1))
         np.take(self._on_root(states)[1:], labels, axis=-1, out=self._fine.states[1:], mode="clip")
         return self._objective.paths.track(lifted)

@@ -8,8 +8,10 @@ derivative of the Lagrangian, summed along one adjoint sweep. With λ the costat
     an initial state   m·(λ^1 + Δt ∂H/∂x), which the sweep leaves as its last right-hand side
     a constant kernel  Δt Σ_n (m·source) (m·∂H/∂r)
     a bound            Δt Σ_n m·(the part of the gradient that presses on it)
+    a limit            its price
 
 K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b.
+So is the gap in the bounds, which gives their derivatives where a rule ties nodes or steps.
 """
 
 from collections import defaultdict
@@ -19,10 +21,12 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native.loops import Step, named
 from pollctl_fem.fem.problem import Problem
+from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.parallel import root_first
 from pollctl_fem.scenario.declaration import Declaration, Setting
 
 _NUDGE = 1e-4  # of a key of the transport, relative to its value
+_NO_KEY = Setting("", None)
 
 
 def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
@@ -54,6 +58,11 @@ def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
     for spillover, derivative in zip(declaration.spillovers, by_kernel, strict=True):
         if problem.kernels[spillover.name].uniform:
             found.append((spillover.kernel, derivative))
+
+    found += _under_rules(problem, policy)
+    for limit in problem.limits:
+        price = limit.price(problem.amounts(limit, policy))
+        found.append((limit.declared.bound, limit.declared.sign * price))
 
     by_key: dict[str, float] = defaultdict(float)
     for setting, derivative in found:
@@ -94,10 +103,45 @@ def _transport(problem: Problem, policy: Floats, running: Step) -> list[tuple[Se
     return found
 
 
+def _under_rules(problem: Problem, policy: Floats) -> list[tuple[Setting, float]]:
+    """By the bounds of the ruled blocks, and by the values of the fixed controls."""
+    admissible, controls = problem.admissible, problem.declaration.controls
+    if not admissible.ruled:
+        return []
+    gradient = admissible.zeros()
+    ReducedObjective(problem).linearize(policy, policy, gradient)
+    rows, policy = dict(enumerate(gradient.swapaxes(0, 1))), policy.copy()
+    responds, found = problem.scenario.optimizer.method != "none", []
+    base = admissible.ruled_gaps(policy, rows)
+
+    def by_raising(values: Floats, where: Floats | float = 1.0) -> float:
+        before, nudge = values.copy(), _NUDGE**2 * (float(admissible.spans.max()) or 1)
+        values += nudge * where
+        change = admissible.ruled_gaps(policy, rows) - base
+        values[:] = before
+        return responds * change / nudge
+
+    for index, block in admissible.ruled.items():
+        if at_most := admissible.blocks[index].at_most:
+            found.append((at_most, by_raising(admissible.caps[index])))
+        for row in block.moving:
+            found.append((controls[row].lower, by_raising(admissible.lower[row])))
+            found.append((controls[row].upper, by_raising(admissible.upper[row])))
+        for row in block.fixed:
+            direct = problem.dt * problem.space.integral(rows[row].sum(axis=0))
+            by_room = by_raising(policy[:, row], admissible.inside[row])
+            found.append((controls[row].start, direct + by_room))
+    return found
+
+
 def _bounds(declaration: Declaration) -> dict[str, Setting]:
+    """Those that a node cannot judge alone have no key here."""
     bounds: dict[str, Setting] = {}
-    for control in declaration.controls:
-        bounds |= {f"lower {control.name}": control.lower, f"upper {control.name}": control.upper}
     for index, block in enumerate(declaration.blocks):
-        bounds[f"at most {index}"] = block.at_most or Setting("", None)
+        controls = [declaration.controls[row] for row in block.rows]
+        own = {f"at most {index}": block.at_most or _NO_KEY}
+        for control in controls:
+            own |= {f"lower {control.name}": control.lower, f"upper {control.name}": control.upper}
+        is_ruled = any(control.name in declaration.rules for control in controls)
+        bounds |= dict.fromkeys(own, _NO_KEY) if is_ruled else own
     return bounds

@@ -68,7 +68,7 @@ class Space:
     def largest(self, values: Floats | Integers) -> float:
         return self.comm.allreduce(float(values.max()) if values.size else -np.inf, MPI.MAX)
 
-    def gather(self, field: Floats | Flags) -> Floats:
+    def gather(self, field: Floats | Flags | Integers) -> Floats:
         """The whole field on rank 0, and an empty array elsewhere."""
         by_rank = np.empty(self.nodes if self.comm.rank == 0 else 0)
         self.comm.Gatherv(

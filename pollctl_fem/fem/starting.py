@@ -8,6 +8,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.problem import Problem
+from pollctl_fem.fem.zones import Grouping
 
 _ROUND_OFF = 1e-12
 
@@ -18,13 +19,14 @@ def starting_policy(problem: Problem) -> Floats:
     policy = admissible.zeros()
     given = {}
     for row, control in enumerate(controls):
-        if control.start.value is not None:
+        if control.start.value is not None and row not in admissible.fixed:
             given[row] = problem.field(control.start, problem.times[:-1])
 
     def write_given() -> None:
         for row, values in given.items():
             np.multiply(values, admissible.inside[row], out=policy[:, row])
 
+    given |= admissible.fixed
     write_given()
     if len(given) < len(controls):
         admissible.project(policy, firm=list(given))
@@ -33,7 +35,11 @@ def starting_policy(problem: Problem) -> Floats:
     keys = [control.start.key for control in controls]
     if message := violation(problem, policy[:1] if steady else policy, keys):
         raise InputError(f"the starting policy is not admissible: {message}")
-    return policy
+    if message := breach(problem, policy, keys):
+        if problem.scenario.optimizer.method == "none":
+            raise InputError(f"the starting policy cannot be evaluated: {message} Remove one.")
+        problem.notes.append(f"the starting policy was averaged to fit the rules: {message}")
+    return admissible.project(policy) if admissible.ruled else policy
 
 
 def as_policy(problem: Problem, given: object) -> Floats:
@@ -83,6 +89,26 @@ def violation(problem: Problem, policy: Floats, names: Sequence[str]) -> str | N
             break
     findings = problem.comm.allreduce(findings)
     return min(findings)[-1] if findings else None
+
+
+def breach(problem: Problem, policy: Floats, names: Sequence[str]) -> str | None:
+    """The first rule that the policy breaks by more than round-off, the same on every rank."""
+    admissible, space = problem.admissible, problem.space
+    for name, rule in problem.declaration.rules.items():
+        row = problem.layout.controls.index(name)
+        values, inside = policy[:, row], admissible.inside[row]
+        slack = _ROUND_OFF * max(1, *np.abs(problem.layout.bounds[name]))
+        if rule.fixed and space.largest(np.abs(values - inside * admissible.fixed[row])) > slack:
+            return f"{names[row]} is not at the value that rules.{name} fixes."
+        grouping = Grouping(space, problem.ground.zones, rule.uniform, rule.steps)
+        share, even = grouping.mean(inside[None]), np.empty_like(values)
+        grouping.spread(grouping.mean(values) / np.where(share > 0, share, 1), inside, even)
+        if space.largest(np.abs(values - even)) > slack:
+            message = f"{names[row]} varies more than rules.{name} allows."
+            if rule.fixed:
+                raise InputError(f"{message} It is fixed there, so remove `uniform` and `period`.")
+            return message
+    return None
 
 
 def _bounds(problem: Problem, step: Floats, names: Sequence[str]) -> Iterator[_Bound]:

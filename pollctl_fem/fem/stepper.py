@@ -89,6 +89,21 @@ class Stepper:
             stages.append(march.elementwise("divide", self.rhs[state], weights, out[..., state, :]))
         return stages
 
+    def solving_together(self, rhs: Floats, out: Floats) -> list[Step]:
+        """The stages of a solve backward for each row of `rhs`, which may overwrite `self.rhs`.
+
+        Our own factor serves them all in one pass. The other solvers have no factor to read, or
+        one that stays in the cache, unless a user chose them.
+        """
+        if self.method == "dissection" and self.solver.ksp.getType() == "preonly":
+            return [lambda _: self._solve_together(rhs, out)]
+        stages: list[Step] = []
+        everywhere = np.ones(self.rhs.size)
+        for given, found in zip(rhs, out, strict=True):
+            stages.append(march.elementwise("pick", given.ravel(), everywhere, self.rhs.ravel()))
+            stages += self.solving(found, backward=True)
+        return stages
+
     def march(self, stages: Sequence[Step], steps: range) -> None:
         """Run the stages at each of the steps. A solve among them that fails raises an error."""
         if not march.march(stages, steps, self.rhs.size, self._stopped):
@@ -102,6 +117,21 @@ class Stepper:
         for item in (*self._vectors, self.matrix, self._spread):
             if item is not None:
                 item.destroy()
+
+    def _solve_together(self, rhs: Floats, out: Floats) -> None:
+        if self._spread is None:
+            self.solver.own.solve_transposed_together(rhs, out)
+            return
+        self._multiply_each(self._spread.multTranspose, rhs, out)
+        self.solver.own.solve_transposed_together(out, out)
+        self._multiply_each(self._spread.mult, out, out)
+
+    def _multiply_each(self, multiply: Any, rows: Floats, out: Floats) -> None:
+        given, product = self._vectors[2:]
+        for row, found in zip(rows, out, strict=True):
+            given.array_w[:] = row.ravel()
+            multiply(given, product)
+            found[:] = product.array_r.reshape(found.shape)
 
     def _for_c(self, backward: bool) -> Floats:
         pointers = [item.handle for item in (self.solver.ksp, *self._vectors)]

@@ -15,10 +15,10 @@ from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.scenario.layout import Layout
 
 Rows = Sequence[Mapping[str, Any]]
-_DASHES = ("-", "--", "-.", ":")
+DASHES = ("-", "--", "-.", ":")
 
 
-def _panels(rows: int, columns: int, height: float, width: float = PAGE) -> tuple[Figure, Any]:
+def line_panels(rows: int, columns: int, height: float, width: float = PAGE) -> tuple[Figure, Any]:
     figure = Figure((width, height), layout="constrained")
     panels = figure.subplots(rows, columns, squeeze=False).ravel()
     for axes in panels:
@@ -32,10 +32,10 @@ def totals(runs: Mapping[str, Record]) -> Figure:
     layout = layout_of(next(iter(runs.values())))
     names = [name for name in layout.totals if all(name in run.totals for run in runs.values())]
     rows = len(names) // 3 + 1  # with room for a legend
-    figure, panels = _panels(rows, 3, 1.9 * rows)
+    figure, panels = line_panels(rows, 3, 1.9 * rows)
     for axes, name in zip(panels, names, strict=False):
         for i, run in enumerate(runs.values()):
-            axes.plot(run.totals["t"], run.totals[name], _DASHES[i % 4])
+            axes.plot(run.totals["t"], run.totals[name], DASHES[i % 4])
         values = np.concatenate([[0], *(run.totals[name] for run in runs.values())])
         low, size = values.min(), np.ptp(values) or 1
         axes.set(
@@ -50,7 +50,7 @@ def totals(runs: Mapping[str, Record]) -> Figure:
 
 @styled
 def convergence(runs: Mapping[str, Record]) -> Figure:
-    figure, (left, right) = _panels(1, 2, 2.4)
+    figure, (left, right) = line_panels(1, 2, 2.4)
     for run in runs.values():
         history = run.history
         left.plot(history["iteration"], history["objective"], "o-")
@@ -77,7 +77,7 @@ def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Figure:
         )
         lines.setdefault(label, []).append(row)
 
-    figure, (left, right) = _panels(1, 2, 3.0)
+    figure, (left, right) = line_panels(1, 2, 3.0)
     across, up = layout.compared[:2]
     trade_off = itemgetter(f"total_{across}", f"total_{up}")
     for i, (label, line) in enumerate(lines.items()):
@@ -136,7 +136,7 @@ def _label_ends(axes: Any, lines: Sequence[Rows], key: str, point: Callable[[Any
 
 @styled
 def areas(rows: Rows) -> Figure:
-    figure, (axes,) = _panels(1, 1, 2.7, PAGE / 2)
+    figure, (axes,) = line_panels(1, 1, 2.7, PAGE / 2)
     axes.plot([100 * row["share"] for row in rows], [row["objective"] for row in rows], "o-")
     axes.set(xlabel="area of the region (% of the domain)", ylabel="objective")
     return figure

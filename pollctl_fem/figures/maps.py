@@ -28,7 +28,7 @@ from pollctl_fem.geometry.mesh import Mesh
 
 
 class Map:
-    """Draws one run's fields, with its border and its region."""
+    """Draws one run's fields, with its border, its zones and its region."""
 
     def __init__(self, run: Record) -> None:
         self.run, self.mesh = run, Mesh(run.points, run.cells)
@@ -38,6 +38,7 @@ class Map:
         if self.mesh.dim == 2:
             self.border = run.points[self.mesh.boundary()]
             self.outline = region_outline(run)
+            self.between_zones = zone_borders(run)
 
     def draw(self, axes: Any, values: Floats, colour_map: str, scale: tuple[float, float]) -> Any:
         """NaN marks the nodes where there is nothing to show."""
@@ -48,6 +49,7 @@ class Map:
         picture.set_clim(*scale)
         picture.set_in_layout(False)  # else the layout measures every triangle
         axes.add_collection(LineCollection(list(self.border), colors="0.3", linewidths=0.5))
+        axes.add_collection(LineCollection(list(self.between_zones), colors="0.3", linewidths=0.5))
         axes.add_collection(LineCollection(list(self.outline), colors=OUTLINE, linewidths=1.0))
         known = values[~np.isnan(values)]
         if len(known) and is_uniform(known):
@@ -63,20 +65,23 @@ class Map:
         axes.label_outer(remove_inner_ticks=True)
         return picture
 
-    def draw_history(self, axes: Any, name: str, scale: tuple[float, float]) -> Any:
+    def draw_history(
+        self, axes: Any, values: Floats, colour_map: str, scale: tuple[float, float]
+    ) -> Any:
         """A 1D field against space and time."""
-        run, values = self.run, self.run.fields[name]
-        x = run.points[:, 0]
+        run, x = self.run, self.run.points[:, 0]
         picture = axes.pcolormesh(
             np.concatenate([x[:1], (x[1:] + x[:-1]) / 2, x[-1:]]),
             run.times,
             values[: len(run.times) - 1],
-            cmap=colours(run, name),
+            cmap=colour_map,
             rasterized=True,
         )
         picture.set_clim(*scale)
         for i in np.flatnonzero(np.diff(run.region)):
             axes.axvline(x[i : i + 2].mean(), color=OUTLINE, linewidth=1.0)
+        for i in np.flatnonzero(np.diff(run.zone)) if run.zone is not None else ():
+            axes.axvline(x[i : i + 2].mean(), color="0.3", linewidth=0.5)
         axes.set(xlabel="x", ylabel="t")
         return picture
 
@@ -87,6 +92,16 @@ def region_outline(run: Record) -> Floats:
     edges = np.stack([triangles, np.roll(triangles, -1, axis=1)], axis=-1)
     crossing = run.region[edges[..., 0]] != run.region[edges[..., 1]]
     return run.points[edges[crossing]].mean(axis=1).reshape(-1, 2, 2)
+
+
+def zone_borders(run: Record) -> Floats:
+    """Segments from the midpoints of the edges between zones to the centres of their cells."""
+    if run.zone is None:
+        return np.empty((0, 2, 2))
+    edges = Mesh(run.points, run.cells).edges()
+    cell, side = np.nonzero(run.zone[edges[..., 0]] != run.zone[edges[..., 1]])
+    ends = run.points[edges[cell, side]].mean(axis=1), run.points[run.cells[cell]].mean(axis=1)
+    return np.stack(ends, axis=1)
 
 
 def grid_of(rows: int, columns: int, aspect: float, width: float = PAGE) -> tuple[Figure, Any]:
@@ -157,7 +172,8 @@ def _histories(runs: Mapping[str, Record], names: Sequence[str], title: str) -> 
         scale = limits(list(runs.values()), name, [run.fields[name] for run in runs.values()])
         for j, (run_name, run) in enumerate(runs.items()):
             axes = figure.add_subplot(rows, columns, i * len(runs) + j + 1)
-            colour_bar(Map(run).draw_history(axes, name, scale), axes)
+            picture = Map(run).draw_history(axes, run.fields[name], colours(run, name), scale)
+            colour_bar(picture, axes)
             axes.set_title((f"{literal(run_name)}: " if run_name else "") + label(run, name))
     figure.suptitle(title)
     return figure

@@ -7,9 +7,10 @@ from typing import Any
 
 import jinja2
 import numpy as np
+from matplotlib.figure import Figure
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures import animation, charts, maps, style
+from pollctl_fem.figures import animation, charts, governing, maps, style
 from pollctl_fem.figures.record import Record, layout_of
 from pollctl_fem.figures.switching import switching_times
 from pollctl_fem.figures.viewer import viewer_data
@@ -23,7 +24,7 @@ def require_comparable(runs: Runs) -> None:
     for other_name, other in others:
         if other.points.shape[1] != first.points.shape[1]:
             raise InputError("1D and 2D runs cannot be compared. Report on them separately.")
-        if set(other.fields) != set(first.fields):
+        if set(style.shown(other)) != set(style.shown(first)):
             raise InputError(
                 f"{name} and {other_name} have other states or controls, and cannot be compared. "
                 "Report on them separately."
@@ -40,6 +41,10 @@ def files(runs: Runs) -> dict[str, str | bytes]:
             "states": maps.fields(first, layout_of(first).states),
             "controls": maps.fields(first, layout_of(first).controls),
         }
+        figures["social_cost"] = governing.social_costs(first)
+    for index, run in enumerate(runs.values()):
+        for name, figure in _of_governing(run).items():
+            figures[name + _suffix(index)] = figure
     figures["totals"] = charts.totals(runs)
     figures["convergence"] = charts.convergence(runs)
     figures["switching"] = maps.switching(runs)
@@ -50,6 +55,20 @@ def files(runs: Runs) -> dict[str, str | bytes]:
         found |= style.both_formats(f"figures/{name}", figure)
         pictures[name] = base64.b64encode(style.render(figure, dpi=150)).decode()
     return found | {"report.html": _page(runs, pictures)}
+
+
+def _of_governing(run: Record) -> dict[str, Figure]:
+    figures = {"prices": governing.prices(run)} if "limits" in run.summary else {}
+    if run.zones:
+        figures["zone_paths"] = governing.zone_paths(run)
+    if run.zones and run.points.shape[1] == 2:
+        figures["zones"] = governing.zone_maps(run)
+    return figures
+
+
+def _suffix(index: int) -> str:
+    """Of the figures that each run has for itself."""
+    return f"_{index + 1}" if index else ""
 
 
 def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
@@ -70,6 +89,7 @@ def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
         finished=FINISHED,
         terms=terms,
         pictures=pictures,
+        suffix=_suffix,
         switches=_switches(runs),
         viewer=None if is_line else viewer_data(runs),
     )

@@ -2,11 +2,13 @@
 
 import functools
 import tomllib
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
+import numpy as np
+
 from pollctl_fem.arrays import Flags, Floats, Integers
-from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.scenario.layout import Layout, costate_name
 
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
@@ -20,6 +22,9 @@ class Record:
     summary: dict[str, Any]
     history: dict[str, Floats]
     totals: dict[str, Floats]
+    zone: Integers | None = None
+    zones: dict[str, Floats] = field(default_factory=dict)
+    social_costs: dict[str, Floats] = field(default_factory=dict)
     _scenario: str = ""
 
 
@@ -27,6 +32,13 @@ def frame(run: Record, name: str, index: int) -> Floats:
     """A field at one saved time. At the horizon, the last controls still hold."""
     values = run.fields[name]
     return values[min(index, len(values) - 1)]
+
+
+def social_cost(run: Record, state: str) -> Floats:
+    """−λ, in current value."""
+    discount = settings(run).get("objective", {}).get("discount", 0)
+    growth = np.exp(np.minimum(discount * run.times, 700))
+    return 0.0 - run.fields[costate_name(state)] * growth[:, None]
 
 
 def settings(run: Record) -> dict[str, Any]:

@@ -12,7 +12,7 @@ from PIL import Image
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.figures import style
 from pollctl_fem.figures.animation import frame_indices
-from pollctl_fem.figures.maps import region_outline
+from pollctl_fem.figures.maps import region_outline, zone_borders
 from pollctl_fem.figures.record import Record, frame
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.sampling import sampler
@@ -60,7 +60,7 @@ def _images(label: str, run: Record, indices: Any) -> dict[str, Any]:
         "label": label,
         "size": size.tolist(),
         "times": run.times[indices].tolist(),
-        "border": path(run.points[mesh.boundary()]),
+        "border": path(run.points[mesh.boundary()]) + path(zone_borders(run)),
         "region": path(region_outline(run)),
         "frames": {
             name: [_grey(sample(frame(run, name, i)), sample.inside, size) for i in indices]

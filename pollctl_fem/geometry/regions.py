@@ -1,8 +1,11 @@
 """Which nodes lie in a region."""
 
+from pathlib import Path
+from typing import Any
+
 import numpy as np
 
-from pollctl_fem.arrays import Flags
+from pollctl_fem.arrays import Flags, Integers
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.geometry.functions import Cells, at_nodes
 from pollctl_fem.geometry.mesh import Mesh
@@ -60,26 +63,45 @@ def _group(name: str, mesh: Mesh, key: str) -> Flags:
 
 
 def _shape(region: Shape, mesh: Mesh) -> Flags:
-    import shapely
-
     from pollctl_fem.data.geojson import read_shape
+
+    shape, declared = read_shape(region.shape, region.where)
+    shape = placed(shape, region.shape, region.crs or declared, mesh)
+    return within(shape, mesh) | near_border(shape, mesh, border_reach(mesh))
+
+
+def placed(shape: Any, path: Path, crs: str | None, mesh: Mesh) -> Any:
+    """A shape from that file, in the mesh's coordinates."""
     from pollctl_fem.geometry.projection import PLANE, project
 
     if mesh.dim == 1:
-        raise InputError(f"{region.shape} needs a 2D domain. Use a condition on x.")
-    shape, declared = read_shape(region.shape, region.where)
-    crs = region.crs or declared
+        raise InputError(f"{path} needs a 2D domain. Use a condition on x.")
     if mesh.projection and crs != PLANE:
-        shape = project(shape, region.shape, crs, mesh.projection)[0]
-    inside = shapely.intersects_xy(shape.buffer(1e-9 * mesh.diameter), *mesh.points.T)
-    if mesh.projection:
-        # The mesh's border is simplified, and strays a little from a shape that shares it.
-        edges = mesh.boundary()
-        lengths = np.linalg.norm(np.diff(mesh.points[edges], axis=1), axis=-1)
-        border = np.unique(edges)
-        near = shape.buffer(float(lengths.max()) / 4)
-        inside[border] |= shapely.intersects_xy(near, *mesh.points[border].T)
-    return inside
+        return project(shape, path, crs, mesh.projection)[0]
+    return shape
+
+
+def within(shape: Any, mesh: Mesh) -> Flags:
+    import shapely
+
+    return shapely.intersects_xy(shape.buffer(1e-9 * mesh.diameter), *mesh.points.T)
+
+
+def border_reach(mesh: Mesh) -> tuple[Integers, float]:
+    """The nodes of a map's border, and how far they may stray from a shape that shares it."""
+    if not mesh.projection:
+        return np.empty(0, dtype=np.int64), 0.0
+    edges = mesh.boundary()
+    lengths = np.linalg.norm(np.diff(mesh.points[edges], axis=1), axis=-1)
+    return np.unique(edges), float(lengths.max()) / 4
+
+
+def near_border(shape: Any, mesh: Mesh, reach: tuple[Integers, float]) -> Flags:
+    import shapely
+
+    (border, distance), is_near = reach, np.zeros(len(mesh.points), dtype=bool)
+    is_near[border] = shapely.intersects_xy(shape.buffer(distance), *mesh.points[border].T)
+    return is_near
 
 
 def _listed(region: Nodes, mesh: Mesh) -> Flags:

@@ -22,6 +22,8 @@ class Adjoint:
         self.forms = forms
         self.costates = forms.new(forms.states, "costate")
         self.returned = forms.new(forms.spillovers, "returned")
+        if forms.is_game:  # each node has that of its own player
+            self.returned = {r: forms.symbols.new(f"returned {r}", "field") for r in self.returned}
         self.hamiltonian = forms.payoff()
         for name, costate in self.costates.items():
             self.hamiltonian += costate * forms.rates[name]
@@ -30,7 +32,7 @@ class Adjoint:
 
         quantities = {**forms.states, **forms.controls, **forms.spillovers}
         self.slopes = {name: slope(self.hamiltonian, symbol) for name, symbol in quantities.items()}
-        self.final_slopes = {name: slope(forms.final, x) for name, x in forms.states.items()}
+        self.final_slopes = {name: slope(forms.closing(), x) for name, x in forms.states.items()}
         self.curvatures = {}  # −∂²H/∂u², for the controls in which H is not linear
         for name, control in forms.controls.items():
             second = slope(self.slopes[name], control)

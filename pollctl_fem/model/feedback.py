@@ -24,6 +24,9 @@ states has a limit, so that a heavily damped step is a short one along the plain
 Where a state feeds its own growth and no control holds it, Jensen's bound compounds, since it does
 not see diffusion carry a change away. So P grows at most at the state's own rate, not twice that.
 On a knife-edge between two fates the bound is right, and the `caution`, from 0 to 1, restores it.
+
+A control under a rule takes no step here. Its gradient and curvature go to fem/rules.py, which
+moves it between the sweeps. Its effects add up over a period's steps, and so does P's part of Q.
 """
 
 from pollctl_fem.model.adjoint import finite
@@ -50,32 +53,37 @@ class Feedback:
         self._state_damping = ufl.min_value(_STATES_HOLD * self._damping, _FIRMEST_HOLD)
         self._reach = forms.symbols.new("the reach", "scalar")  # see optimize/singular.py
         self._caution = forms.symbols.new("the caution", "scalar")
+        self._persistence = forms.symbols.new("the persistence", "scalar")
+        self._reaches = forms.new(forms.spillovers, "reach")
         self._slopes: dict[tuple[Expr, str], Expr] = {}
         self._quantities = {**forms.states, **forms.controls}
         self._moved = {name: x + forms.dt * forms.rates[name] for name, x in forms.states.items()}
 
         self.inertia = {name: self._inertia(name) for name in forms.controls}
-        self._locals = self._local_problems()
+        self.locals = self._local_problems()
+        self._blocks = optimality.free_blocks(forms.controls)
         self._steps: list[BestStep] = []
-        self.chosen: dict[str, Expr] = {}
-        for block in optimality.blocks:
-            step = BestStep([self._locals[u] for u in block.names], block.at_most, self._let)
+        self.chosen = dict(forms.controls)
+        for block in self._blocks:
+            step = BestStep([self.locals[u] for u in block.names], block.at_most, self._let)
             self._steps.append(step)
             self.chosen |= dict(zip(block.names, step.values, strict=True))
-        self._moves = {u: self._let(self.chosen[u] - now) for u, now in forms.controls.items()}
+        free = [name for name in forms.controls if name not in optimality.held]
+        self._moves = {u: self._let(self.chosen[u] - forms.controls[u]) for u in free}
 
     def promise(self) -> Expr:
-        """What the model expects the step to gain."""
+        """What the model expects the step to gain, in the blocks that are not ruled."""
         total = ufl.zero()
         for name, move in self._moves.items():
-            local = self._locals[name]
-            total += move * (local.gradient - local.curvature * move / 2)
+            if not any(name in block.names for block in self._optimality.ruled):
+                local = self.locals[name]
+                total += move * (local.gradient - local.curvature * move / 2)
         return total
 
     def earlier(self, state: str) -> tuple[Expr, Expr]:
         """The state's λ and P at the start of the step."""
         forms = self._forms
-        pulls = {u: self._let(finite(self._bend(state, u))) for u in forms.controls}
+        pulls = {u: self._let(finite(self._bend(state, u))) for u in self._moves}
         change = finite(self._adjoint.slopes[state])
         for name, move in self._moves.items():
             change -= pulls[name] * move
@@ -83,7 +91,7 @@ class Feedback:
         one_over_size = smallness / (1 + smallness * abs(forms.states[state]))
         resistance = self._state_damping * self._force(state) * one_over_size
         relief = ufl.zero()  # by the feedback
-        for block, step in zip(self._optimality.blocks, self._steps, strict=True):
+        for block, step in zip(self._blocks, self._steps, strict=True):
             relief += step.response([pulls[u] for u in block.names])
         growth = finite(self._slope(forms.rates[state], state)) * self.curvatures[state]
         relief = ufl.max_value(relief, (1 - self._caution) * growth)
@@ -138,12 +146,27 @@ class Feedback:
         for name, rate in self._forms.rates.items():
             by_a, by_b = (int(z == name) + self._forms.dt * self._slope(rate, z) for z in (a, b))
             total += self.curvatures[name] * by_a * by_b
-        return total / self._forms.dt
+        total /= self._forms.dt
+        return total + self._of_limits(a, b) if self._forms.limits else total
+
+    def _of_limits(self, a: str, b: str) -> Expr:
+        """A limit's stiffness also acts back through the kernels. A source goes on adding to a
+        state for many steps, which a P with no cross terms does not see, and `persistence` does."""
+        forms, total = self._forms, ufl.zero()
+        for limit in forms.limits:
+            total += limit.firmness * self._slope(limit.amount, a) * self._slope(limit.amount, b)
+        for spillover, source in forms.sources.items():
+            sent = self._reaches[spillover] ** 2 * self._slope(source, a) * self._slope(source, b)
+            for name, rate in forms.rates.items():
+                felt = self.curvatures[name] * slope(rate, forms.spillovers[spillover]) ** 2
+                total += self._persistence * forms.dt * felt * sent
+        return total
 
     def _force(self, name: str) -> Expr:
         """F."""
         forms, adjoint = self._forms, self._adjoint
         parts = [self._slope(term, name) for term in forms.terms.values()]
+        parts += [self._slope(limit.charge, name) for limit in forms.limits]
         for state, rate in forms.rates.items():
             parts.append(adjoint.costates[state] * self._slope(rate, name))
         for spillover, source in forms.sources.items():
@@ -163,24 +186,29 @@ class Feedback:
             if not is_zero(direct):
                 direct = ufl.conditional(direct < 1e300, direct, _STEEPEST * inertia)
                 direct = ufl.conditional(direct > 0, direct, 0)
-            curvature = direct + self._carried(name, name) + self._damping * inertia
+            carried = self._carried(name, name)
+            if name in optimality.held:
+                carried *= self._forms.symbols.new(f"steps of {name}", "scalar")
+            curvature = direct + carried + self._damping * inertia
             own[name] = self._let(optimality.confined(name, curvature) + _TINY)
 
         found = {}
         for name, now in self._forms.controls.items():
             shared = ufl.as_ufl(1.0)
             for other in own:
-                if other != name and not is_zero(mixed := self._bend(*sorted([name, other]))):
+                is_alike = other != name and (other in optimality.held) == (name in optimality.held)
+                if is_alike and not is_zero(mixed := self._bend(*sorted([name, other]))):
                     overlap = abs(mixed) / ufl.sqrt(own[name] * own[other])
                     overlap = ufl.conditional(overlap < 1, overlap, 1)
                     shared += optimality.confined(other, overlap)
             lower, upper = optimality.lower[name], optimality.upper[name]
+            reach = self._reach * self._forms.own_ground
             found[name] = Local(
                 value=now,
                 gradient=self._let(optimality.gradient[name]),
                 curvature=self._let(own[name] * shared),
-                lower=self._let(lower + (1 - self._reach) * (now - lower)),
-                upper=self._let(upper - (1 - self._reach) * (upper - now)),
+                lower=self._let(lower + (1 - reach) * (now - lower)),
+                upper=self._let(upper - (1 - reach) * (upper - now)),
             )
         return found
 

@@ -14,8 +14,9 @@ from dataclasses import replace
 from typing import Any
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.model import mistakes
+from pollctl_fem.model import formulas, mistakes
 from pollctl_fem.model.choice import Choice
+from pollctl_fem.model.limits import Charge
 from pollctl_fem.model.overflow import without_overflow
 from pollctl_fem.model.symbols import Expr, Form, Kind, Symbols, element, fingerprint, names_in, ufl
 from pollctl_fem.model.system import System
@@ -24,16 +25,25 @@ from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.layout import FINAL
 
+OWN_GROUND = "own ground"
+
 
 class Forms:
     """A model's coefficients and equations, each table of them by name.
 
-    `uniform` names the parameters and spillovers that are the same at every node.
+    `uniform` names the parameters and spillovers that are the same at every node. With zones,
+    the payoff counts on the `own_ground` alone, which is all of it except for a player.
     """
 
     def __init__(
-        self, choice: Choice, declaration: Declaration, uniform: Collection[str], symbols: Symbols
+        self,
+        choice: Choice,
+        declaration: Declaration,
+        uniform: Collection[str],
+        symbols: Symbols,
+        is_game: bool = False,
     ) -> None:
+        self.is_game = is_game
         self.declaration, self.symbols, self._uniform = declaration, symbols, uniform
         self.dx, self.v = symbols.dx, symbols.v
         self.dt, self.t = symbols.new("time step", "scalar"), symbols.new("t", "scalar")
@@ -50,10 +60,17 @@ class Forms:
         self.rates = {name: without_overflow(equations.rates[name]) for name in self.states}
         self.sources = {name: without_overflow(equations.sources[name]) for name in self.spillovers}
         self.discount = ufl.exp(-self.rho * self.t)
+        self.own_ground = symbols.new(OWN_GROUND, "field") if declaration.zones else ufl.as_ufl(1)
         self.terms = {}  # discounted, like the final payoff
         for name, term in {**equations.gains, **equations.costs}.items():
-            self.terms[name] = self.discount * without_overflow(term)
-        self.final = self.discount * without_overflow(equations.final)
+            self.terms[name] = self.own_ground * self.discount * without_overflow(term)
+        self.final = self.own_ground * self.discount * without_overflow(equations.final)
+
+        amounts = formulas.limited(choice.scenario, quantities, symbols)
+        self.limits = [
+            Charge(limit, without_overflow(amounts[limit.name]), declaration, symbols)
+            for limit in declaration.limits
+        ]
 
         signs = dict.fromkeys(equations.gains, 1) | dict.fromkeys(equations.costs, -1)
         self.layout = replace(declaration.layout, terms=signs | {FINAL: 1})
@@ -71,11 +88,15 @@ class Forms:
         return found
 
     def payoff(self) -> Expr:
-        """e^(−ρt) (Σ gains − Σ costs)."""
+        """e^(−ρt) (Σ gains − Σ costs), less what the limits charge."""
         total = ufl.zero()
         for name, term in self.terms.items():
             total += self.layout.terms[name] * term
-        return total
+        return total - sum(limit.charge for limit in self.limits)
+
+    def closing(self) -> Expr:
+        """The final payoff, less what the limits charge at the horizon."""
+        return self.final - sum(self.dt * one.charge for one in self.limits if one.is_on_states)
 
     def step(self, state: str) -> Form:
         """The right-hand side of a step forward."""

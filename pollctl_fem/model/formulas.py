@@ -7,9 +7,9 @@ from typing import Any
 
 from pollctl_fem.model.symbols import Expr, Symbols, atan2, ufl
 from pollctl_fem.model.system import Equations, System
-from pollctl_fem.scenario import names
+from pollctl_fem.scenario import governing, names
 from pollctl_fem.scenario.expressions import Operations
-from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.scenario.scenario import Scenario, declare
 
 
 class Formulas(System):
@@ -34,6 +34,22 @@ class Formulas(System):
             costs={name: found[f"payoff.costs.{name}"] for name in scenario.payoff.costs},
             final=found["payoff.final"],
         )
+
+
+def limited(
+    scenario: Scenario, quantities: Mapping[str, Expr], symbols: Symbols
+) -> dict[str, Expr]:
+    """What each of the scenario's limits is of. It may use the definitions."""
+    model, arithmetic = declare(scenario), operations(symbols)
+    known, found = dict(quantities), {}
+    if model.limits and scenario.definitions:
+        for key, formula in names.formulas(scenario).items():
+            if key.startswith("definitions."):
+                known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
+    for limit in model.limits:
+        value = governing.formula(limit, model, scenario).evaluate(known, arithmetic)
+        found[limit.name] = ufl.as_ufl(value)
+    return found
 
 
 def operations(symbols: Symbols) -> Operations:

@@ -9,6 +9,7 @@ over prices μ ≥ 0 of the joint bound. That is linear between the g's, so it i
 of them. No term is negative, so nothing cancels.
 """
 
+from collections.abc import Mapping
 from functools import reduce
 
 from pollctl_fem.model.adjoint import Adjoint
@@ -25,7 +26,11 @@ class Block:
 
 
 class Optimality:
-    """Outside its region, a control has the bounds 0 and the gradient 0."""
+    """Outside its region, a control has the bounds 0 and the gradient 0.
+
+    A control under a rule is `held`: no node can choose it alone. fem/rules.py has the conditions
+    of the blocks that have one, which are the `ruled` ones.
+    """
 
     def __init__(self, adjoint: Adjoint) -> None:
         self.adjoint, forms = adjoint, adjoint.forms
@@ -35,24 +40,40 @@ class Optimality:
         lower, upper = (forms.new(self.controls, role, "scalar") for role in ("lower", "upper"))
         self.lower = {name: self.inside[name] * lower[name] for name in self.controls}
         self.upper = {name: self.inside[name] * upper[name] for name in self.controls}
-        self.gradient = {name: self.confined(name, adjoint.slopes[name]) for name in self.controls}
+        self.gradient = {}
+        for name in self.controls:
+            self.gradient[name] = forms.own_ground * self.confined(name, adjoint.slopes[name])
 
         self.blocks = []
         for index, block in enumerate(forms.declaration.blocks):
             names = [forms.declaration.control_names[row] for row in block.rows]
             at_most = forms.symbols.new(f"at most {index}", "scalar") if block.at_most else None
             self.blocks.append(Block(names, at_most))
+        self.held = list(forms.declaration.rules)
+        self.ruled = [block for block in self.blocks if set(block.names) & set(self.held)]
+
+    def free_blocks(self, values: Mapping[str, Expr]) -> list[Block]:
+        """What is left for a node to choose, if the held controls have these values."""
+        found = []
+        for block in self.blocks:
+            at_most = block.at_most
+            if at_most is not None:
+                at_most -= sum(values[name] for name in block.names if name in self.held)
+            if names := [name for name in block.names if name not in self.held]:
+                found.append(Block(names, at_most))
+        return found
 
     def confined(self, control: str, value: Expr) -> Expr:
         """The value in the control's region, and 0 outside, where it may be undefined."""
         return ufl.conditional(self.inside[control] > 0, value, 0)
 
     def gap(self) -> Expr:
+        """Of the blocks that are not ruled."""
         total = ufl.zero()
         for block in self.blocks:
-            total += reduce(
-                ufl.min_value, [self._dual(block, mu) for mu in self._candidates(block)]
-            )
+            if block not in self.ruled:
+                duals = [self._dual(block, mu) for mu in self._candidates(block)]
+                total += reduce(ufl.min_value, duals)
         return total
 
     def along(self, block: Block) -> Expr:

@@ -16,17 +16,20 @@ _KEEP = -1.0  # in place of a level
 
 
 class BestResponse:
-    def __init__(self, optimality: Optimality) -> None:
+    """With `obeys_rules`, the controls under a rule stay as they are."""
+
+    def __init__(self, optimality: Optimality, obeys_rules: bool) -> None:
         self._optimality = optimality
         forms = optimality.adjoint.forms
         self.best = forms.new(forms.controls, "best")
+        self._blocks = optimality.free_blocks(self.best) if obeys_rules else optimality.blocks
         self._level = forms.new(forms.controls, "level", "column")
         self._yields = forms.new(forms.controls, "yields", "column")
 
     def table(self) -> dict[str, Floats]:
         """The columns `level` and `yields` of each control."""
         rows = []
-        for block in self._optimality.blocks:
+        for block in self._blocks:
             for leader in block.names:
                 curved = leader in self._optimality.adjoint.curvatures
                 followers = [name for name in block.names if name != leader]
@@ -56,8 +59,8 @@ class BestResponse:
 
     def proposed(self) -> dict[str, Expr]:
         """The controls that the table's row proposes."""
-        found = {}
-        for block in self._optimality.blocks:
+        found = dict(self.best)
+        for block in self._blocks:
             for name, rise in self._rises(block).items():
                 moved = ufl.min_value(
                     self._optimality.lower[name] + rise, self._optimality.upper[name]

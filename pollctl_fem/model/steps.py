@@ -36,7 +36,7 @@ class BestStep:
         self.values = [let(u.clipped(u.value + u.gradient / u.curvature)) for u in controls]
         self._binds = None if at_most is None else ufl.gt(sum(self.values), at_most)
         if at_most is not None:
-            move = self._onto_line if len(controls) == 2 else self._onto_plane
+            move = {1: self._onto_point, 2: self._onto_line}.get(len(controls), self._onto_plane)
             bound = zip(move(at_most), self.values, strict=True)
             self.values = [let(ufl.conditional(self._binds, *pair)) for pair in bound]
 
@@ -57,6 +57,9 @@ class BestStep:
         for i, j in itertools.combinations(range(len(ease)), 2):
             traded += ease[i] / (sum(ease) + 1e-300) * ease[j] * (pulls[i] - pulls[j]) ** 2
         return ufl.conditional(self._binds, traded, alone)
+
+    def _onto_point(self, at_most: Expr) -> list[Expr]:
+        return [self._controls[0].clipped(at_most)]
 
     def _onto_line(self, at_most: Expr) -> list[Expr]:
         a, b = self._controls

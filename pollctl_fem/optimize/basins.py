@@ -9,7 +9,7 @@ a stretch of it is repeated: where the economy goes in cycles, one more of them 
 """
 
 import itertools
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -18,8 +18,8 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
 from pollctl_fem.optimize import feedback
 from pollctl_fem.optimize.brink import Switch
-from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value
-from pollctl_fem.optimize.pace import FIRST_DAMPING
+from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Terms, Value
+from pollctl_fem.optimize.pace import FIRST_DAMPING, Pace
 
 ROUGH = 2e-5  # the tolerance of a short run
 SHORT, GRACE = 150, 25  # its most iterations, and those that it gets however badly it does
@@ -43,6 +43,7 @@ class Maximum:
     totals: Floats  # their integrals
     policy: Floats | None = None
     is_own: bool = False  # whether the run began at the given start
+    terms: Sequence[Terms] = ()  # of the limits there
 
 
 def maximum_of(objective: Objective, outcome: Outcome) -> Maximum:
@@ -156,7 +157,7 @@ class _Survey:
 
         try:
             outcome = feedback.maximize(
-                self._objective, start, ROUGH, SHORT, watch, damping=damping, thorough=False
+                self._objective, start, ROUGH, SHORT, watch, pace=Pace(damping), thorough=False
             )
         except (NotFiniteError, StepTooLongError):  # the model may be undefined far from `own`
             return 0

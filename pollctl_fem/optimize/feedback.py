@@ -42,22 +42,25 @@ def maximize(
     max_iterations: int,
     watch: Watcher,
     *,
-    damping: float = FIRST_DAMPING,
+    pace: Pace | None = None,
     thorough: bool = True,
+    kind: "type[Search] | None" = None,
 ) -> Outcome:
     """Climb from `start`, which ends up holding the best policy.
 
-    A run that is not `thorough` trusts its plans' gaps, and makes no jumps.
+    A run that is not `thorough` trusts its plans' gaps, and makes no jumps. It goes on with the
+    `pace` that it is given, and changes it.
     """
-    search = _Search(objective, start, tolerance, damping, FIRST_JUMP if thorough else -inf)
+    jump_below = FIRST_JUMP if thorough else -inf
+    search = (kind or Search)(objective, start, tolerance, pace or Pace(), jump_below)
     status = (_iterate if thorough else _iterate_roughly)(search, max_iterations, watch)
     best = search.conclude(exactly=thorough and status != "abandoned")
     if status in ("max_iterations", "stalled") and best.meets(tolerance):
         status = "converged"
-    return Outcome(status, best, search.notes)
+    return Outcome(status, best, (*search.notes, *search.remarks(status)))
 
 
-def _iterate(search: "_Search", max_iterations: int, watch: Watcher) -> str:
+def _iterate(search: "Search", max_iterations: int, watch: Watcher) -> str:
     iteration = 0
     while True:
         try:
@@ -78,7 +81,7 @@ def _iterate(search: "_Search", max_iterations: int, watch: Watcher) -> str:
         iteration += 1
 
 
-def _iterate_roughly(search: "_Search", max_iterations: int, watch: Watcher) -> str:
+def _iterate_roughly(search: "Search", max_iterations: int, watch: Watcher) -> str:
     """The watcher sees an iterate before any sweep is spent on its gap."""
     for _ in range(max_iterations):
         if stop := watch(search.now, search.now):
@@ -94,7 +97,7 @@ def _iterate_roughly(search: "_Search", max_iterations: int, watch: Watcher) -> 
     return "max_iterations"
 
 
-class _Search:
+class Search:
     now: Iterate
 
     def __init__(
@@ -102,15 +105,15 @@ class _Search:
         objective: Objective,
         start: Floats,
         tolerance: float,
-        damping: float,
+        pace: Pace,
         jump_below: float,
     ) -> None:
         self._objective, self._tolerance = objective, tolerance
         self._planner, self._trial = objective.planner(start), start
-        self._reach, self._pace = 1.0, Pace(damping)
+        self._reach, self._pace = 1.0, pace
         self._plan: Plan | None = None  # while the reference that it belongs to is in `_trial`
         self._is_in_trial = True  # whether `_trial` and the last sweep forward are of `now`
-        self._is_bold = damping <= FIRST_DAMPING  # the first step tries to do without damping
+        self._is_bold = pace == Pace()  # the first step tries to do without damping
         self._is_exact = False  # whether `now` has its own gap, and not its reference's
         self._is_promising = False  # whether it came of the bold step, and so may be the answer
         self._check_below = tolerance  # the relative gap of a plan that calls for the exact gap
@@ -205,6 +208,9 @@ class _Search:
         retreat(self._objective, self._trial)
         self._begin(INSIDE)
         return True
+
+    def remarks(self, status: str) -> list[str]:
+        return []
 
     def conclude(self, exactly: bool) -> Iterate:
         """Leave the iterate in the start's array, and its states in the problem."""

@@ -5,13 +5,24 @@ they drown in round-off. But the rest of a best policy is itself the best from w
 wherever the discount has fallen by another e², the remaining steps are solved on their own scale.
 """
 
+import functools
 from collections.abc import Callable
 from dataclasses import replace
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.optimize import feedback, nash, spectral
 from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value, Watcher
+from pollctl_fem.optimize.pace import Pace
 
 Method = Callable[[Objective, Floats, float, int, Watcher], Outcome]
+
+
+def method_for(objective: Objective, pace: Pace | None = None, thorough: bool = True) -> Method:
+    """`pace` and `thorough` are as in optimize/feedback.py."""
+    if objective.is_lean:
+        return spectral.maximize
+    kind = nash.Play if objective.is_game else feedback.Search
+    return functools.partial(feedback.maximize, pace=pace, thorough=thorough, kind=kind)
 
 
 def maximize(
@@ -55,7 +66,8 @@ def maximize(
 
 
 def _sum(a: Value, b: Value, sign: int) -> Value:
-    return Value({name: a.terms[name] + sign * b.terms[name] for name in a.terms}, a.signs)
+    terms = {name: a.terms[name] + sign * b.terms[name] for name in a.terms}
+    return Value(terms, a.signs, a.penalty + sign * b.penalty)
 
 
 def _adding(earlier: Value, watch: Watcher) -> Watcher:

@@ -2,18 +2,20 @@
 
 import contextlib
 import functools
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, replace
 from typing import Any
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.optimize import basins, feedback, local, spectral
+from pollctl_fem.optimize import basins, equilibrium, limits, local
 from pollctl_fem.optimize.basins import Maximum
 from pollctl_fem.optimize.objective import (
     Iterate,
     Objective,
     Outcome,
     Scout,
+    Terms,
     Value,
     Watcher,
     measured,
@@ -29,6 +31,7 @@ class Findings:
     outcome: Outcome
     maxima: list[Maximum]  # the outcome's first
     estimates: list[tuple[float, Maximum]]  # those that only a coarse model saw, with a value
+    temptations: Sequence[float] = ()  # in a game, what each player could gain alone
 
 
 def optimize(
@@ -67,13 +70,39 @@ def optimize(
     for index in range(1, settings.starts):
         if index not in settled and not contest.is_interrupted:
             try:
+                limits.forget(objective)
                 outcome = contest.enter(objective.admissible.random((settings.seed, index)))
                 record(index, outcome.status, outcome.best.objective)
                 del outcome
             except NotFiniteError:
                 record(index, "failed", None)
+    for limit, terms in zip(objective.limits, contest.terms, strict=True):
+        limit.adopt(terms)
     return Findings(
         replace(contest.winner, status=contest.status), contest.maxima, contest.estimates
+    )
+
+
+def play(
+    objective: Objective,
+    start: Floats,
+    settings: Optimizer,
+    watch: Watcher,
+    is_interrupted: Callable[[], bool],
+) -> Findings:
+    """The equilibrium of a game."""
+    outcome, gains = equilibrium.find(objective, climb, start, settings, watch, is_interrupted)
+    return Findings(outcome, [], [], gains)
+
+
+def climb(
+    objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
+) -> Outcome:
+    """One local run, by the method that suits the objective."""
+    if objective.limits:
+        return limits.maximize(objective, start, tolerance, max_iterations, watch)
+    return local.maximize(
+        local.method_for(objective), objective, start, tolerance, max_iterations, watch
     )
 
 
@@ -81,6 +110,7 @@ class _Contest:
     """Full runs, of which the best is kept."""
 
     winner: Outcome
+    terms: list[Terms]  # of the limits, for the winner
 
     def __init__(self, objective: Objective, settings: Optimizer, watch: Watcher) -> None:
         self._objective, self._settings, self._watch = objective, settings, watch
@@ -95,8 +125,10 @@ class _Contest:
 
     def explore(self, own: Floats, scout: Scout) -> None:
         """Survey the basins, and follow up the start's own and the best of the others."""
-        found = scout.run(functools.partial(basins.survey, seed=self._settings.seed), own)
-        if len(found) < 2:
+        has_limits = bool(self._objective.limits)  # then the survey also finds their prices
+        survey = limits.survey if has_limits else basins.survey
+        found = scout.run(functools.partial(survey, seed=self._settings.seed), own)
+        if len(found) < 2 - has_limits:
             self.enter(own, is_own=True)
             return
         best = max(found, key=lambda maximum: maximum.value.objective).value
@@ -107,13 +139,17 @@ class _Contest:
             contends = maximum.value.objective >= best.objective - margin * best.scale
             if self.is_interrupted:
                 break
-            if maximum.is_own and (contends or scout.is_coarse):
+            if maximum.is_own and (contends or scout.is_coarse) and not has_limits:
                 self.enter(own, racing=True, is_own=True)
             elif contends and maximum.policy is not None:
                 with contextlib.suppress(NotFiniteError):  # what the coarse model did not show
-                    self.enter(scout.lift(maximum.policy), racing=True)
+                    start = scout.lift(maximum.policy, maximum.terms)
+                    self.enter(start, racing=not has_limits, is_own=maximum.is_own)
             else:
                 others.append(replace(maximum, policy=None))
+        if not self.maxima:
+            limits.forget(self._objective)
+            self.enter(own, is_own=True)
         if self._last is not self.winner.best.value and not self.is_interrupted:
             self._watch(self.winner.best, self.winner.best)  # so that the history ends with it
         if scout.is_coarse:  # which errs much alike in every basin
@@ -133,26 +169,25 @@ class _Contest:
                 best = self.winner.best
             return self._watch(now, best) or ("abandoned" if race.is_lost(now) else None)
 
-        method: local.Method = spectral.maximize if objective.is_lean else feedback.maximize
-        outcome = local.maximize(
-            method, objective, start, settings.tolerance, settings.max_iterations, watch
-        )
+        outcome = climb(objective, start, settings.tolerance, settings.max_iterations, watch)
         objective.release()
         self._last = outcome.best.value
         self.is_interrupted |= outcome.status == "interrupted"
         maximum = replace(basins.maximum_of(objective, outcome), is_own=is_own)
         if not self.maxima or (outcome.status != "abandoned" and self._wins(outcome)):
-            self.winner = outcome
+            self.winner, self.terms = outcome, [limit.terms() for limit in objective.limits]
             self.maxima.insert(0, maximum)
         elif not race.has_merged:
             self.maxima.append(maximum)
         return outcome
 
     def _wins(self, challenger: Outcome) -> bool:
-        """The higher objective wins, but within the tolerance a converged run beats any other."""
+        """The higher objective wins, but within the tolerance a converged run beats any other.
+        One that cannot meet the limits loses."""
         margin = self._settings.tolerance * self.winner.best.value.scale
 
-        def merit(outcome: Outcome) -> float:
-            return outcome.best.objective + margin * (outcome.status == "converged")
+        def merit(outcome: Outcome) -> tuple[bool, float]:
+            bonus = margin * (outcome.status == "converged")
+            return outcome.status != "infeasible", outcome.best.objective + bonus
 
         return merit(challenger) > merit(self.winner)

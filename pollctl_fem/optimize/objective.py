@@ -15,6 +15,7 @@ from pollctl_fem.arrays import Floats
 FINISHED = ("converged", "evaluated")  # the statuses of a run that needs no more work
 ROUND_OFF = 1e-14  # of an objective, relative to its terms
 PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
+DEEPEST = 250  # ρt, beyond which the discounted terms come too near underflow
 FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough to jump by
 
 
@@ -22,15 +23,16 @@ FIRST_JUMP = 1e-3  # the relative gap at which the costates are settled enough t
 class Value:
     terms: dict[str, float]
     signs: Mapping[str, int]
+    penalty: float = 0.0  # of the limits, while a search is on its way to meet them
 
     @cached_property
     def objective(self) -> float:
-        return sum(self.signs[name] * term for name, term in self.terms.items())
+        return sum(self.signs[name] * term for name, term in self.terms.items()) - self.penalty
 
     @cached_property
     def scale(self) -> float:
         """What the gap is measured against."""
-        return sum(map(abs, self.terms.values()))
+        return sum(map(abs, self.terms.values())) + abs(self.penalty)
 
 
 @dataclass(frozen=True)
@@ -73,6 +75,16 @@ class Part:
 
 
 @dataclass(frozen=True)
+class Terms:
+    """On which a limit charges."""
+
+    multiplier: Floats
+    rigour: float
+    stiffening: float
+    size: float
+
+
+@dataclass(frozen=True)
 class Iterate:
     policy: Floats
     value: Value
@@ -96,7 +108,7 @@ class Outcome:
 
 
 # Sees each iterate and the best so far, whose arrays are reused later. To stop the search it
-# returns the status to end with: "interrupted" or "abandoned".
+# returns the status to end with: "interrupted", or a word of the caller's own.
 Watcher = Callable[[Iterate, Iterate], str | None]
 
 
@@ -149,6 +161,27 @@ class Paths(Protocol):
         """The integral of each state at each of those times."""
 
 
+class Limit(Protocol):
+    """fem/limits.py explains each."""
+
+    multiplier: Floats
+    stiffening: float
+
+    @property
+    def is_charging(self) -> bool: ...
+    @property
+    def allowance(self) -> float: ...
+    def begin(self, amounts: Floats, penalty: float) -> None: ...
+    def stiffen(self, factor: float) -> None: ...
+    def terms(self) -> Terms: ...
+    def adopt(self, terms: Terms) -> None: ...
+    def price(self, amounts: Floats) -> float: ...
+    def stake(self, amounts: Floats) -> float: ...
+    def prices(self, amounts: Floats) -> Floats: ...
+    def miss(self, amounts: Floats) -> float: ...
+    def slackness(self, amounts: Floats) -> float: ...
+
+
 class Objective(Protocol):
     """All but `evaluate` and `attempt` need their `policy` to be the last one evaluated."""
 
@@ -161,6 +194,16 @@ class Objective(Protocol):
 
     @property
     def paths(self) -> Paths: ...
+
+    @property
+    def is_game(self) -> bool:
+        """Whether the gradient at each node is that of its own zone's payoff."""
+
+    @property
+    def limits(self) -> Sequence[Limit]: ...
+
+    def amounts(self, limit: Limit, policy: Floats) -> Floats:
+        """What the limit is of."""
 
     def evaluate(self, policy: Floats) -> Value:
         """Raises NotFiniteError where the objective is undefined."""
@@ -178,6 +221,12 @@ class Objective(Protocol):
 
     def only_from(self, first: int) -> AbstractContextManager[None]:
         """Within the block, the earlier steps are left out, and stay as they are."""
+
+    def grounds(self) -> Floats:
+        """A row for each zone, with 1 at this rank's nodes in it."""
+
+    def only_for(self, ground: Floats) -> AbstractContextManager[None]:
+        """Within the block, the payoff counts there alone, and the controls move there alone."""
 
     def linearize(self, policy: Floats, previous: Floats, out: Floats) -> Slope:
         """Write the gradient to `out`, which may be `previous`. May raise NotFiniteError."""
@@ -200,8 +249,8 @@ class Scout(Protocol):
     def run(self, survey: Callable[..., Any], start: Floats) -> Any:
         """What `survey(model, start, is_interrupted)` returns."""
 
-    def lift(self, policy: Floats) -> Floats:
-        """A policy of the model, as one of the problem."""
+    def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
+        """A policy of the model, as one of the problem, whose limits take over these terms."""
 
 
 def measured(objective: Objective, policy: Floats, gradient: Floats) -> Iterate:

@@ -14,11 +14,13 @@ from pollctl_fem.fem import compat
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.geometry import functions
 from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.optimize.objective import Terms
 from pollctl_fem.parallel import from_root
 from pollctl_fem.runs import starts, store
 from pollctl_fem.runs.collective import SharedFolder
 from pollctl_fem.runs.folder import CHECKPOINT
 from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.layout import price_name
 from pollctl_fem.scenario.scenario import Scenario
 
 Progress = dict[str, Any]  # all that a checkpoint keeps beside the policy, as JSON
@@ -49,6 +51,8 @@ def _identity(problem: Problem, files: Any) -> dict[str, Any]:
         return fingerprints(problem.gathered, space.mesh) | files.identity()
 
     identity = from_root(problem.comm, of_scenario)
+    if problem.forms.is_game:
+        identity["a game"] = True
     if problem.choice.model is not None:
         identity[_MODEL] = problem.forms.fingerprint()
     for name in problem.python_kernels:
@@ -68,9 +72,40 @@ def fingerprints(gathered: Scenario, mesh: Mesh) -> dict[str, str]:
 
 
 def write(shared: SharedFolder, problem: Problem, policy: Floats, progress: Progress) -> None:
-    frames = (dict(zip(problem.layout.controls, step, strict=True)) for step in policy)
+    maps = {price_name(one.name): one.multiplier for one in problem.limits if one.is_pointwise}
+
+    def frame(step: int) -> dict[str, Floats]:
+        controls = (
+            zip(problem.layout.controls, policy[step], strict=True) if step < len(policy) else ()
+        )
+        return dict(controls) | {name: rows[step] for name, rows in maps.items()}
+
+    record_limits(problem, progress)
+    frames = map(frame, range(len(policy) + 1))
     shared.stage_fields(CHECKPOINT, problem.space, problem.times, {}, frames, progress)
     shared.do(lambda folder: folder.commit())
+
+
+def record_limits(problem: Problem, progress: Progress) -> None:
+    """Their terms, but for the multipliers at each point, which are fields."""
+    progress["limits"] = {}
+    for limit in problem.limits:
+        terms = vars(limit.terms())
+        multiplier = None if limit.is_pointwise else limit.multiplier.tolist()
+        progress["limits"][limit.name] = terms | {"multiplier": multiplier, "steps": problem.steps}
+
+
+def _restore_limits(problem: Problem, progress: Progress, source: starts.Source) -> None:
+    """A limit whose multipliers were not all saved finds them anew."""
+    for limit in problem.limits:
+        saved = progress["limits"][limit.name]
+        if not saved["steps"] == problem.steps == len(source.times) - 1:
+            continue
+        rows = saved["multiplier"] or []
+        for step in range(problem.steps + 1) if limit.is_pointwise else ():
+            whole = source.values([price_name(limit.name)], step)
+            rows += list(problem.space.scatter(lambda: whole))  # noqa: B023
+        limit.adopt(Terms(np.array(rows), saved["rigour"], saved["stiffening"], saved["size"]))
 
 
 def resumed(
@@ -105,6 +140,7 @@ def resumed(
         notes.append("another release wrote this run, so its model could not be compared")
     elif by_value and not _has_a_recorded_value(problem, policy, theirs):
         _require_same(path, old, new)
+    _restore_limits(problem, theirs, source)
     keys = ("history", "starts", "sweeps", "start", "explore", "rivals")
     kept = {key: theirs[key] for key in keys if key in theirs}
     return policy, own | kept, notes

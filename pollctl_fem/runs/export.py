@@ -19,6 +19,8 @@ def to_pyvista(run: Record, time: float) -> Any:
     for name in run.fields:
         mesh.point_data[name] = frame(run, name, index).copy()
     mesh.point_data["region"] = run.region.astype(float)
+    if run.zone is not None:
+        mesh.point_data["zone"] = run.zone.copy()
     mesh.field_data["time"] = [run.times[index]]
     return mesh
 
@@ -32,6 +34,8 @@ def to_xarray(run: Record) -> Any:
         variables[name] = (("time", "node"), np.array(frames))
     of_nodes = dict(zip("xy", run.points.T, strict=False))
     of_nodes |= {"weights": run.weights, "region": run.region}
+    if run.zone is not None:
+        of_nodes["zone"] = np.array(list(run.summary["zones"]))[run.zone]
     coordinates = {name: ("node", values.copy()) for name, values in of_nodes.items()}
     facts = {key: run.summary[key] for key in ("status", "objective", "gap")}
     if run.summary.get("projection"):

@@ -14,7 +14,7 @@ from collections.abc import Iterator, Mapping, Sequence
 from contextlib import contextmanager
 from os import PathLike
 from pathlib import Path
-from typing import Self
+from typing import Any, Self
 
 from pollctl_fem.errors import InputError, PollctlError
 
@@ -30,11 +30,18 @@ RUN_FILES = (
 _SCRATCH = (".staging", ".commit")
 CHECKPOINT = "checkpoint.h5"
 RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
+ZONE_FILES = ("zones.csv", "social_cost.csv")
 _SIGNS = [
     ("summary.json", b'"pollctl_fem"', RUN_NAMES),
     ("summary.json", b'"regions_tried"', ("region.csv",)),
+    ("summary.json", b'"zones": {', ZONE_FILES),
     ("report.html", b": pollctl report</title>", ("report.html", "figures")),
 ]
+
+
+def run_names(scenario: Any) -> tuple[str, ...]:
+    """All that a run of the scenario may write."""
+    return (*RUN_NAMES, *ZONE_FILES) if scenario.zones else RUN_NAMES
 
 
 def current(folder: Path, name: str) -> Path:

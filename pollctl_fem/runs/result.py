@@ -10,14 +10,15 @@ from typing import Any
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.fem.accounts import Accounts
 from pollctl_fem.fem.interop import Exporter
 from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import only_root
-from pollctl_fem.runs import tables, xdmf
+from pollctl_fem.runs import tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import CHECKPOINT, RUN_NAMES, Folder
+from pollctl_fem.runs.folder import CHECKPOINT, ZONE_FILES, Folder, run_names
 from pollctl_fem.runs.run import Run
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
@@ -35,6 +36,9 @@ class Solution:
     costates: Floats
     policy: Floats
     totals: dict[str, Floats]
+    prices: dict[str, Floats]  # of the limits at each point
+    zone: Integers | None
+    accounts: Accounts | None
 
     def own_fields(self) -> dict[str, Floats]:
         """Each field as an array (times, own nodes). A control has one row fewer."""
@@ -42,6 +46,7 @@ class Solution:
             *self.states.swapaxes(0, 1),
             *self.costates.swapaxes(0, 1),
             *self.policy.swapaxes(0, 1),
+            *self.prices.values(),
         ]
         return dict(zip(self.layout.fields, rows, strict=True))
 
@@ -83,6 +88,7 @@ class Result:
         scenario: the scenario that was solved.
         summary: what summary.json holds, with `status`, `objective` and `gap` as attributes too.
         times: those of the states.
+        zones, social_costs: as for a `Run`.
         fields, points, weights: as for a `Run`, at every time step. They are gathered when first
             read, so under MPI every rank must read them, and not rank 0 alone.
     """
@@ -113,6 +119,14 @@ class Result:
     def times(self) -> Floats:
         return self._solution.times.copy()
 
+    @property
+    def zones(self) -> dict[str, Floats]:
+        return self._solution.accounts.columns if self._solution.accounts else {}
+
+    @property
+    def social_costs(self) -> dict[str, Floats]:
+        return self._solution.accounts.social_costs if self._solution.accounts else {}
+
     @functools.cached_property
     def fields(self) -> Mapping[str, Floats]:
         return _WholeFields(self._solution)
@@ -132,7 +146,7 @@ class Result:
         Args:
             folder: where. An earlier run there is replaced at one stroke, or not at all.
         """
-        names = (*RUN_NAMES, *(name for name in self._files if "/" not in name))
+        names = (*run_names(self.scenario), *(name for name in self._files if "/" not in name))
         with claimed(self._solution.space.comm, folder, names) as shared:
             self._save(shared)
             shared.do(lambda f: f.remove(CHECKPOINT))
@@ -203,6 +217,7 @@ class Result:
             wanted = steps[:-1] if name in solution.layout.controls else steps
             fields[name] = np.array([space.gather(rows[min(n, len(rows) - 1)]) for n in wanted])
         weights, region = space.gather(space.weights), space.gather(solution.region)
+        zone = None if solution.zone is None else space.gather(solution.zone).astype(int)
         if space.comm.rank:
             return None
         return Run(
@@ -215,6 +230,9 @@ class Result:
             summary=self.summary,
             history=tables.as_columns(self._progress["history"]),
             totals=solution.totals,
+            zone=zone,
+            zones=self.zones,
+            social_costs=self.social_costs,
             _scenario=self._scenario_file,
         )
 
@@ -223,22 +241,39 @@ class Result:
         solution, space = self._solution, self._solution.space
         last = len(solution.policy)
         steps = [*range(0, last, self.scenario.output.every), last]
-        static = {"weights": space.weights, "region": solution.region}
+        static = {"region": solution.region}
+        if solution.zone is not None:
+            static["zone"] = solution.zone.astype(float)
         frames, times = map(solution.frame, steps), solution.times[steps]
-        shared.stage_fields("results.h5", space, times, static, frames, self._progress)
+        shared.stage_fields(
+            "results.h5", space, times, static | {"weights": space.weights}, frames, self._progress
+        )
         self.summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
 
         def finish(folder: Folder) -> None:
             folder.stage(self._files)
+            if accounts := solution.accounts:
+                folder.stage(zones.files(accounts.names, self.zones, self.social_costs))
             folder.stage_scenario(self._scenario_file)
             folder.write(
                 {
-                    "results.xdmf": xdmf.index(space.mesh, times, solution.layout.fields),
+                    "results.xdmf": xdmf.index(
+                        space.mesh, times, solution.layout.fields, list(static)
+                    ),
                     "history.csv": tables.to_csv(self._progress["history"]),
                     "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
                     "summary.json": tables.to_json(self.summary),
                 }
             )
-            folder.remove("report.html")  # it describes the run that was here before
+            for name in ("report.html", *(() if solution.accounts else ZONE_FILES)):
+                folder.remove(name)  # it describes the run that was here before
 
         shared.do(finish)
+
+
+def is_clearly_higher(one: Result, other: Result) -> bool:
+    """By more than the tolerances of the other's search and limits explain."""
+    margin = other.scenario.optimizer.tolerance * sum(map(abs, other.summary["terms"].values()))
+    for limit in other.summary.get("limits", {}).values():
+        margin += (limit["price"] or 0) * limit["allowance"]
+    return one.objective > other.objective + 10 * margin

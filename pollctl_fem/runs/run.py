@@ -11,9 +11,9 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError, listing
-from pollctl_fem.figures.record import Record, read_layout
-from pollctl_fem.runs import export, store, tables
+from pollctl_fem.errors import InputError, listing, suggest
+from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost
+from pollctl_fem.runs import export, store, tables, zones
 from pollctl_fem.runs.folder import current
 
 
@@ -29,6 +29,9 @@ class Run(Record):
         region: whether a control that has a region may act at each node.
         summary: what summary.json holds.
         history, totals: the columns of history.csv and totals.csv.
+        zone: with zones, each node's place among those of `summary["zones"]`.
+        zones: the columns of zones.csv, each as an array (periods, zones).
+        social_costs: for each state, the matrix (the zone that emits, the zone that pays).
     """
 
     def __init__(self, *, fields: Mapping[str, Floats] = {}, **given: Any) -> None:
@@ -47,6 +50,20 @@ class Run(Record):
 
     def __repr__(self) -> str:
         return f"<Run: {self.summary['status']}, objective {self.summary['objective']:.9g}>"
+
+    def social_cost(self, state: str) -> Floats:
+        """What one more unit of a state costs the objective, in the money of its own time.
+
+        Args:
+            state: its name.
+
+        Returns:
+            An array (saved times, nodes). It is negative where the state is an asset.
+        """
+        states = layout_of(self).states
+        if state not in states:
+            raise InputError(f"there is no state {state!r}. {suggest(state, states)}")
+        return social_cost(self, state)
 
     def to_pyvista(self, time: float = 0.0) -> Any:
         """Hand one moment to PyVista.
@@ -114,6 +131,12 @@ def load(folder: str | PathLike[str]) -> Run:
             count = len(times) - 1 if name in layout.controls else len(times)
             fields[name] = np.array([file[store.dataset(name, i)][:] for i in range(count)])
         weights, region = file["weights"][:], file["region"][:] > 0
+        zoned = {"zone": file["zone"][:].astype(int)} if "zones" in summary else {}
+    if count := len(summary.get("zones", ())):
+        zoned["zones"] = read(zones.ZONES, lambda path: zones.read_zones(path, count))
+        zoned["social_costs"] = read(
+            zones.SOCIAL_COST, lambda path: zones.read_social_costs(path, layout.states, count)
+        )
     return Run(
         points=mesh.points,
         cells=mesh.cells,
@@ -125,6 +148,7 @@ def load(folder: str | PathLike[str]) -> Run:
         totals=read("totals.csv", tables.read_columns),
         fields=fields,
         _scenario=scenario_file,
+        **zoned,
     )
 
 

@@ -12,7 +12,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.starting import as_policy, violation
+from pollctl_fem.fem.starting import as_policy, breach, violation
 from pollctl_fem.figures.record import layout_of
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.parallel import from_root, only_root, together
@@ -167,11 +167,12 @@ def _interpolation(old: Mesh, new: Mesh) -> Callable[[Floats], Floats] | None:
 
 
 def _make_admissible(policy: Floats, problem: Problem, may_change: bool) -> list[str]:
-    broken = violation(problem, policy, problem.layout.controls)
+    names = problem.layout.controls
+    broken = violation(problem, policy, names) or breach(problem, policy, names)
     if broken and not may_change:
         raise InputError(
             f'the start is not admissible, so method = "none" cannot evaluate it: {broken} Give '
-            "the scenario the start's bounds and region, or use Functional.project."
+            "the scenario the start's bounds, region and rules, or use Functional.project."
         )
     problem.admissible.project(policy)
     return [f"the start was moved to the nearest admissible policy: {broken}"] if broken else []

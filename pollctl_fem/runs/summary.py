@@ -3,6 +3,7 @@
 import dataclasses
 import math
 import platform
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import numpy as np
 from pollctl_fem import __version__
 from pollctl_fem.errors import listing
 from pollctl_fem.fem import compat
+from pollctl_fem.fem.accounts import Accounts
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.optimize.objective import Outcome
 from pollctl_fem.parallel import from_root
@@ -36,7 +38,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "kernels": kernels,
         "model": problem.choice.name,
         "projection": projection,
-        "notes": [*notes, *_unscaled(problem), *lean_note(problem)],
+        "notes": [*notes, *_unscaled(problem), *lean_note(problem), *_of_game(problem)],
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -57,6 +59,11 @@ def _unscaled(problem: Problem) -> list[str]:
         "x and y are kilometres, so set these, whose defaults suit a square of side 2: "
         + ", ".join(kept)
     ]
+
+
+def _of_game(problem: Problem) -> list[str]:
+    note = "this run is the zones' Nash equilibrium: `pollctl game` repeats it, and `run` does not"
+    return [note] if problem.forms.is_game else []
 
 
 def lean_note(problem: Problem) -> list[str]:
@@ -107,6 +114,15 @@ def remarks(summary: dict[str, Any]) -> list[str]:
             f"change, it is {summary['feedback_gap']:.2g}, and the status goes by that"
         )
     return notes
+
+
+def of_zones(accounts: Accounts, temptations: Sequence[float]) -> dict[str, dict[str, float]]:
+    zones = {}
+    for name, area, payoff in zip(accounts.names, accounts.areas, accounts.payoffs, strict=True):
+        zones[name] = {"area": float(area), "payoff": float(payoff)}
+    for facts, gain in zip(zones.values(), temptations, strict=False):
+        facts["could_gain"] = gain
+    return zones
 
 
 def with_elasticities(

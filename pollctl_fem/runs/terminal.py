@@ -53,6 +53,8 @@ class Printer:
         )
         for state, amounts in summary["balance"].items():
             self.line(f"  {_balance(state, amounts)}")
+        for name, limit in summary.get("limits", {}).items():
+            self.line(f"  {_limit(name, limit)}")
         if advice := _ADVICE.get(summary["status"]):
             self.line(f"  not converged: {advice}")
         if tail := summary.get("tail"):
@@ -80,8 +82,16 @@ class Printer:
 _ADVICE = {
     "max_iterations": "continue with --resume, or raise optimizer.max_iterations",
     "interrupted": "this is the best so far; `pollctl run --resume` continues a run",
+    "infeasible": "a limit cannot be met; ease it, or let it begin later with `during`",
     "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
 }
+
+
+def _limit(name: str, limit: Mapping[str, Any]) -> str:
+    side = "at_most" if "at_most" in limit else "at_least"
+    price = "" if limit["price"] is None else f", at a price of {limit['price']:.5g}"
+    bound = f"{side.replace('_', ' ')} {limit[side]:.6g}"
+    return f"limit {name}: {limit['value']:.6g} against {bound}{price}"
 
 
 def _balance(state: str, amounts: Mapping[str, float]) -> str:

@@ -14,7 +14,7 @@ from pollctl_fem.runs import store
 _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
 
 
-def index(mesh: Mesh, times: Floats, fields: list[str]) -> bytes:
+def index(mesh: Mesh, times: Floats, fields: list[str], static: list[str]) -> bytes:
     nodes, (cells, corners) = len(mesh.points), mesh.cells.shape
     root = Element("Xdmf", Version="2.0")
     series = SubElement(
@@ -37,7 +37,7 @@ def index(mesh: Mesh, times: Floats, fields: list[str]) -> bytes:
         _data(topology, "cells", f"{cells} {corners}", "Int", "4")
         _data(SubElement(grid, "Geometry", GeometryType="XYZ"), "points", f"{nodes} 3")
         datasets = {name: store.dataset(name, i) for name in fields}
-        for name, dataset in (datasets | {"region": "region"}).items():
+        for name, dataset in (datasets | {name: name for name in static}).items():
             attribute = SubElement(
                 grid, "Attribute", Name=name, AttributeType="Scalar", Center="Node"
             )

@@ -4,7 +4,7 @@ The paper's tables and a user's own both come down to a `Declaration`. Its equat
 in a `System`.
 """
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from typing import Any
 
 from pollctl_fem.scenario.layout import Layout
@@ -97,6 +97,32 @@ class Block:
     at_most: Setting | None
 
 
+@dataclass(frozen=True)
+class Rule:
+    """How far a control may vary."""
+
+    uniform: str | None  # "zones" or "everywhere"; None lets each node have its own value
+    steps: int  # in a period
+    fixed: bool
+
+
+FREE = Rule(None, 1, False)
+
+
+@dataclass(frozen=True, kw_only=True)
+class Limit:
+    """sign × (an amount − the bound) ≤ 0."""
+
+    name: str
+    of: str
+    over: str  # "each point", "space" or "space and time"
+    sign: int
+    bound: Setting
+    region: Setting
+    during: tuple[float, float] | None
+    tolerance: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class Declaration:
     states: list[State]
@@ -108,6 +134,12 @@ class Declaration:
     layout: Layout
     # Keys whose defaults suit the paper's square only, and are still at those defaults.
     unscaled: tuple[str, ...] = ()
+    zones: Any = None  # the scenario's table
+    rules: dict[str, Rule] = field(default_factory=dict)  # of the controls that are not free
+    limits: list[Limit] = field(default_factory=list)
+
+    def rule(self, control: str) -> Rule:
+        return self.rules.get(control, FREE)
 
     @property
     def state_names(self) -> list[str]:

@@ -19,7 +19,7 @@ PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets"
 _FILE_KEYS = ("mesh", "outline", "points", "samples", "shape", "nodes")
 # Tables whose keys are the user's own names, and those whose entries are merged key by key.
 _NAMING = ("parameters", "definitions", "payoff")
-_NESTED = ("states", "controls", "joint_bounds", "spillovers")
+NESTED = ("states", "controls", "joint_bounds", "spillovers", "rules", "limits")
 _OLD_WARNING = "# This run had its own model or kernel"  # all that release 0.1.0 wrote of them
 _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ', "\u200b")
 
@@ -146,20 +146,23 @@ def _parse(path: Path) -> Document:
 
 def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None:
     """Make paths absolute while we still know which file they came from."""
-    of_names = len(above) == 1 and above[0] in (*_NAMING, *_NESTED)
+    of_names = len(above) == 1 and above[0] in (*_NAMING, *NESTED)
+    of_regions = above == ("zones", "named")
     for key, value in table.items():
         if isinstance(value, dict):
-            if (of_names or key not in ("where", "options")) and above != ("payoff",):
+            if (of_names or of_regions or key not in ("where", "options")) and above != ("payoff",):
                 _anchor_paths(value, folder, (*above, key))
         elif isinstance(value, list):
             for item in value:
                 if isinstance(item, dict):
                     _anchor_paths(item, folder, (*above, key))
-        elif isinstance(value, str) and not of_names and _names_a_file(key, value):
+        elif not of_names and _names_a_file("region" if of_regions else key, value):
             table[key] = str(folder / Path(value).expanduser())
 
 
-def _names_a_file(key: str, value: str) -> bool:
+def _names_a_file(key: str, value: Any) -> bool:
+    if not isinstance(value, str):
+        return False
     is_region = key in ("region", "on")
     return key in _FILE_KEYS or (is_region and value.lower().endswith(("json", ".csv")))
 
@@ -175,7 +178,7 @@ def _update(document: Document, name: str, table: Document, nested: bool = False
     for key, value in table.items():
         if value is None:
             merged.pop(key, None)
-        elif isinstance(value, dict) and name in _NESTED and not nested:
+        elif isinstance(value, dict) and name in NESTED and not nested:
             _update(merged, key, value, nested=True)
         else:
             merged[key] = value

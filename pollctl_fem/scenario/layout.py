@@ -16,6 +16,7 @@ class Layout:
     events: dict[str, str]  # the moment of note for each control: it "peaks" or it "ends"
     nouns: dict[str, str] = field(default_factory=dict)  # such as "tax"
     letters: dict[str, str] = field(default_factory=dict)  # such as "τ"
+    prices: list[str] = field(default_factory=list)  # the fields of the limits at each point
 
     @property
     def costates(self) -> list[str]:
@@ -24,7 +25,7 @@ class Layout:
     @property
     def fields(self) -> list[str]:
         """Every saved field."""
-        return [*self.states, *self.costates, *self.controls]
+        return [*self.states, *self.costates, *self.controls, *self.prices]
 
     def label(self, name: str) -> str:
         """Of a state or a control, as in "tax τ"."""
@@ -42,3 +43,7 @@ class Layout:
 
 def costate_name(state: str) -> str:
     return f"lambda_{state}"
+
+
+def price_name(limit: str) -> str:
+    return f"price_{limit}"

@@ -8,6 +8,7 @@ from typing import Any, get_args
 from pydantic import BaseModel, ValidationError
 
 from pollctl_fem.errors import suggest
+from pollctl_fem.scenario.documents import NESTED
 from pollctl_fem.scenario.transport import Piece
 from pollctl_fem.scenario.values import TABLES
 
@@ -18,10 +19,10 @@ _SHAPES = {
     "rectangle": "[[x0, y0], [x1, y1]], with finite numbers",
     "interval": "[x0, x1], with finite numbers",
     "bounds": "[lower, upper], with finite numbers",
+    "during": "[from, to], with finite numbers",
     "velocity": 'a field for each axis, as in ["1", "0.2*x"]',
     "periodic": 'true, false, or a list of axes such as ["x"]',
 }
-_OF_NAMES = ("states", "controls", "joint_bounds", "spillovers")  # a table for each name
 _MEMBER_OF_UNION = re.compile(r"str|int|float|bool|.*\[.*\]")  # pydantic adds these to a key
 
 
@@ -61,7 +62,7 @@ def _sentence(finding: Any, tables: Tables, sections: list[str]) -> str:
         return f"{key} must be {_SHAPES[path[-1]]}."
     if kind == "missing":
         return f"{key} is missing. Add it."
-    if kind == "model_type" and path[0] in _OF_NAMES:
+    if kind == "model_type" and path[0] in NESTED:
         return f"{key} must be a table. Write [{path[0]}.NAME] above the keys of each."
     if kind in ("model_type", "dict_type"):
         return f"{key} must be a table. Write [{key}] above its keys."
@@ -75,7 +76,7 @@ def _sentence(finding: Any, tables: Tables, sections: list[str]) -> str:
 
 def _depth(path: list[str]) -> int:
     """How many parts of the path name its table."""
-    return 2 if path[0] in _OF_NAMES else 1
+    return 2 if path[0] in NESTED else 1
 
 
 def _range(path: list[str], tables: Tables, broken: dict[str, Any]) -> str:
@@ -99,7 +100,7 @@ def _nearest(path: list[str], tables: Tables, sections: list[str]) -> str:
     own = list(tables[parents[0]].model_fields) if parents else sections
     homes = []
     for name, table in tables.items():
-        if word in table.model_fields and name not in _OF_NAMES and path[0] not in _OF_NAMES:
+        if word in table.model_fields and name not in NESTED and path[0] not in NESTED:
             homes.append(f"{name}.{word}")
     if homes and not difflib.get_close_matches(word, own, cutoff=0.8):
         return f"Did you mean {' or '.join(map(repr, homes))}?"

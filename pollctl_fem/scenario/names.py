@@ -39,7 +39,7 @@ def require_distinct(scenario: Any) -> None:
         in_results[costate_name(state)] = f"the costate of {state}"
     for table in _NAMED:
         for name in getattr(scenario, table):
-            _require_word(table, name)
+            require_word(table, name)
             other = taken.get(name)
             if table in ("states", "controls"):
                 other = other or in_results.get(name)
@@ -47,13 +47,13 @@ def require_distinct(scenario: Any) -> None:
                 raise InputError(f"{table}.{name}: that is the name of {other}. Choose another.")
             taken[name] = f"{table}.{name}"
     for name in scenario.joint_bounds:
-        _require_word("joint_bounds", name)
+        require_word("joint_bounds", name)
 
 
 def require_term_names(gains: Collection[str], costs: Collection[str]) -> None:
     for table, terms in (("payoff.gains", gains), ("payoff.costs", costs)):
         for name in terms:
-            _require_word(table, name)
+            require_word(table, name)
             if name in _BESIDE_TERMS or name.startswith("total_"):
                 raise InputError(
                     f"{table}.{name}: the results have a column of such a name. Choose another."
@@ -63,7 +63,7 @@ def require_term_names(gains: Collection[str], costs: Collection[str]) -> None:
             raise InputError(f"payoff: {name!r} is both a gain and a cost. Rename one.")
 
 
-def _require_word(table: str, name: Any) -> None:
+def require_word(table: str, name: Any) -> None:
     is_word = isinstance(name, str) and name.isidentifier() and name.replace("_", "").isalnum()
     if not is_word or name.startswith("_") or plainly(name) != name:
         raise InputError(

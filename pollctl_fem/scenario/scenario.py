@@ -16,7 +16,7 @@ from pydantic import (
 )
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario import declared, documents, messages, paper, schema, writing
+from pollctl_fem.scenario import declared, documents, governing, messages, paper, schema, writing
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.objects import without_ufl
 from pollctl_fem.scenario.values import SignedSpaceTimeField, Table
@@ -47,6 +47,9 @@ class Scenario(Table):
     payoff: declared.Payoff | None = None
 
     objective: SerializeAsAny[schema.Objective] = Field(default_factory=paper.Objective)
+    zones: governing.Zones | None = None
+    rules: dict[str, governing.Rule] | None = None
+    limits: dict[str, governing.Limit] | None = None
     optimizer: schema.Optimizer = Field(default_factory=schema.Optimizer)
     solver: schema.Solver = Field(default_factory=schema.Solver)
     output: schema.Output = Field(default_factory=schema.Output)
@@ -97,6 +100,8 @@ class Scenario(Table):
         if not isinstance(given, dict):
             return given
         tables = {name: table for name, table in given.items() if table is not None}
+        if tables.get("zones") == {}:  # all its keys were unset
+            del tables["zones"]
         if "states" not in tables:
             for name in declared.TABLES:
                 if name in tables:
@@ -128,6 +133,7 @@ class Scenario(Table):
             require_short_step(self, {})
         else:
             declared.require_sound(self)
+        governing.require_sound(declare(self), self)
         if self.time.infinite and not self.objective.discount * self.time.step > 1e-6:
             raise InputError(
                 "time.infinite needs objective.discount above 0, and above 1e-6 / time.step: "
@@ -150,7 +156,8 @@ def build(kind: type[Any], document: documents.Document) -> Any:
 
 def declare(scenario: Scenario) -> Declaration:
     """The quantities of the scenario's model."""
-    return paper.declare(scenario) if scenario.states is None else declared.declare(scenario)
+    model = paper.declare(scenario) if scenario.states is None else declared.declare(scenario)
+    return governing.added_to(model, scenario)
 
 
 def require_short_step(scenario: Scenario, peaks: Mapping[str, float]) -> None:

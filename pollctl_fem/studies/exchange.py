@@ -18,11 +18,13 @@ from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective, responder
 from pollctl_fem.fem.scouts import scout_for
 from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.optimize import limits
 from pollctl_fem.optimize.methods import optimize
 from pollctl_fem.runs.terminal import Printer
 
 MOST_EXCHANGES = 40
 STAGES = 4
+_INFEASIBLE = -np.inf  # the objective of a region in which the limits cannot be met
 
 
 @dataclass(frozen=True)
@@ -63,7 +65,10 @@ class Search:
             )
             found = self._optimized(found.region, found, True)
             self._printer.line(f"region found {approach}: objective {found.objective:.9g}")
-            if found.objective > best.objective + 1e-10 * best.scale:
+            if (
+                best.objective == _INFEASIBLE
+                or found.objective > best.objective + 1e-10 * best.scale
+            ):
                 best = found
         return best
 
@@ -114,12 +119,13 @@ class Search:
             return "interrupted" if interruption.requested(problem.comm) else None
 
         settings = settings.model_copy(update={"starts": 1})
-        best = optimize(self._objective, start, settings, watch, [], scout).outcome.best
+        limits.forget(self._objective)
+        outcome = optimize(self._objective, start, settings, watch, [], scout).outcome
+        best = outcome.best
         self.solves += 1
         self._printer.progress(f"region {self.solves:3d}  objective {best.objective:.9g}")
-        return Candidate(
-            region, best.objective, best.value.scale, self._worth(best.policy), best.policy
-        )
+        merit = best.objective if outcome.status != "infeasible" else _INFEASIBLE
+        return Candidate(region, merit, best.value.scale, self._worth(best.policy), best.policy)
 
     def _worth(self, policy: Floats) -> Floats:
         problem, nodes = self._problem, policy.shape[-1]

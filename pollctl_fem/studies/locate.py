@@ -18,7 +18,7 @@ from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator, from_root
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.folder import RUN_NAMES
+from pollctl_fem.runs.folder import run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
@@ -149,7 +149,7 @@ def _locate_each(
             if problem.steps != computed_steps(scenario):  # the last result lengthened the horizon
                 problem.resize(computed_steps(scenario))
             with ExitStack() as stack:
-                names = (*RUN_NAMES, "region.csv")
+                names = (*run_names(scenario), "region.csv")
                 folder = (
                     None if output is None else stack.enter_context(claimed(comm, output, names))
                 )

@@ -5,6 +5,7 @@ import itertools
 import json
 import math
 import os
+import warnings
 from collections.abc import Iterable, Mapping
 from os import PathLike
 from pathlib import Path
@@ -25,7 +26,7 @@ from pollctl_fem.runs.checkpoints import fingerprints
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
-from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.scenario.layout import Layout, price_name
 from pollctl_fem.scenario.scenario import Scenario, declare
 from pollctl_fem.studies.plotting import optional_chart
 
@@ -77,6 +78,10 @@ def sweep(
     equations = None if choice.model is None else forms.fingerprint()
     groups, group = comm.size // ranks_per_point, comm.rank // ranks_per_point
     printer = Printer(progress and comm.rank == 0)
+    for remark in _on_starts(scenario, list(vary)):
+        printer.line(f"note: {remark}")
+        if not progress and comm.rank == 0:
+            warnings.warn(remark, stacklevel=2)
     with claimed(comm, output, _NAMES) as folder, interruption.deferred():
         folder.do(lambda f: f.adopt("points"))
         folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
@@ -107,6 +112,20 @@ def sweep(
 def _columns(layout: Layout) -> list[str]:
     totals = [f"total_{name}" for name in layout.compared]
     return ["status", "objective", *layout.terms, "gap", "sweeps", *totals, "message"]
+
+
+def _on_starts(scenario: Scenario, keys: list[str]) -> list[str]:
+    """A remark for each of the keys that only gives a control its start."""
+    declaration, remarks = declare(scenario), []
+    for control in declaration.controls if scenario.optimizer.method != "none" else ():
+        key, rule = control.start.key, f"rules.{control.name}"
+        is_fixed = declaration.rule(control.name).fixed or {rule, f"{rule}.fixed"} & set(keys)
+        if key in keys and not is_fixed:
+            remarks.append(
+                f"{key} is only where the search starts, so every point may give the same optimum. "
+                f"To hold {control.name} at each value, set {rule}.fixed = true"
+            )
+    return remarks
 
 
 def _grid(scenario: Scenario, vary: Mapping[str, Iterable[Any]], comm: Comm) -> list[Row]:
@@ -204,6 +223,8 @@ class _Worker:
             row[f"total_{name}"] = scenario.time.step * float(
                 result._solution.totals[name][:-1].sum()
             )
+        for name, limit in result.summary.get("limits", {}).items():
+            row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):
             row["message"] = maxima.note(result.objective, lesser)
         margin = DISTINCT * sum(map(abs, result.summary["terms"].values()))

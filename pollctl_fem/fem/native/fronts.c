@@ -127,3 +127,52 @@ void backward(const Factor *factor, int transposed) {
         add_product(panel, f->pivots, padded(f->reach), scratch, pivots);
     }
 }
+
+/* The transposed solve for many right-hand sides. An unknown then has `many` values side by side, a
+   multiple of PAD. Each block of a panel is read from memory once, and then from the cache. */
+
+/* With `spreads`, row `places[j]` of y gains Σ_r panel[r, j] x[r]. Without, x[r] gains Σ_j of the
+   panel times that row. No places stand for j itself. */
+INLINE void block_for_many(const int rows, const int spreads, const double *panel, int64_t columns,
+                           const int32_t *places, double *x, double *y, int64_t many) {
+    for (int64_t k = 0; k < many; k += PAD) {
+        Four own[4];
+        UNROLL for (int r = 0; r < rows; r++) own[r] = *(Four *)(x + r * many + k);
+        for (int64_t j = 0; j < columns; j++) {
+            const double *entries = panel + rows * (j & -PAD) + j % PAD;
+            Four *other = (Four *)(y + (places ? places[j] : j) * many + k), sum = *other;
+            UNROLL for (int r = 0; r < rows; r++)
+                if (spreads) sum += entries[r * PAD] * own[r];
+                else own[r] += entries[r * PAD] * sum;
+            if (spreads) *other = sum;
+        }
+        if (!spreads) UNROLL for (int r = 0; r < rows; r++) *(Four *)(x + r * many + k) = own[r];
+    }
+}
+
+INLINE void panel_for_many(const int spreads, const double *panel, int64_t rows, int64_t columns,
+                           const int32_t *places, double *x, double *y, int64_t many) {
+    const int64_t width = padded(columns);
+    int64_t r = 0;
+    for (; r + 4 <= rows; r += 4)
+        block_for_many(4, spreads, panel + r * width, columns, places, x + r * many, y, many);
+    if (rows & 2)
+        block_for_many(2, spreads, panel + r * width, columns, places, x + r * many, y, many), r += 2;
+    if (rows & 1) block_for_many(1, spreads, panel + r * width, columns, places, x + r * many, y, many);
+}
+
+void forward_many(const Factor *factor, int many) {
+    for (const Front *f = factor->fronts; f < factor->fronts + factor->count; f++) {
+        double *pivots = factor->work + f->first * many, *given = factor->scratch;
+        for (int64_t i = 0; i < f->pivots * many; i++) given[i] = pivots[i], pivots[i] = 0;
+        panel_for_many(1, factor->couplings + f->upper, f->pivots, f->reach, factor->borders + f->border,
+                       given, factor->work, many);
+        panel_for_many(1, factor->inverses + f->inverse, f->pivots, f->pivots, 0, given, pivots, many);
+    }
+}
+
+void backward_many(const Factor *factor, int many) {
+    for (const Front *f = factor->fronts + factor->count; f-- > factor->fronts;)
+        panel_for_many(0, factor->couplings + f->lower, f->pivots, f->reach, factor->borders + f->border,
+                       factor->work + f->first * many, factor->work, many);
+}

@@ -19,6 +19,11 @@ def named(role: str, names: Iterable[object], array: Floats) -> dict[str, Floats
     return {f"{role} {name}".strip(): array[..., i, :] for i, name in enumerate(names)}
 
 
+def reused(steps: int, size: int) -> Floats:
+    """An array whose rows are all the same memory."""
+    return np.ndarray((steps, size), buffer=np.zeros(size), strides=(0, 8))
+
+
 class Loop:
     """A C function (nodes, arguments, step), whose arguments are named arrays.
 

@@ -26,7 +26,7 @@ def library() -> ctypes.CDLL:
 
 
 def elementwise(operation: str, a: Floats, b: Floats, out: Floats) -> Loop:
-    """The stage out = a + b, a × b, or a / b. `b` has one axis."""
+    """One of the operations of march.c, as a stage. `b` has one axis."""
     return Loop(library(), operation, ("a", WEIGHTS, "out"), {"a": a, WEIGHTS: b, "out": out})
 
 

@@ -1,0 +1,86 @@
+"""Zones, and the groups of nodes and steps within which a rule keeps a control the same."""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.fem.space import Space
+from pollctl_fem.geometry.zones import zone_labels
+from pollctl_fem.parallel import only_root
+
+
+@dataclass(frozen=True)
+class Zones:
+    names: list[str]
+    labels: Integers  # the place among them of each of this rank's nodes
+
+    def grounds(self, zones: range) -> Floats:
+        """A row for each of these zones, with 1 at its nodes and else 0."""
+        return (self.labels == np.array(zones)[:, None]).astype(float)
+
+
+def read_zones(table: Any, space: Space) -> Zones | None:
+    """From the scenario's table, if it has one. Collective."""
+    if table is None:
+        return None
+    found: Any = only_root(space.comm, lambda: zone_labels(table, space.mesh))
+    names = space.comm.bcast(found[0] if found else None)
+    return Zones(names, space.scatter(lambda: found[1]).astype(int))
+
+
+class Grouping:
+    """Periods of so many steps, and groups of nodes: the zones, all together, or each alone.
+
+    Every rank has the values of all the zones, but of single nodes only its own.
+    """
+
+    def __init__(self, space: Space, zones: Zones | None, uniform: str | None, steps: int) -> None:
+        self._space, self.uniform, self.steps = space, uniform, steps
+        self.labels, self.areas = np.arange(len(space.weights)), space.weights
+        if uniform:
+            self.labels, count = np.zeros_like(self.labels), 1
+            if uniform == "zones" and zones:
+                self.labels, count = zones.labels, len(zones.names)
+            self.areas = space.sum(binned(space.weights[None], self.labels, count))[0]
+
+    def durations(self, steps: int) -> Floats:
+        """The steps in each period. The horizon may cut the last one short."""
+        return np.diff([*range(0, steps, self.steps), steps]).astype(float)
+
+    def mean(self, field: Floats) -> Floats:
+        """From (steps, own nodes) to (periods, groups)."""
+        if self.steps > 1:
+            starts = range(0, len(field), self.steps)
+            field = np.array([field[first : first + self.steps].mean(axis=0) for first in starts])
+        return self.integrals(field) / self.areas if self.uniform else field
+
+    def integrals(self, rows: Floats) -> Floats:
+        """Of each row over each zone, or over the domain."""
+        return self._space.sum(binned(rows * self._space.weights, self.labels, len(self.areas)))
+
+    def least(self, field: Floats) -> Floats:
+        """As `mean`, but the smallest value."""
+        field = np.minimum.reduceat(field, np.arange(0, len(field), self.steps))
+        if not self.uniform:
+            return field
+        found = np.full((len(self.areas), len(field)), np.inf)
+        np.minimum.at(found, self.labels, field.T)
+        return np.min(self._space.comm.allgather(found.T), axis=0)
+
+    def spread(self, values: Floats, inside: Floats, out: Floats) -> None:
+        """From (periods, groups) to (steps, own nodes), with 0 where `inside` is."""
+        at_nodes = np.where(inside > 0, values[:, self.labels], 0)
+        if self.steps == 1:
+            out[:] = at_nodes
+        else:
+            for period, row in enumerate(at_nodes):
+                out[period * self.steps : (period + 1) * self.steps] = row
+
+
+def binned(rows: Floats, labels: Integers, count: int) -> Floats:
+    """The sum of each row's entries under each label."""
+    places = labels + count * np.arange(len(rows))[:, None]
+    sums = np.bincount(places.ravel(), rows.ravel(), count * len(rows))
+    return sums.astype(float, copy=False).reshape(len(rows), count)

@@ -1,0 +1,77 @@
+"""Which zone each node belongs to."""
+
+from collections.abc import Iterator
+
+import numpy as np
+
+from pollctl_fem.arrays import Flags, Integers, place
+from pollctl_fem.errors import InputError, listing
+from pollctl_fem.geometry import regions
+from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.scenario.governing import Zones
+
+MOST_ZONES = 1000
+
+
+def zone_labels(zones: Zones, mesh: Mesh) -> tuple[list[str], Integers]:
+    """The names, and each node's place among them. A node goes to the first zone that holds it."""
+    names: list[str] = []
+    labels = np.full(len(mesh.points), -1)
+    for name, inside in _claims(zones, mesh):
+        if name not in names:
+            names.append(name)
+        labels[inside & (labels < 0)] = names.index(name)
+
+    if empty := [repr(name) for index, name in enumerate(names) if index not in labels]:
+        remedy = "leave it out with zones.where" if zones.shape else "enlarge or remove it"
+        raise InputError(
+            f"zones: no node of the mesh is left for {listing(empty)}. A node belongs to the first "
+            f"zone that holds it, and the mesh spans {regions.describe_extent(mesh)}. Refine the "
+            f"mesh, or {remedy}."
+        )
+    if len(free := np.flatnonzero(labels < 0)):
+        raise InputError(
+            f"zones: {len(free):,} of {len(labels):,} nodes lie in no zone, as at "
+            f"{place(mesh.points[free[0]])}. Extend a zone, or add a last one for the rest, with "
+            'zones.named.rest = "all".'
+        )
+    return names, labels
+
+
+def _claims(zones: Zones, mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+    """Each zone's name and nodes, in order. A zone may claim twice."""
+    if zones.shape:
+        yield from _polygons(zones, mesh)
+    if zones.groups:
+        yield from _groups(mesh)
+    for name, region in (zones.named or {}).items():
+        yield name, regions.marked_nodes(region, mesh, f"zones.named.{name}")
+
+
+def _polygons(zones: Zones, mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+    from pollctl_fem.data.geojson import read_shapes
+
+    assert zones.shape is not None and zones.by is not None
+    shapes, declared = read_shapes(zones.shape, zones.where or {}, zones.by)
+    if len(shapes) > MOST_ZONES:
+        raise InputError(
+            f"zones: {zones.shape} has {len(shapes):,} values of {zones.by}, and the limit is "
+            f"{MOST_ZONES:,}. Choose another property, or filter with zones.where."
+        )
+    crs = zones.crs or declared
+    shapes = {name: regions.placed(one, zones.shape, crs, mesh) for name, one in shapes.items()}
+    for name, shape in shapes.items():
+        yield name, regions.within(shape, mesh)
+    reach = regions.border_reach(mesh)
+    for name, shape in shapes.items():
+        yield name, regions.near_border(shape, mesh, reach)
+
+
+def _groups(mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+    """A group is listed under its number, and again under its name if it has one."""
+    if not mesh.groups:
+        raise InputError("zones.groups: the mesh has no physical groups. Use zones.named.")
+    named = [nodes for name, nodes in mesh.groups.items() if not name.isdigit()]
+    for name, nodes in mesh.groups.items():
+        if not (name.isdigit() and any(np.array_equal(nodes, other) for other in named)):
+            yield name, np.isin(np.arange(len(mesh.points)), nodes)

@@ -1,0 +1,104 @@
+"""What the rules and limits of a scenario cost, against the free optimum."""
+
+from contextlib import ExitStack
+from os import PathLike
+from typing import Any
+
+from pollctl_fem import interruption
+from pollctl_fem.driver import solve
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem.kernels import PythonKernels
+from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.runs import tables
+from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.result import is_clearly_higher
+from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.scenario.scenario import Scenario
+
+COST = "cost.json"
+
+
+def cost(
+    scenario: Scenario,
+    *,
+    output: str | PathLike[str] | None = None,
+    resume: bool = False,
+    comm: Comm | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Solve a scenario with its rules and limits, and without them. Collective.
+
+    Args:
+        scenario: a problem with `[rules]` or `[limits]`.
+        output: a folder for cost.json, and for the run folders `ruled` and `free`.
+        resume, comm, model, kernel, progress: as for `solve`.
+
+    Returns:
+        What cost.json holds: the `status` and the `objective` of `ruled` and of `free`, and the
+        `cost`, which is their difference. With zones, `by_zone` says who bears it.
+    """
+    comm = communicator(comm)
+    printer = Printer(progress and comm.rank == 0)
+    lifted = [
+        f"{table}.{name}" for table in ("rules", "limits") for name in _names(scenario, table)
+    ]
+    if not lifted:
+        raise InputError(
+            "the scenario has no [rules] and no [limits], and so nothing that could cost. Add one, "
+            "as with --set rules.NAME.uniform=everywhere."
+        )
+    if scenario.optimizer.method != "auto":
+        raise InputError('a cost compares two optima. Set optimizer.method = "auto".')
+    with ExitStack() as stack:
+        folder = None if output is None else stack.enter_context(claimed(comm, output, [COST]))
+        stack.enter_context(interruption.deferred())
+        options: dict[str, Any] = {"comm": comm, "model": model, "kernel": kernel}
+        options["progress"] = progress
+        printer.line(f"with {', '.join(lifted)}:")
+        options["output"] = folder.path / "ruled" if folder else None
+        ruled = solve(scenario, resume=resume, **options)
+        if folder:
+            folder.do(lambda f: f.remove(COST))  # it describes the runs that were here before
+        printer.line("free:")
+        unruled = scenario.replace(dict.fromkeys(lifted))
+        options["output"] = folder.path / "free" if folder else None
+        free = solve(unruled, resume=resume, **options)
+        if free.status != "interrupted" and is_clearly_higher(ruled, free):
+            printer.line("free again, from the ruled policy, which is in a better basin:")
+            free = solve(unruled, start=ruled, **options)
+
+        found: dict[str, Any] = {}
+        for name, result in (("ruled", ruled), ("free", free)):
+            found[name] = {"status": result.status, "objective": result.objective}
+        found["cost"] = None if ruled.status == "infeasible" else free.objective - ruled.objective
+        if scenario.zones and found["cost"] is not None:
+            before, after = free.summary["zones"], ruled.summary["zones"]
+            found["by_zone"] = {
+                name: before[name]["payoff"] - after[name]["payoff"] for name in after
+            }
+        _tell(found, sum(map(abs, free.summary["terms"].values())), printer)
+        if folder:
+            folder.do(lambda f: f.write({COST: tables.to_json(found)}))
+    return found
+
+
+def _names(scenario: Scenario, table: str) -> list[str]:
+    if not isinstance(scenario, Scenario):
+        raise InputError(f"expected a Scenario. Write Scenario.load({scenario!r}).")
+    return list(getattr(scenario, table) or ())
+
+
+def _tell(found: dict[str, Any], size: float, printer: Printer) -> None:
+    if found["cost"] is None:
+        printer.line("the limits cannot be met, so they have no cost")
+        return
+    if "by_zone" in found:
+        printer.table([{"zone": name, "cost": own} for name, own in found["by_zone"].items()])
+    share = f", or {found['cost'] / size:.2%} of the size of the objective's terms" if size else ""
+    printer.line(f"against the free optimum, the cost is {found['cost']:.6g}{share}")
+    for name in ("ruled", "free"):
+        if found[name]["status"] != "converged":
+            printer.line(f"warning: the {name} run is {found[name]['status']}, so that is unsure")

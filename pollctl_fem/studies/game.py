@@ -1,0 +1,129 @@
+"""The zones as players who do not cooperate, against a planner who acts for all."""
+
+import time
+from contextlib import ExitStack
+from os import PathLike
+from pathlib import Path
+from typing import Any
+
+from pollctl_fem import interruption
+from pollctl_fem.driver import Job, solve
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem.kernels import PythonKernels
+from pollctl_fem.fem.problem import Problem
+from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.runs import starts, tables
+from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.folder import run_names
+from pollctl_fem.runs.result import Result, is_clearly_higher
+from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.scenario.scenario import Scenario
+
+GAME = "game.json"
+
+
+def game(
+    scenario: Scenario,
+    *,
+    output: str | PathLike[str] | None = None,
+    resume: bool = False,
+    comm: Comm | None = None,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
+    progress: bool = True,
+) -> dict[str, Any]:
+    """Find the open-loop Nash equilibrium of the zones, and the planner's optimum. Collective.
+
+    Each zone sets the controls on its own ground, and counts the payoff there alone.
+
+    Args:
+        scenario: a problem with `[zones]`.
+        output: a folder for game.json, and for the run folders `nash` and `planner`.
+        resume, comm, model, kernel, progress: as for `solve`.
+
+    Returns:
+        What game.json holds. `nash` and `planner` each have a `status`, the `objective`, and the
+        `payoffs` by zone. `nash` also has what each zone `could_gain` alone. The `gain` is that
+        from cooperation, and `compensation` what each zone must be paid so as not to lose by it.
+    """
+    comm = communicator(comm)
+    printer = Printer(progress and comm.rank == 0)
+    if resume and output is None:
+        raise InputError("resume=True needs output=, the folder to resume from.")
+    with ExitStack() as stack:
+        problem = stack.enter_context(Problem(scenario, comm, model, kernel, is_game=True))
+        _require_playable(problem)
+        folder = None if output is None else stack.enter_context(claimed(comm, output, [GAME]))
+        stack.enter_context(interruption.deferred())
+        options: dict[str, Any] = {"comm": comm, "model": model, "kernel": kernel}
+        options |= {"progress": progress, "output": folder.path / "planner" if folder else None}
+        printer.line("the planner:")
+        planner = solve(scenario, resume=resume, **options)
+        if folder:
+            folder.do(lambda f: f.remove(GAME))  # it describes the runs that were here before
+        printer.line("the game:")
+        nash = _play(problem, planner, folder.path / "nash" if folder else None, resume, printer)
+        if nash.status == "converged" and is_clearly_higher(nash, planner):
+            printer.line("the planner again, from the equilibrium, which is in a better basin:")
+            planner = solve(scenario, start=nash, **options)
+        found = _compared(nash.summary, planner.summary)
+        _tell(found, printer)
+        if folder:
+            folder.do(lambda f: f.write({GAME: tables.to_json(found)}))
+    return found
+
+
+def _require_playable(problem: Problem) -> None:
+    zones = problem.ground.zones
+    assert zones is not None
+    if problem.scenario.optimizer.method != "auto":
+        raise InputError('the players of a game optimise. Set optimizer.method = "auto".')
+    for name, rule in problem.declaration.rules.items():
+        if rule.uniform == "everywhere" and not rule.fixed and len(zones.names) > 1:
+            raise InputError(
+                f'rules.{name}.uniform = "everywhere" leaves no zone to set {name} for itself. '
+                'Write "zones", or hold it with fixed = true.'
+            )
+    if problem.memory.is_lean(problem.space.nodes):
+        raise InputError("the memory is too short for a game. Coarsen the mesh, or the time step.")
+
+
+def _play(
+    problem: Problem, planner: Result, output: Path | None, resume: bool, printer: Printer
+) -> Result:
+    """From the planner's policy."""
+    with ExitStack() as stack:
+        names = run_names(problem.scenario)
+        folder = stack.enter_context(claimed(problem.comm, output, names)) if output else None
+        job = Job(problem, printer, folder, time.perf_counter())
+        policy = job.resume() if resume else None
+        result = job.run(starts.policy_from(planner, problem)[0] if policy is None else policy)
+        job.save(result)
+        return result
+
+
+def _compared(nash: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
+    found: dict[str, Any] = {}
+    for name, summary in (("nash", nash), ("planner", planner)):
+        payoffs = {zone: facts["payoff"] for zone, facts in summary["zones"].items()}
+        found[name] = {key: summary[key] for key in ("status", "objective")} | {"payoffs": payoffs}
+    alone, together = found["nash"]["payoffs"], found["planner"]["payoffs"]
+    found["nash"]["could_gain"] = {zone: nash["zones"][zone].get("could_gain") for zone in alone}
+    found["gain"] = planner["objective"] - nash["objective"]
+    found["compensation"] = {zone: max(alone[zone] - together[zone], 0.0) for zone in alone}
+    return found
+
+
+def _tell(found: dict[str, Any], printer: Printer) -> None:
+    rows = []
+    for zone, payoff in found["nash"]["payoffs"].items():
+        row = {"zone": zone, "Nash": payoff, "planner": found["planner"]["payoffs"][zone]}
+        temptation = found["nash"]["could_gain"][zone]
+        row["must be paid"] = f"{found['compensation'][zone]:.4g}"
+        rows.append(row | {"could gain alone": "" if temptation is None else f"{temptation:.1g}"})
+    printer.table(rows)
+    printer.line(f"cooperation gains {found['gain']:.6g}")
+    for name in ("nash", "planner"):
+        if found[name]["status"] != "converged":
+            printer.line(f"warning: {name} is {found[name]['status']}, so these figures are unsure")

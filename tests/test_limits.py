@@ -1,0 +1,174 @@
+"""Ceilings and floors, and their prices."""
+
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXED, HALVES, SMALL, hard, pollctl, ruled, saved, sets, solve, summary
+
+import pollctl_fem as pc
+from pollctl_fem.fem import memory
+
+LOCAL = {"optimizer.explore": False}
+
+
+def limit(of, over, **keys):
+    return {"limits.a": {"of": of, "over": over, **keys}}
+
+
+BUDGET = limit("xi * p", "space and time", at_most=4.0)
+LIMITS = {
+    "a budget": limit("xi * p", "space and time", at_most=5.0, region="x > -0.5", during=[0, 4]),
+    "a national cap": limit("p", "space", at_most=2.3, during=[3, 5]),
+    "a cap on a control": limit("xi * p", "space", at_most=2.5),
+    "a floor": limit("k", "each point", at_least=0.5),
+    "a standard under rules": limit("p", "each point", at_most=0.5, during=[4, 5])
+    | HALVES
+    | ruled("zones", 1.0),
+}
+
+
+def test_the_budget_of_the_dual_function():
+    result = solve("productive", {"domain.cells": 15} | BUDGET)
+    found = result.summary["limits"]["a"]
+    spent = 0.05 * (result.fields["xi"] * result.fields["p"][:-1]).sum(axis=0) @ result.weights
+    assert result.status == "converged" and found["value"] == pytest.approx(spent, rel=1e-12)
+    assert spent == pytest.approx(4, rel=1e-4) and found["price"] == pytest.approx(2.10, abs=0.03)
+    assert result.objective > -24.4783 - found["price"] * found["allowance"]
+
+
+def test_an_air_quality_standard_as_ipopt_finds_it():
+    changes = {"domain.cells": 6, "pollution.initial": 0.1} | LOCAL
+    result = pc.solve(hard("singular_1", changes | limit("p", "each point", at_most=0.57)))
+    found = result.summary["limits"]["a"]
+    assert result.status == "converged"
+    assert found["value"] == pytest.approx(result.fields["p"].max()) == pytest.approx(0.57, 1e-4)
+    assert result.objective == pytest.approx(70.862919, abs=found["price"] * found["allowance"])
+
+
+@pytest.mark.parametrize("kind", LIMITS)
+def test_each_price_equals_differences(kind):
+    changes = SMALL | LOCAL | LIMITS[kind] | {"objective.discount": 0.05}
+    run = saved("productive", changes, sensitivities=True)
+    found = run.summary["limits"]["a"]
+    side, sign = ("at_most", 1) if "at_most" in found else ("at_least", -1)
+    assert run.summary["status"] == "converged" and found["met"]
+    assert found["value"] == pytest.approx(found[side], rel=1e-4)
+
+    worth = []
+    for factor in (1.01, 0.99):
+        other = solve("productive", changes | {f"limits.a.{side}": factor * found[side]})
+        worth.append(other.objective)
+    slope = (worth[0] - worth[1]) / (0.02 * found[side])
+    assert found["price"] == pytest.approx(sign * slope, rel=0.03) and found["price"] > 0.1
+    assert run.summary["sensitivities"][f"limits.a.{side}"] == sign * found["price"]
+    if found["over"] != "space and time":
+        assert 0.25 * run.totals["price_a"].sum() == pytest.approx(found["price"])
+    if found["over"] == "each point":
+        assert run.price_a @ run.weights == pytest.approx(run.totals["price_a"])
+
+
+def test_a_path_of_prices_says_what_easing_one_stretch_gains():
+    def capped(bound):
+        return SMALL | LOCAL | limit("xi * p", "space", at_most=bound, tolerance=1e-6)
+
+    run = saved("productive", capped(2.0))
+    up, down = (
+        solve("productive", capped(f"2 + {h} * (t < 0.9)")).objective for h in (0.01, -0.01)
+    )
+    early = 0.25 * run.totals["price_a"][:4].sum()
+    assert early == pytest.approx((up - down) / 0.02, rel=0.01)
+    assert np.isnan(run.totals["limit_a"][-1]) and run.totals["price_a"][-3] == 0
+
+
+def test_a_slack_limit_changes_nothing():
+    free = solve("productive", SMALL)
+    result = solve("productive", SMALL | limit("p", "space", at_most=100))
+    assert result.objective == pytest.approx(free.objective, abs=1e-4)
+    assert result.summary["limits"]["a"]["price"] == 0
+
+
+def test_a_limit_that_cannot_be_met_says_by_how_much_and_where():
+    changes = SMALL | {"limits.air": '{ of = "p", over = "each point", at_most = 1.5 }'}
+    out = pollctl("run", "productive", "-o", "run", *sets(changes), status=3).stdout
+    found = summary("run")["limits"]["air"]
+    assert summary("run")["status"] == "infeasible" and not found["met"] and not found["price"]
+    assert (found["time"], found["point"]) == (0.25, [1, 1])
+    assert f"t = 0.25, which is {found['value'] - 1.5:.3g} above its bound of 1.5" in out
+
+
+def test_limits_that_contradict_each_other_are_never_converged():
+    both = BUDGET | {"limits.b": {"of": "p", "over": "space", "at_most": 2, "during": [4, 5]}}
+    assert solve("productive", SMALL | LOCAL | both).status == "infeasible"
+
+
+def test_a_declared_model_for_ever_with_a_limit_on_a_definition():
+    changes = {"domain.cells": 10, "time": {"horizon": 20, "step": 0.5, "infinite": True}}
+    changes |= limit("recycled", "each point", at_most=0.15, during=[15, 1e9]) | LOCAL
+    result = solve("lake", changes | {"payoff.final": 0})
+    late = result.fields["P"][30:]
+    assert result.status == "converged" and not result.summary["notes"]
+    assert (late**2 / (1 + late**2)).max() == pytest.approx(0.15, rel=1e-4)
+
+
+def test_the_lean_method_meets_a_limit(monkeypatch):
+    full = solve("productive", SMALL | BUDGET)
+    monkeypatch.setattr(memory.Budget, "is_lean", lambda *_: True)
+    lean = solve("productive", SMALL | BUDGET)
+    assert lean.status == "converged" and lean.objective == pytest.approx(full.objective, abs=2e-3)
+
+
+def test_a_resumed_run_keeps_its_prices():
+    changes = SMALL | LOCAL | LIMITS["a floor"] | {"limits.b": BUDGET["limits.a"]}
+    whole = solve("productive", changes)
+    most = {"optimizer.max_iterations": whole.summary["iterations"] // 2}
+    assert solve("productive", changes | most, output="run").status == "max_iterations"
+    before = summary("run")["limits"]
+    held = solve("productive", changes | {"optimizer.max_iterations": 0}, output="run", resume=True)
+    for name, found in held.summary["limits"].items():
+        assert found["price"] == pytest.approx(before[name]["price"], rel=1e-6)
+    resumed = solve("productive", changes, output="run", resume=True)
+    assert resumed.status == "converged" and not Path("run/checkpoint.h5").exists()
+    assert resumed.objective == pytest.approx(whole.objective, abs=3e-3)
+
+
+def test_an_evaluation_and_a_functional_say_what_they_make_of_a_limit():
+    changes = SMALL | FIXED | limit("p", "space", at_most=1)
+    result = solve("productive", changes)
+    assert result.status == "evaluated" and "limits.a is not met" in result.summary["notes"][0]
+    with pytest.warns(UserWarning, match="leaves out limits.a"):
+        functional = pc.Functional(pc.Scenario.load("productive", changes))
+    with functional:
+        assert functional.value(functional.start()) == result.objective
+
+
+@pytest.mark.slow
+def test_a_limit_can_move_the_best_policy_to_another_basin():
+    changes = {"domain.cells": 4, "policy.consumption": 0.4}
+    trapped = pc.solve(hard("trap_1", changes | LOCAL), progress=False)
+    ceiling = 1.05 * (trapped.fields["p"] @ trapped.weights).max()
+    assert pc.solve(hard("trap_1", changes), progress=False).objective > trapped.objective + 10
+    for other in (limit("k", "space", at_least=2), limit("p", "space", at_most=4 * ceiling)):
+        result = pc.solve(hard("trap_1", changes | other), progress=False)
+        assert result.summary["limits"]["a"]["met"] and result.objective > trapped.objective + 5
+
+
+@pytest.mark.parametrize(
+    ("keys", "message"),
+    [
+        ({"of": "q"}, "limits.a.of: unknown name 'q'"),
+        ({"of": "x + t"}, "depends on no state and no control"),
+        ({"of": "ln(k - 1.5)"}, r"limits.a.of is undefined at"),
+        ({"over": "time"}, "limits.a.over must be 'each point'"),
+        ({"at_least": 1}, "either at_most or at_least"),
+        ({"at_most": "1 + x"}, "unknown name 'x'"),
+        ({"at_most": "1 / (t - 1)"}, "limits.a.at_most is not finite at t = 1"),
+        ({"at_most": "t", "over": "space and time"}, "cannot use t"),
+        ({"during": [6, 7]}, "during holds no time step"),
+        ({"region": "x > 2"}, "limits.a.region holds no node"),
+    ],
+)
+def test_bad_limits_are_named(keys, message):
+    table = {"of": "p", "over": "space", "at_most": 9} | keys
+    with pytest.raises(pc.InputError, match=message):
+        solve("productive", SMALL | LOCAL | {"limits.a": table})
