@@ -19,6 +19,8 @@ GROUPS = {
     "survey": "basins",
     "ipopt_hard": "basins",
     "draw": "basins",
+    "governed": "governing",
+    "players": "governing",
     "ranks": "processes",
     "memory": "processes",
     "startup": "processes",

@@ -116,3 +116,24 @@ def test_reproduce_paper_gives_the_table_in_the_manual():
     demo("reproduce_paper")
     assert len(list(Path("results/paper/figures").glob("*.pdf"))) == 9
     assert Path("results/paper/remarks.md").read_text() in (ROOT / "docs/model.md").read_text()
+
+
+@pytest.mark.slow
+def test_zones():
+    costs = re.findall(r"^.*: costs ([\d.]+)$", demo("zones").stdout, re.M)
+    assert len(costs) == 3 and 0 < float(costs[0]) < float(costs[1]) < float(costs[2])
+    assert_drawn("results/zones/ruled/figures/zones.png")
+
+
+@pytest.mark.slow
+def test_limits():
+    assert demo("limits").stdout.count("would gain") == 2
+    assert all(one["met"] and one["price"] for one in summary("results/limits")["limits"].values())
+    assert_drawn("results/limits/figures/prices.png")
+
+
+@pytest.mark.slow
+def test_game():
+    assert "upwind must be paid" in demo("game").stdout
+    assert summary("results/game/planner")["objective"] > summary("results/game/nash")["objective"]
+    assert_drawn("results/game/figures/comparison.png")

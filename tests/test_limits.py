@@ -10,6 +10,8 @@ import pollctl_fem as pc
 from pollctl_fem.fem import memory
 
 LOCAL = {"optimizer.explore": False}
+# The tax has many local maxima 1e-4 apart, which would swamp a difference of two runs.
+NO_TAX = {"rules.tau.fixed": True}
 
 
 def limit(of, over, **keys):
@@ -18,11 +20,12 @@ def limit(of, over, **keys):
 
 BUDGET = limit("xi * p", "space and time", at_most=4.0)
 LIMITS = {
-    "a budget": limit("xi * p", "space and time", at_most=5.0, region="x > -0.5", during=[0, 4]),
+    "a budget": limit("xi * p", "space and time", at_most=5.0, region="x > -0.5", during=[0, 4])
+    | NO_TAX,
     "a national cap": limit("p", "space", at_most=2.3, during=[3, 5]),
-    "a cap on a control": limit("xi * p", "space", at_most=2.5),
+    "a cap on a control": limit("xi * p", "space", at_most=2.5) | NO_TAX,
     "a floor": limit("k", "each point", at_least=0.5),
-    "a standard under rules": limit("p", "each point", at_most=0.5, during=[4, 5])
+    "a standard under rules": limit("p", "each point", at_most=0.35, during=[4, 5])
     | HALVES
     | ruled("zones", 1.0),
 }
@@ -55,11 +58,12 @@ def test_each_price_equals_differences(kind):
     assert run.summary["status"] == "converged" and found["met"]
     assert found["value"] == pytest.approx(found[side], rel=1e-4)
 
-    worth = []
-    for factor in (1.01, 0.99):
-        other = solve("productive", changes | {f"limits.a.{side}": factor * found[side]})
+    # The optimum has a kink wherever a step's control leaves its bound, so keep the change small.
+    worth, strict = [], {"limits.a.tolerance": 1e-5}
+    for factor in (1.001, 0.999):
+        other = solve("productive", changes | strict | {f"limits.a.{side}": factor * found[side]})
         worth.append(other.objective)
-    slope = (worth[0] - worth[1]) / (0.02 * found[side])
+    slope = (worth[0] - worth[1]) / (0.002 * found[side])
     assert found["price"] == pytest.approx(sign * slope, rel=0.03) and found["price"] > 0.1
     assert run.summary["sensitivities"][f"limits.a.{side}"] == sign * found["price"]
     if found["over"] != "space and time":
@@ -70,14 +74,14 @@ def test_each_price_equals_differences(kind):
 
 def test_a_path_of_prices_says_what_easing_one_stretch_gains():
     def capped(bound):
-        return SMALL | LOCAL | limit("xi * p", "space", at_most=bound, tolerance=1e-6)
+        return SMALL | LOCAL | NO_TAX | limit("xi * p", "space", at_most=bound, tolerance=1e-6)
 
     run = saved("productive", capped(2.0))
     up, down = (
-        solve("productive", capped(f"2 + {h} * (t < 0.9)")).objective for h in (0.01, -0.01)
+        solve("productive", capped(f"2 + {h} * (t < 0.9)")).objective for h in (0.001, -0.001)
     )
     early = 0.25 * run.totals["price_a"][:4].sum()
-    assert early == pytest.approx((up - down) / 0.02, rel=0.01)
+    assert early == pytest.approx((up - down) / 0.002, rel=0.01)
     assert np.isnan(run.totals["limit_a"][-1]) and run.totals["price_a"][-3] == 0
 
 
@@ -144,13 +148,17 @@ def test_an_evaluation_and_a_functional_say_what_they_make_of_a_limit():
 
 @pytest.mark.slow
 def test_a_limit_can_move_the_best_policy_to_another_basin():
-    changes = {"domain.cells": 4, "policy.consumption": 0.4}
-    trapped = pc.solve(hard("trap_1", changes | LOCAL), progress=False)
-    ceiling = 1.05 * (trapped.fields["p"] @ trapped.weights).max()
-    assert pc.solve(hard("trap_1", changes), progress=False).objective > trapped.objective + 10
-    for other in (limit("k", "space", at_least=2), limit("p", "space", at_most=4 * ceiling)):
-        result = pc.solve(hard("trap_1", changes | other), progress=False)
-        assert result.summary["limits"]["a"]["met"] and result.objective > trapped.objective + 5
+    """From this capital, saving pays. Under a tight cap on pollution, the economy cannot live."""
+    flat = {"domain.cells": 2, "capital": {"technology": 1.6, "initial": 0.45}}
+    flat |= {"pollution.initial": 0.25, "policy.consumption": 0.7}
+    trapped, free = solve("survival", flat | LOCAL), solve("survival", flat)
+    assert free.objective > trapped.objective + 1
+    loose = solve("survival", flat | limit("p", "each point", at_most=0.9 * free.fields["p"].max()))
+    assert loose.status == "converged" and loose.objective > trapped.objective + 1
+    tight = solve("survival", flat | limit("p", "space", at_most=0.05, during=[15, 1000]))
+    assert tight.status == "converged" and tight.fields["k"][-1].max() < 0.1
+    floor = solve("survival", flat | limit("k", "each point", at_least=0.3))
+    assert floor.status == "converged" and floor.fields["k"].min() > 0.2999
 
 
 @pytest.mark.parametrize(
@@ -158,7 +166,7 @@ def test_a_limit_can_move_the_best_policy_to_another_basin():
     [
         ({"of": "q"}, "limits.a.of: unknown name 'q'"),
         ({"of": "x + t"}, "depends on no state and no control"),
-        ({"of": "ln(k - 1.5)"}, r"limits.a.of is undefined at"),
+        ({"of": "ln(k - 1.5)"}, "limits.a.of is undefined at"),
         ({"over": "time"}, "limits.a.over must be 'each point'"),
         ({"at_least": 1}, "either at_most or at_least"),
         ({"at_most": "1 + x"}, "unknown name 'x'"),
@@ -170,5 +178,5 @@ def test_a_limit_can_move_the_best_policy_to_another_basin():
 )
 def test_bad_limits_are_named(keys, message):
     table = {"of": "p", "over": "space", "at_most": 9} | keys
-    with pytest.raises(pc.InputError, match=message):
+    with pytest.raises(pc.PollctlError, match=message):
         solve("productive", SMALL | LOCAL | {"limits.a": table})

@@ -9,10 +9,12 @@ import numpy as np
 import pytest
 from helpers import (
     FIXED,
+    HALVES,
     POLLCTL,
     SMALL,
     finish,
     pollctl,
+    ruled,
     script,
     sets,
     start,
@@ -30,12 +32,32 @@ GALE = {
     "pollution": {"diffusion": "0.03 + 0.02*y", "velocity": [1.3, "-x"]},
     "pollution.boundary": [{"on": "x < 0", "exchange": 0.3, "outside": 1.5}, {"exchange": 0.1}],
 }
+FIXED_TAX = {"rules.tau.fixed": True, "policy.tax": "0.1 + 0.05*x"}
+LIMITS = {
+    "limits.floor": {"of": "k", "over": "each point", "at_least": 0.9},
+    "limits.budget": {"of": "xi*p", "over": "space and time", "at_most": 1},
+}
+GAMES = {
+    "one pass": MESH
+    | GALE
+    | DISSECTED
+    | {"zones.named": {"a": "x < -0.3", "b": "y < 0", "c": "all"}},
+    "cosine": HALVES | ruled("zones", 0.5) | {"domain.cells": 9, "pollution.kernel": "local"},
+    "one cell": HALVES | DISSECTED | {"domain.cells": 1},
+}
 SCENARIOS = {
     "dissected": ("productive", MESH | DISSECTED | {"pollution.diffusion": 0}),
     "gale": ("productive", MESH | GALE | DISSECTED),
     "gale, by PETSc's LU": ("productive", MESH | GALE),
     "gale, surveyed coarsely": ("productive", GALE | {"domain": {"cells": 36, "periodic": "y"}}),
     "gale on one cell": ("productive", GALE | DISSECTED | {"domain.cells": 1}),
+    "rules": ("productive", MESH | HALVES | ruled("zones", 0.5) | ruled(None, 1.0, "c")),
+    "rules on one cell": ("productive", HALVES | ruled("zones", 0.5) | {"domain.cells": 1}),
+    "rules, surveyed coarsely": ("productive", HALVES | ruled("zones", 0.5) | {"domain.cells": 36}),
+    "fixed": ("productive", MESH | ruled("everywhere", 1.0, "c") | FIXED_TAX),
+    "limits": ("productive", MESH | LIMITS),
+    "limits on one cell": ("productive", LIMITS | {"domain.cells": 1}),
+    "limits, surveyed coarsely": ("productive", LIMITS | {"domain.cells": 36}),
     "circle": ("line", {"domain.periodic": True, "pollution.velocity": 0.5}),
     "strips": ("productive", {"domain.cells": [40, 21]}),
     "tensor": ("wind", {"domain.cells": [9, 14]}),
@@ -96,12 +118,38 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
             assert_same_remarks(other.summary, one.summary)
             for state, amounts in one.summary["balance"].items():
                 assert other.summary["balance"][state] == pytest.approx(amounts, rel=1e-7)
+            for key, limit in one.summary.get("limits", {}).items():
+                theirs = other.summary["limits"][key]
+                assert (theirs["time"], theirs["point"]) == (limit["time"], limit["point"])
+                assert theirs["price"] == pytest.approx(limit["price"], rel=1e-7)
+            for key, values in (one.zones | one.social_costs).items():
+                assert (other.zones | other.social_costs)[key] == pytest.approx(values, abs=1e-7)
             assert (other.points == one.points).all()
             for field in ("weights", "k", "p", "lambda_k", "lambda_p", "c", "tau", "xi"):
                 assert np.abs(getattr(other, field) - getattr(one, field)).max() < 1e-7, (
                     name,
                     field,
                 )
+
+
+@pytest.mark.slow
+def test_the_same_game_on_one_two_and_three_ranks():
+    write_square("square.msh", 12, triangles=True, jitter=0.4)
+    for ranks in (1, 2, 3):
+        code = f"""
+            import pollctl_fem as pc
+            for name, changes in {GAMES}.items():
+                pc.game(pc.Scenario.load("productive", changes | {SHORT}), output=f"{ranks}/{{name}}")
+            """
+        script(code, ranks=ranks)
+    for name in GAMES:
+        one, *others = (pc.load(f"{ranks}/{name}/nash") for ranks in (1, 2, 3))
+        for other in others:
+            assert one.summary["status"] == other.summary["status"] == "converged"
+            for zone, facts in one.summary["zones"].items():
+                assert other.summary["zones"][zone] == pytest.approx(facts, abs=1e-9)
+            for field, values in one.fields.items():
+                assert np.abs(other.fields[field] - values).max() < 1e-7, (name, field)
 
 
 @pytest.mark.slow
