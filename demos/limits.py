@@ -8,10 +8,11 @@ from mpi4py import MPI
 import pollctl_fem as pc
 
 limits = {
-    "air": {"of": "p", "over": "each point", "at_most": 0.4, "during": [4, 5]},
-    "budget": {"of": "xi * p", "over": "space and time", "at_most": 7},
+    "air": {"of": "p", "over": "each point", "at_most": 1.0, "during": [3, 5]},
+    "budget": {"of": "xi * p", "over": "space and time", "at_most": 5},
 }
-scenario = pc.Scenario.load("productive", {"domain.cells": 32, "limits": limits})
+changes = {"domain.cells": 16, "pollution.diffusion": 0.05, "limits": limits}
+scenario = pc.Scenario.load("productive", changes)
 result = pc.solve(scenario, output="results/limits", progress=False)
 
 if MPI.COMM_WORLD.rank == 0:

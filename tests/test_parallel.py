@@ -139,7 +139,8 @@ def test_the_same_game_on_one_two_and_three_ranks():
         code = f"""
             import pollctl_fem as pc
             for name, changes in {GAMES}.items():
-                pc.game(pc.Scenario.load("productive", changes | {SHORT}), output=f"{ranks}/{{name}}")
+                scenario = pc.Scenario.load("productive", changes | {SHORT})
+                pc.game(scenario, output=f"{ranks}/{{name}}")
             """
         script(code, ranks=ranks)
     for name in GAMES:

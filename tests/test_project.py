@@ -11,7 +11,7 @@ import pytest
 from helpers import ROOT, finish, start
 
 import pollctl_fem as pc
-from pollctl_fem.scenario import values
+from pollctl_fem.scenario import governing, values
 
 PACKAGE = ROOT / "pollctl_fem"
 LAYERS = ["scenario", "data", "geometry", "model", "optimize", "fem", "figures", "runs"]
@@ -105,6 +105,13 @@ def test_every_key_is_documented():
                 name, table = f"{name}.NAME", next(iter(table.values()))
             keys = [f"{name}.{key}" for key in getattr(type(table), "model_fields", ())]
             assert not [key for key in keys if f"`{key}`" not in manual]
+    tables = {
+        "zones": governing.Zones,
+        "rules.NAME": governing.Rule,
+        "limits.NAME": governing.Limit,
+    }
+    for name, table in tables.items():
+        assert not [key for key in table.model_fields if f"`{name}.{key}`" not in manual]
     assert not [
         key
         for table in values.TABLES.values()

@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import SMALL, finish, saved, solve, start
+from helpers import SMALL, finish, ruled, saved, solve, start
 from PIL import Image
 
 import pollctl_fem as pc
@@ -49,6 +49,22 @@ def test_a_report_tells_of_an_infinite_tail():
     saved("lake", changes | {"time.infinite": True}, "ever")
     page = pc.report("ever", "finite").read_text()
     assert "<td>the economy settles</td><td>yes</td><td>–</td>" in page
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("preset", ["productive", "line"])
+def test_a_report_shows_zones_prices_and_social_costs(preset):
+    changes = {"domain.cells": 8, "time.step": 0.5, "optimizer.explore": False}
+    free = saved(preset, changes, "free")
+    changes |= {"zones.named": {HOSTILE: "x < 0", "rest": "all"}} | ruled("zones", 1.0)
+    changes |= {"limits.a": {"of": "xi*p", "over": "each point", "at_most": "0.4 + t / 10"}}
+    run = saved(preset, changes)
+    page = pc.report("run").read_text()
+    assert HOSTILE not in page and page.count("&lt;img src=x") > 5
+    assert f"<td>{run.summary['limits']['a']['price']:.4g}</td>" in page
+    assert f"<td>{run.summary['zones']['rest']['payoff']:.7g}</td>" in page
+    assert all(f"<h2>{title}" in page for title in ("Who pays for whom", "Social cost"))
+    assert "Limits of run" in pc.report("free", "run").read_text() and free.zone is None
 
 
 def test_a_constant_field_is_not_drawn_as_noise():

@@ -238,6 +238,21 @@ def test_zones_from_polygons_and_from_a_meshs_groups():
     assert sum(zone["area"] for zone in run.summary["zones"].values()) == pytest.approx(4)
 
 
+def test_on_a_map_the_nodes_in_a_sliver_go_to_the_nearest_zone():
+    land = {"type": "Polygon", "coordinates": [box(10, 45, 12, 46)]}
+    changes = {"domain": {"outline": write_json("land.geojson", land), "cell_size": 12}}
+    changes |= {"optimizer.method": "none", "time.step": 1, "pollution.kernel": 0}
+    changes |= {"pollution.initial": 1, "zones": {"shape": "zones.geojson", "by": "NAME"}}
+    polygons(("west", (10, 45, 10.93, 46)), ("east", (11.07, 45, 12, 46)))
+    run = saved("case3", changes)
+    clear = np.abs(run.points[:, 0]) > 0.1
+    assert (run.zone == (run.points[:, 0] > 0))[clear].all()
+    assert "just outside the zones' polygons" in " ".join(run.summary["notes"])
+    polygons(("west", (10, 45, 10.6, 46)), ("east", (11.4, 45, 12, 46)))
+    with pytest.raises(pc.InputError, match="lie in no zone"):
+        solve("case3", changes)
+
+
 @pytest.mark.parametrize(
     ("changes", "message"),
     [

@@ -18,8 +18,9 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem import monotone
+from pollctl_fem.fem.ground import Ground
 from pollctl_fem.fem.kernels.operators import Constant, Kernel, Local, LowRank
-from pollctl_fem.fem.problem import Ground, Problem
+from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.sparse import Rows
 from pollctl_fem.fem.transport import Operator

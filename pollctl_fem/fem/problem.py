@@ -4,7 +4,7 @@ import copy
 import math
 from collections.abc import Collection, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import dataclass, replace
+from dataclasses import replace
 from typing import Self
 
 import numpy as np
@@ -12,15 +12,15 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem import fields, interop, kernels, memory
-from pollctl_fem.fem.admissible import AdmissibleSet, regions
+from pollctl_fem.fem.admissible import AdmissibleSet
+from pollctl_fem.fem.ground import Ground, lay_ground, nodal_data
 from pollctl_fem.fem.limits import Limit
 from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named, reused
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
 from pollctl_fem.fem.players import Players, returning
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
-from pollctl_fem.fem.transport import Operator, Transports
-from pollctl_fem.fem.zones import Zones, read_zones
+from pollctl_fem.fem.transport import Transports
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import Choice, PythonModel, choose
 from pollctl_fem.model.forms import OWN_GROUND, Forms
@@ -29,26 +29,10 @@ from pollctl_fem.model.system import System
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.parallel import Comm, root_first, together
 from pollctl_fem.scenario import names
-from pollctl_fem.scenario.declaration import Control, Declaration, Setting
-from pollctl_fem.scenario.expressions import coordinates
+from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.layout import FINAL
 from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare, require_short_step
 from pollctl_fem.scenario.schema import Solver
-
-
-@dataclass(frozen=True, kw_only=True)
-class Ground:
-    """All of a problem that depends on its nodes."""
-
-    space: Space
-    operators: list[Operator]  # the transport of each state
-    inside: Floats  # the controls' regions
-    initial: Floats
-    kernels: dict[str, kernels.Kernel]
-    data: dict[str, Floats]  # the parameters, the coordinates and the fixed controls
-    varying: set[str]  # those of the data that have a value for each node
-    zones: Zones | None
-    limited: dict[str, Floats]  # the region of each limit
 
 
 class Problem:
@@ -104,30 +88,14 @@ class Problem:
             moving = {own.name: set(own.parameters) for own in self.transports.own_forms.values()}
             moving |= {one.name: names_in(one.amount) for one in self.forms.limits}
             self.notes += names.unused(declaration, {**self.forms.uses(), **moving})
-        inside, held = regions(space, [control.region for control in declaration.controls]), {}
-        limited = regions(space, [limit.region for limit in declaration.limits])
-        data = self._data()
+        data, held = self._data(), {}
         for spillover in declaration.spillovers:
             given = self.python_kernels.get(spillover.name)
             spare = self.memory.spare(space.nodes) / len(declaration.spillovers)
             held[spillover.name] = kernels.build(given, spillover, space, spare)
         self.memory.for_kernels = sum(one.size for one in held.values())
-        initial = np.zeros((len(declaration.states), len(space.points)))
-        for row, state in zip(initial, declaration.states, strict=True):
-            row[:] = self.field(state.initial, self.times[:1])
-        varying = {"x", "y", *(n for n, p in self.forms.parameters.items() if p.kind == "field")}
-        varying |= {name for name in data if name.startswith("fixed ")}
-        self.ground = Ground(
-            space=space,
-            operators=self.transports.operators,
-            inside=inside,
-            initial=initial,
-            kernels=held,
-            data=data,
-            varying=varying,
-            zones=read_zones(declaration.zones, space),
-            limited={one.name: row for one, row in zip(declaration.limits, limited, strict=True)},
-        )
+        operators = self.transports.operators
+        self.ground = lay_ground(space, self.forms, operators, held, data, self.notes)
         with explain_depth():
             root_first(comm, lambda: self.nodal.sweeps)
         self.stepper = self._stepper(self.memory.solver(space.nodes, self.notes))
@@ -307,27 +275,13 @@ class Problem:
         return Stepper(self.space, self.ground.operators, self.dt, settings)
 
     def _data(self) -> dict[str, Floats]:
-        data = {}
-        for name, values in coordinates(self.space.points).items():
-            data[name] = np.zeros_like(self.space.weights) + values
-        at_horizon = names_in(self.forms.closing())
-        for name, setting in self.declaration.parameters.items():
-            data[name] = self.field(setting, self.times if name in at_horizon else self.times[:-1])
-        for control in self.declaration.controls:
-            if self.declaration.rule(control.name).fixed:
-                data[f"fixed {control.name}"] = self._fixed_values(control)
+        data = nodal_data(self.space, self.forms, self.times, self.notes)
         peaks = {}
         for name, setting in self.declaration.parameters.items():
             if not isinstance(setting.value, float):
                 peaks[setting.key] = self.space.largest(data[name])
         require_short_step(self.scenario, peaks)
         return data
-
-    def _fixed_values(self, control: Control) -> Floats:
-        """With no start, that is the value nearest to 0."""
-        nearest = np.clip(0.0, control.lower.value, control.upper.value)
-        start = control.start if control.start.value is not None else Setting("", float(nearest))
-        return self.field(start, self.times[:-1]) + np.zeros_like(self.space.weights)
 
     def _allocate(self) -> None:
         ground, declaration = self.ground, self.declaration

@@ -21,11 +21,11 @@ class Zones:
         return (self.labels == np.array(zones)[:, None]).astype(float)
 
 
-def read_zones(table: Any, space: Space) -> Zones | None:
-    """From the scenario's table, if it has one. Collective."""
+def read_zones(table: Any, space: Space, notes: list[str]) -> Zones | None:
+    """From the scenario's table, if it has one. Collective; adds to `notes` on rank 0."""
     if table is None:
         return None
-    found: Any = only_root(space.comm, lambda: zone_labels(table, space.mesh))
+    found: Any = only_root(space.comm, lambda: zone_labels(table, space.mesh, notes))
     names = space.comm.bcast(found[0] if found else None)
     return Zones(names, space.scatter(lambda: found[1]).astype(int))
 

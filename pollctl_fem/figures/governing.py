@@ -14,7 +14,7 @@ from pollctl_fem.figures.style import PAGE, colours, label, limits, literal, spa
 from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.scenario.layout import price_name
 
-MOST_NAMED = 12  # the zones that a map or a legend has room to name
+_MOST_IN_A_LEGEND, _MOST_ON_A_MAP = 12, 40  # the zones that there is room to name
 
 
 @styled
@@ -38,12 +38,22 @@ def zone_maps(run: Record) -> Figure:
         colour_bar(picture, row, name)
     for axes, period in zip(panels[0], periods, strict=True):
         axes.set_title(f"t from {table['t_start'][period, 0]:g} to {table['t_end'][period, 0]:g}")
-    if len(areas) <= MOST_NAMED:
-        for index, name in enumerate(run.summary["zones"]):
-            own = run.points[run.zone == index]
-            middle = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
-            box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
-            panels[-1, 0].text(*middle, literal(name), ha="center", va="center", size=6, bbox=box)
+    return figure
+
+
+@styled
+def zone_payoffs(run: Record) -> Figure:
+    """The zones with their names, and each one's whole payoff per area. For 2D."""
+    chart, zones = Map(run), run.summary["zones"]
+    figure, ((axes,),) = grid_of(1, 1, chart.aspect, 0.6 * PAGE)
+    values = np.array([facts["payoff"] / facts["area"] for facts in zones.values()])
+    picture = chart.draw(axes, values[run.zone], "cividis", span([values]))
+    colour_bar(picture, axes, "payoff per area")
+    for index, name in enumerate(zones if len(zones) <= _MOST_ON_A_MAP else ()):
+        own = run.points[run.zone == index]
+        middle = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.7, "pad": 1}
+        axes.text(*middle, literal(name), ha="center", va="center", size=6, bbox=box)
     return figure
 
 
@@ -55,10 +65,10 @@ def zone_paths(run: Record) -> Figure:
     figure, panels = _in_rows_of_three(len(controls))
     for axes, control in zip(panels, controls, strict=True):
         for index, values in enumerate(run.zones[control].T):
-            style = {"linestyle": DASHES[index % len(DASHES)], "linewidth": 1.3}
+            style = {"linestyle": DASHES[index % len(DASHES)], "linewidth": 1.3, "zorder": 2}
             axes.stairs(values, edges, baseline=None, **style)
         axes.set(title=label(run, control), xlabel="t")
-    if len(names) <= MOST_NAMED:
+    if len(names) <= _MOST_IN_A_LEGEND:
         figure.legend(panels[0].patches, map(literal, names), loc="outside lower center", ncols=4)
     return figure
 
@@ -73,14 +83,16 @@ def social_costs(run: Record, shares: Sequence[float] = (0, 0.4, 0.8)) -> Figure
             costs = social_cost(run, state)
             colour_bar(chart.draw_history(axes, costs, *_signed(costs)), axes)
             axes.set_title(f"cost of {label(run, state)}")
+            axes.grid(False)
         return figure
     figure, grid = grid_of(len(states), len(shares), chart.aspect)
+    indices = [int(np.abs(run.times - share * run.times[-1]).argmin()) for share in shares]
     for row, state in zip(grid, states, strict=True):
-        costs = social_cost(run, state)
-        for axes, share in zip(row, shares, strict=True):
-            index = int(np.abs(run.times - share * run.times[-1]).argmin())
-            colour_bar(chart.draw(axes, costs[index], *_signed(costs[index])), axes)
+        costs = social_cost(run, state)[indices]
+        for axes, values, index in zip(row, costs, indices, strict=True):
+            picture = chart.draw(axes, values, *_signed(costs))
             axes.set_title(f"cost of {label(run, state)}, t = {run.times[index]:.4g}")
+        colour_bar(picture, row)
     return figure
 
 
@@ -115,15 +127,19 @@ def prices(run: Record) -> Figure:
 
 
 def _price_map(axes: Any, chart: Map, prices: Floats) -> None:
-    axes.grid(False)
+    """It is often at a few nodes, which then get a ring."""
+    points, summed = chart.run.points, np.gradient(chart.run.times) @ prices
+    axes.set_title("its price, over the saved times")
     if chart.mesh.dim == 1:
-        picture = chart.draw_history(axes, prices, "Reds", (0, prices.max() or 1))
-        axes.set_title("where it binds")
-    else:
-        summed = np.diff(chart.run.times) @ prices[1:]
-        picture = chart.draw(axes, summed, "Reds", (0, summed.max() or 1))
-        axes.set_title("where it binds: the price over all time")
-    colour_bar(picture, axes)
+        axes.plot(points[:, 0], summed, "C3")
+        axes.set(xlabel="x", ylim=(0, 1.08 * summed.max() or 1))
+        return
+    axes.grid(False)
+    colour_bar(chart.draw(axes, summed, "Reds", (0, summed.max() or 1)), axes)
+    if (binding := summed > 0.01 * summed.max()).mean() < 0.02:
+        axes.plot(
+            *points[binding].T, "o", color="C3", fillstyle="none", markersize=7, clip_on=False
+        )
 
 
 def _in_rows_of_three(count: int) -> tuple[Figure, Any]:
@@ -135,7 +151,9 @@ def _in_rows_of_three(count: int) -> tuple[Figure, Any]:
 
 
 def _signed(costs: Floats) -> tuple[str, tuple[float, float]]:
-    low, high = span([costs])
-    if low < 0 < high:
-        return "RdBu_r", (-max(-low, high), max(-low, high))
-    return "Reds" if low >= 0 else "Blues_r", (low, high)
+    """A colour map and its range, in which white is 0."""
+    low, high = float(costs.min()), float(costs.max())
+    size = max(-low, high) or 1.0
+    if min(-low, high) > 1e-3 * size:
+        return "RdBu_r", (-size, size)
+    return ("Reds", (0, size)) if high >= -low else ("Blues_r", (-size, 0))

@@ -1,6 +1,7 @@
 """The report's page, and the figures and the animation that go with it."""
 
 import base64
+import math
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -9,6 +10,7 @@ import jinja2
 import numpy as np
 from matplotlib.figure import Figure
 
+from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.figures import animation, charts, governing, maps, style
 from pollctl_fem.figures.record import Record, layout_of
@@ -63,6 +65,7 @@ def _of_governing(run: Record) -> dict[str, Figure]:
         figures["zone_paths"] = governing.zone_paths(run)
     if run.zones and run.points.shape[1] == 2:
         figures["zones"] = governing.zone_maps(run)
+        figures["zone_payoffs"] = governing.zone_payoffs(run)
     return figures
 
 
@@ -78,6 +81,7 @@ def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
         undefined=jinja2.StrictUndefined,
     )
     environment.filters["number"] = _number
+    environment.filters["beside"] = _beside
     terms: dict[tuple[str, int], list[float | None]] = {}
     for column, run in enumerate(runs.values()):
         for term, sign in layout_of(run).terms.items():
@@ -97,6 +101,12 @@ def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
 
 def _number(value: float | None, digits: int = 7) -> str:
     return "–" if value is None else f"{value:.{digits}g}"
+
+
+def _beside(value: float, others: Floats) -> str:
+    """To the fourth digit of the largest of some others."""
+    decimals = 3 - math.floor(math.log10(np.abs(others).max() or 1))
+    return f"{round(value, decimals) + 0:.{max(decimals, 0)}f}"
 
 
 def _switches(runs: Runs) -> dict[str, list[Any]]:

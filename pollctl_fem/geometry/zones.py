@@ -1,6 +1,7 @@
 """Which zone each node belongs to."""
 
 from collections.abc import Iterator
+from typing import Any
 
 import numpy as np
 
@@ -13,14 +14,17 @@ from pollctl_fem.scenario.governing import Zones
 MOST_ZONES = 1000
 
 
-def zone_labels(zones: Zones, mesh: Mesh) -> tuple[list[str], Integers]:
+def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], Integers]:
     """The names, and each node's place among them. A node goes to the first zone that holds it."""
     names: list[str] = []
     labels = np.full(len(mesh.points), -1)
-    for name, inside in _claims(zones, mesh):
+    shapes = _shapes(zones, mesh)
+    for name, inside in _claims(zones, shapes, mesh):
         if name not in names:
             names.append(name)
         labels[inside & (labels < 0)] = names.index(name)
+    if shapes and mesh.projection:
+        notes += _adopt_strays(labels, list(shapes.values()), mesh)
 
     if empty := [repr(name) for index, name in enumerate(names) if index not in labels]:
         remedy = "leave it out with zones.where" if zones.shape else "enlarge or remove it"
@@ -38,20 +42,24 @@ def zone_labels(zones: Zones, mesh: Mesh) -> tuple[list[str], Integers]:
     return names, labels
 
 
-def _claims(zones: Zones, mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+def _claims(zones: Zones, shapes: dict[str, Any], mesh: Mesh) -> Iterator[tuple[str, Flags]]:
     """Each zone's name and nodes, in order. A zone may claim twice."""
-    if zones.shape:
-        yield from _polygons(zones, mesh)
+    for name, shape in shapes.items():
+        yield name, regions.within(shape, mesh)
+    reach = regions.border_reach(mesh)
+    for name, shape in shapes.items():
+        yield name, regions.near_border(shape, mesh, reach)
     if zones.groups:
         yield from _groups(mesh)
     for name, region in (zones.named or {}).items():
         yield name, regions.marked_nodes(region, mesh, f"zones.named.{name}")
 
 
-def _polygons(zones: Zones, mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+def _shapes(zones: Zones, mesh: Mesh) -> dict[str, Any]:
+    if zones.shape is None:
+        return {}
     from pollctl_fem.data.geojson import read_shapes
 
-    assert zones.shape is not None and zones.by is not None
     shapes, declared = read_shapes(zones.shape, zones.where or {}, zones.by)
     if len(shapes) > MOST_ZONES:
         raise InputError(
@@ -59,12 +67,21 @@ def _polygons(zones: Zones, mesh: Mesh) -> Iterator[tuple[str, Flags]]:
             f"{MOST_ZONES:,}. Choose another property, or filter with zones.where."
         )
     crs = zones.crs or declared
-    shapes = {name: regions.placed(one, zones.shape, crs, mesh) for name, one in shapes.items()}
-    for name, shape in shapes.items():
-        yield name, regions.within(shape, mesh)
-    reach = regions.border_reach(mesh)
-    for name, shape in shapes.items():
-        yield name, regions.near_border(shape, mesh, reach)
+    return {name: regions.placed(one, zones.shape, crs, mesh) for name, one in shapes.items()}
+
+
+def _adopt_strays(labels: Integers, shapes: list[Any], mesh: Mesh) -> list[str]:
+    """A map's mesh cuts across bays, and its polygons may leave slivers between them."""
+    import shapely
+
+    strays = np.flatnonzero(labels < 0)
+    cell = float(np.median(np.linalg.norm(np.diff(mesh.points[mesh.edges()], axis=-2), axis=-1)))
+    near, nearest = shapely.STRtree(shapes).query_nearest(
+        shapely.points(mesh.points[strays]), max_distance=cell, all_matches=False
+    )
+    labels[strays[near]] = nearest
+    note = f"{len(near):,} node(s) lie just outside the zones' polygons, and go to the nearest"
+    return [note] if len(near) else []
 
 
 def _groups(mesh: Mesh) -> Iterator[tuple[str, Flags]]:
