@@ -15,7 +15,7 @@ from pollctl_fem.errors import InputError, NotFiniteError, StepTooLongError
 from pollctl_fem.fem import diagnosis, future
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.fem.starting import starting_policy, violation
 from pollctl_fem.optimize.methods import Findings
 
 _DEEPEST = 90  # ρ × the unsaved time, at which the doubling ends
@@ -138,4 +138,9 @@ def _lengthen(problem: Problem, policy: Floats, is_own_start: bool) -> Floats:
     problem.resize(steps + added)
     np.take(states, rows, axis=0, out=problem.states, mode="clip")
     del states
-    return ReducedObjective(problem).paths.track(policy[rows[:-1]])
+    longer = policy[rows[:-1]]
+    if problem.admissible.fixed:
+        keys = [control.start.key for control in problem.declaration.controls]
+        if message := violation(problem, problem.admissible.project(longer), keys):
+            raise InputError(f"a fixed control leaves its bounds in the long run: {message}")
+    return ReducedObjective(problem).paths.track(longer)

@@ -97,6 +97,9 @@ def test_the_command_writes_both_runs_and_no_zone_gains_alone():
     assert 0 <= max(found["nash"]["could_gain"].values()) < 1e-4
     for zone, payoff in found["planner"]["payoffs"].items():
         assert found["compensation"][zone] == max(found["nash"]["payoffs"][zone] - payoff, 0)
+    west = nash.weights * (nash.zone == 0)
+    mean_cost = nash.social_cost("p")[1] @ west / west.sum()
+    assert mean_cost == pytest.approx(nash.social_costs["p"][0].sum())  # to all, not to itself
 
     # The west does worse with any mix of its own controls and the planner's, or with none.
     policy, planned = (
@@ -120,6 +123,12 @@ def test_a_game_under_rules_and_a_shared_budget_resumes():
     assert not np.ptp(nash.xi[:, nash.zone == 0].reshape(5, -1), axis=1).any()
     with pytest.raises(pc.InputError, match="a game: was True"):
         pc.solve(pc.Scenario.load("productive", changes), output="g/nash", resume=True)
+
+
+def test_an_infeasible_game_has_no_gain():
+    limit = {"limits.a": {"of": "p", "over": "space", "at_most": 1}}
+    found = play({"domain.cells": 3, "time.step": 0.5, "optimizer.explore": False} | HALVES | limit)
+    assert found["nash"]["status"] == "infeasible" and found["gain"] is None
 
 
 def test_a_game_with_no_equilibrium_says_that_it_cycles():

@@ -85,6 +85,34 @@ def test_a_path_of_prices_says_what_easing_one_stretch_gains():
     assert np.isnan(run.totals["limit_a"][-1]) and run.totals["price_a"][-3] == 0
 
 
+TINY = {"domain.cells": 6, "time.step": 0.5}
+
+
+def test_a_bound_in_t_is_met_to_its_size_at_each_time():
+    result = solve("productive", TINY | limit("p", "each point", at_most="where(t < 4, 1e4, 0.45)"))
+    assert result.status == "converged"
+    assert result.fields["p"][8:].max() == pytest.approx(0.45, rel=1e-4)
+
+
+def test_a_limit_that_is_only_just_feasible_is_met():
+    least = solve("productive", TINY | limit("p", "space", at_most=0.01, during=[1, 1]))
+    bound = 1.01 * least.summary["limits"]["a"]["value"]
+    result = solve("productive", TINY | limit("p", "space", at_most=bound, during=[1, 1]))
+    assert (least.status, result.status) == ("infeasible", "converged")
+
+
+def test_a_late_limit_under_a_strong_discount():
+    changes = TINY | limit("p", "each point", at_most=0.6, during=[4, 5])
+    assert solve("productive", changes | {"objective.discount": 1}).status == "converged"
+
+
+def test_a_budget_of_zero_says_that_its_price_is_a_bound():
+    none, some = (solve("productive", TINY | BUDGET | {"limits.a.at_most": b}) for b in (0, 0.1))
+    assert none.status == some.status == "converged"
+    assert none.summary["limits"]["a"]["price"] >= some.summary["limits"]["a"]["price"]
+    assert "may gain less than its price" in none.summary["notes"][-1]
+
+
 def test_a_slack_limit_changes_nothing():
     free = solve("productive", SMALL)
     result = solve("productive", SMALL | limit("p", "space", at_most=100))
@@ -172,7 +200,8 @@ def test_a_limit_can_move_the_best_policy_to_another_basin():
         ({"at_most": "1 + x"}, "unknown name 'x'"),
         ({"at_most": "1 / (t - 1)"}, "limits.a.at_most is not finite at t = 1"),
         ({"at_most": "t", "over": "space and time"}, "cannot use t"),
-        ({"during": [6, 7]}, "during holds no time step"),
+        ({"during": [6, 7]}, "during begins after time.horizon"),
+        ({"during": [1.1, 1.2]}, "during holds no time step"),
         ({"region": "x > 2"}, "limits.a.region holds no node"),
     ],
 )

@@ -165,6 +165,21 @@ def test_sensitivities_under_rules_equal_differences(rules, keys):
         assert base.summary["sensitivities"][key] == pytest.approx(slope, rel=1e-3), key
 
 
+def test_a_fixed_control_that_fills_the_joint_bound_has_its_slope_from_below():
+    changes = SMALL | LOCAL | {"rules.tau.fixed": True}
+    full = solve("productive", changes | {"policy.tax": 0.4}, sensitivities=True)
+    slope = (
+        full.objective - solve("productive", changes | {"policy.tax": 0.3999}).objective
+    ) / 1e-4
+    assert full.summary["sensitivities"]["policy.tax"] == pytest.approx(slope, rel=1e-3)
+
+
+def test_a_fixed_control_must_keep_its_bounds_for_ever():
+    changes = {"domain.cells": 2, "time": {"step": 0.5, "infinite": True}, "policy.tax": "t / 100"}
+    with pytest.raises(pc.InputError, match=r"leaves its bounds in the long run.*t = 40.5"):
+        solve("productive", changes | LOCAL | {"rules.tau.fixed": True, "objective.discount": 0.1})
+
+
 def test_a_declared_model_for_ever_under_rules():
     changes = {"domain.cells": 10, "time": {"horizon": 12, "step": 0.5, "infinite": True}}
     changes |= HALVES | ruled("zones", 3.0, "u") | {"payoff.final": 0}

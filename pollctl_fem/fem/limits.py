@@ -1,6 +1,7 @@
 """The multipliers and prices of the limits, and how far a policy is from meeting them.
 
-model/limits.py has the formulas. A stiffness falls with the discount, like the payoff.
+model/limits.py has the formulas. The stiffness r is one number, the `rigour`, times a profile that
+falls with the discount, like the payoff, and with the square of the limit's size at that time.
 """
 
 from collections.abc import Sequence
@@ -24,6 +25,7 @@ class Worst:
 
     amount: float
     bound: float
+    allowance: float
     time: float | None
     point: list[float] | None
 
@@ -52,12 +54,12 @@ class Limit:
         self._bound = np.where(self._applies, _bound(declared, times, self._applies), 0)
         self._area = space.integral(ground)
 
-        self._profile = np.exp(-np.minimum(discount * times, DEEPEST))[: len(self._bound), None]
+        self._discount = np.exp(-np.minimum(discount * times, DEEPEST))[: len(self._bound), None]
         self.multiplier = np.zeros((len(self._bound), len(ground) if self.is_pointwise else 1))
-        self._stiffness = np.full_like(self._profile, 1e-300)
+        self._stiffness = np.full_like(self._discount, 1e-300)
         self._rigour = 0.0  # the stiffness at t = 0, or 0 while the limit charges nothing
         self.stiffening = 1.0  # the rigour over the first one
-        self.size = float(np.abs(self._bound).max())  # what its tolerance is relative to
+        self.magnitude = 1.0  # of the amounts under ordinary policies
         self.amounts = np.zeros((len(times), 1))
         self._price, self._firmness = np.zeros((2, len(times), 1))
         self.penalties = np.zeros(len(times))  # of each step, per unit of time
@@ -76,26 +78,29 @@ class Limit:
     def is_charging(self) -> bool:
         return self._rigour > 0
 
-    def begin(self, amounts: Floats, penalty: float) -> None:
+    def measure(self, samples: Sequence[Floats]) -> None:
+        """Take the magnitude from the amounts of some policies."""
+        largest = [self._space.largest(np.abs(self._summed(amounts))) for amounts in samples]
+        self.magnitude = max(largest) or 1.0
+
+    def begin(self, penalty: float) -> None:
         """Charge so much for an excess, throughout, of the limit's own size."""
-        self.find_size(amounts)
-        rigour = (
-            2 * penalty / (self.size**2 * self._total(np.where(self._applies, self._profile, 0)))
-        )
-        self.adopt(Terms(np.zeros(1), rigour, 1.0, self.size))
+        rigour = 2 * penalty / self._total(np.where(self._applies, self._discount, 0))
+        self.adopt(Terms(np.zeros(1), rigour, 1.0, self.magnitude))
 
     def stiffen(self, factor: float) -> None:
-        self.adopt(
-            Terms(self.multiplier, factor * self._rigour, factor * self.stiffening, self.size)
-        )
+        rigour, stiffening = factor * self._rigour, factor * self.stiffening
+        self.adopt(Terms(self.multiplier, rigour, stiffening, self.magnitude))
 
     def terms(self) -> Terms:
-        return Terms(self.multiplier.copy(), self._rigour, self.stiffening, self.size)
+        return Terms(self.multiplier.copy(), self._rigour, self.stiffening, self.magnitude)
 
     def adopt(self, terms: Terms) -> None:
         self.multiplier[:] = terms.multiplier
-        self._rigour, self.stiffening, self.size = terms.rigour, terms.stiffening, terms.size
-        self._stiffness[:] = np.maximum(self._rigour * self._profile, 1e-300)
+        self._rigour, self.stiffening = terms.rigour, terms.stiffening
+        self.magnitude = terms.magnitude
+        sizes = np.maximum(self._sizes(), self.magnitude / 5)  # a tiny bound must start softly too
+        self._stiffness[:] = np.maximum(self._rigour * self._discount / sizes**2, 1e-300)
 
     def record(self, column: Floats, first: int) -> None:
         """Take what a sweep forward summed from step `first` on: penalties, or else amounts."""
@@ -126,8 +131,20 @@ class Limit:
         return self._total(self.prices(amounts))
 
     def miss(self, amounts: Floats) -> float:
-        """In tolerances: the largest excess, or the largest slack that still has a price."""
-        return self._space.largest(np.abs(self._residual(amounts))) / self.allowance
+        """In allowances: the largest excess, or the largest slack that still has a price."""
+        return self._space.largest(np.abs(self._residual(amounts)) / self._allowances())
+
+    def is_pinned(self, amounts: Floats) -> bool:
+        """Whether a price holds some amount at exactly 0, which any higher one would do too."""
+        is_exact = (self._bound == 0) & (self._excess(amounts) == 0)
+        return self._total(np.where(is_exact, self.prices(amounts), 0)) > 0.01 * self.price(amounts)
+
+    def doubt(self, first: int = 0) -> float:
+        """What the allowances from that step on are worth, at the multipliers."""
+        worth = self.multiplier * self._allowances()
+        if self._is_summed:
+            return self._total(worth) * float(self._in_force[first:].any())
+        return self._total(worth[first:])
 
     def slackness(self, amounts: Floats) -> float:
         """What the excess and the slack are worth at the prices."""
@@ -137,25 +154,16 @@ class Limit:
         """What taking the prices as the next multipliers would change the penalty by."""
         return self._total(self._stiffness * self._residual(amounts) ** 2) / 2
 
-    @property
-    def allowance(self) -> float:
-        return self.declared.tolerance * self.size
-
-    def find_size(self, amounts: Floats) -> None:
-        """A bound of 0 has no size, and takes that of the amounts, or else 1."""
-        summed = self._sign * self._excess(amounts) + self._bound
-        largest = self._space.largest(np.where(self._where(), np.abs(summed), 0))
-        self.size = self.size or largest or 1.0
-
     def worst(self, amounts: Floats) -> Worst:
         excess, found = np.where(self._where(), self._excess(amounts), -np.inf), []
         if excess.size:
-            rounded = np.round(excess / self.size, 9)  # so that round-off decides no tie
+            rounded = np.round(excess / self._sizes(), 9)  # so that round-off decides no tie
             step, node = np.unravel_index(rounded.argmax(), excess.shape)
             bound = float(self._bound[step, 0])
             worst = Worst(
                 bound + self._sign * float(excess[step, node]),
                 bound,
+                float(self._allowances()[step, 0]),
                 None if self._is_summed else round(float(self._times[step]), 12),
                 self._space.points[node].tolist() if self.is_pointwise else None,
             )
@@ -177,9 +185,21 @@ class Limit:
         worst = self._sign * np.max(self._space.comm.allgather(own), axis=0)
         return worst + blank, self._space.sum(prices @ self._space.weights)
 
+    def _sizes(self) -> Floats:
+        """That of the bound at each time. Where it is 0, or nearly, the amounts lend theirs."""
+        sizes = np.abs(self._bound)
+        if not sizes.any():
+            return sizes + self.magnitude
+        return np.maximum(sizes, 0.01 * min(sizes.max(), self.magnitude))
+
+    def _allowances(self) -> Floats:
+        return self.declared.tolerance * self._sizes()
+
+    def _summed(self, amounts: Floats) -> Floats:
+        return self._dt * amounts.sum(keepdims=True) if self._is_summed else amounts
+
     def _excess(self, amounts: Floats) -> Floats:
-        summed = self._dt * amounts.sum(keepdims=True) if self._is_summed else amounts
-        return self._sign * (summed - self._bound)
+        return self._sign * (self._summed(amounts) - self._bound)
 
     def _residual(self, amounts: Floats) -> Floats:
         """The excess, but no more slack than takes the price to 0."""
@@ -217,6 +237,7 @@ def _bound(limit: declaration.Limit, times: Floats, applies: Flags) -> Floats:
     if isinstance(limit.bound.value, float):
         return np.array(limit.bound.value)
     values = Expression(limit.bound.value, ["t"])(t=times[:, None])
-    for step in np.flatnonzero(applies & ~np.isfinite(values)):
-        raise InputError(f"{limit.bound.key} is not finite at t = {times[step]:g}. Correct it.")
+    if (is_bad := applies & ~np.isfinite(values)).any():
+        time = times[is_bad.argmax()]
+        raise InputError(f"{limit.bound.key} is not finite at t = {time:g}. Correct it.")
     return values

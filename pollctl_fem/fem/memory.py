@@ -49,7 +49,7 @@ class Budget:
         # value's model, and what the kernels deliver and return.
         spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
         self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
-        self._full += 4 * controls * model.forms.is_game  # two steps, and two responses
+        self._full += 4 * controls * model.forms.is_game  # its last steps, and the responses
         if settings.method != "auto":
             self._full = self._lean
         self._settings, self._states = scenario.solver, states
@@ -111,6 +111,7 @@ def _for_governing(declaration: Declaration) -> int:
         names = [declaration.control_names[row] for row in block.rows]
         held += 3 * len(names) * any(name in declaration.rules for name in names)
     pointwise = len(declaration.layout.prices)
+    held += len(declaration.controls) * bool(declaration.limits)  # the start, for a second search
     return held + 3 * pointwise + 3 * bool(pointwise)
 
 

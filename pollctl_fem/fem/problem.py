@@ -164,8 +164,8 @@ class Problem:
         self._bound("horizon", {})(self.steps)
         if not np.isfinite(self.space.sum(self.sums)).all():
             return None
-        for limit, column in zip(self.limits[::-1], self.sums.T[::-1], strict=False):
-            limit.record(column, self.first)
+        for limit in self.limits:
+            limit.record(self._fixed[f"limit {limit.name}"][:, 0], self.first)
         return self.value(self.first)
 
     def value(self, first: int, end: int | None = None) -> Value:
@@ -216,10 +216,11 @@ class Problem:
         self.stepper.march([*self._solving_back(), *stages], range(self.first, self.steps)[::-1])
 
     def costates(self, policy: Floats) -> Floats:
+        """Of the whole objective, in a game too."""
         costates = np.empty_like(self.states)
-        self.backward(policy, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
-        self.stepper.march(self._solving_back(), range(1))
-        costates[0] = self.costate
+        with self.only_for(np.ones_like(self.space.weights)):
+            self.backward(policy, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
+        self.stepper.solve(costates[0], backward=True)
         return costates
 
     def new_players(self, grounds: Floats, arrays: Arrays) -> Players:

@@ -103,7 +103,8 @@ class ReducedObjective:
     def part(self, first: int) -> Part:
         time, value = self.problem.times[first], self.problem.value(first)
         scale = max(value.scale, self._scale * math.exp(-self._rho * time))
-        return Part(time, value, float(self._gaps[first:].sum()) + self._ruled_gap(first), scale)
+        gap = float(self._gaps[first:].sum()) + self._ruled_gap(first)
+        return Part(time, value, gap, scale, sum(limit.doubt(first) for limit in self.limits))
 
     @contextmanager
     def only_from(self, first: int) -> Iterator[None]:

@@ -114,8 +114,10 @@ def _under_rules(problem: Problem, policy: Floats) -> list[tuple[Setting, float]
     responds, found = problem.scenario.optimizer.method != "none", []
     base = admissible.ruled_gaps(policy, rows)
 
+    nudge = _NUDGE**2 * (float(admissible.spans.max()) or 1)
+
     def by_raising(values: Floats, where: Floats | float = 1.0) -> float:
-        before, nudge = values.copy(), _NUDGE**2 * (float(admissible.spans.max()) or 1)
+        before = values.copy()
         values += nudge * where
         change = admissible.ruled_gaps(policy, rows) - base
         values[:] = before
@@ -129,7 +131,11 @@ def _under_rules(problem: Problem, policy: Floats) -> list[tuple[Setting, float]
             found.append((controls[row].upper, by_raising(admissible.upper[row])))
         for row in block.fixed:
             direct = problem.dt * problem.space.integral(rows[row].sum(axis=0))
-            by_room = by_raising(policy[:, row], admissible.inside[row])
+            taken = policy[:, block.fixed].sum(axis=1) + admissible.least()[block.moving].sum(
+                axis=0
+            )
+            way = 1 if problem.space.largest(taken) + nudge < admissible.caps[index, 0] else -1
+            by_room = way * by_raising(policy[:, row], way * admissible.inside[row])
             found.append((controls[row].start, direct + by_room))
     return found
 

@@ -18,9 +18,10 @@ def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
     """The flag of each node. Only "none" may be empty."""
     inside = marked_nodes(region, mesh, key)
     if not inside.any() and region != "none":
+        last = "remove the limit" if key.startswith("limits.") else 'write "none"'
         raise InputError(
             f"{key} holds no node of the mesh, which spans {describe_extent(mesh)}. Enlarge the "
-            'region, refine the mesh, or write "none".'
+            f"region, refine the mesh, or {last}."
         )
     return inside
 

@@ -43,9 +43,10 @@ class Charge:
 
 
 def _require_local(limit: Limit, used: set[str], declaration: Declaration) -> None:
-    for name in used.intersection(declaration.spillover_names):
+    if spillovers := used.intersection(declaration.spillover_names):
         raise InputError(
-            f"limits.{limit.name}.of uses the spillover {name!r}. Limit its source, or a state."
+            f"limits.{limit.name}.of uses the spillover {min(spillovers)!r}. Limit its source, or "
+            "a state."
         )
     if used.isdisjoint([*declaration.state_names, *declaration.control_names]):
         raise InputError(f"limits.{limit.name}.of depends on no state and no control. Use one.")

@@ -42,8 +42,7 @@ def find(
         policy, highest, temptations = outcome.best.policy, 0.0, []
         objective.evaluate(policy)
         unsure = settings.tolerance * outcome.best.value.scale
-        for limit in objective.limits:
-            unsure += limit.price(objective.amounts(limit, policy)) * limit.allowance
+        unsure += sum(limit.doubt() for limit in objective.limits)
         for ground in objective.grounds():
             if outcome.status == "interrupted" or is_interrupted():
                 return replace(outcome, status="interrupted"), []

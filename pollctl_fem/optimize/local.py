@@ -42,10 +42,11 @@ def maximize(
     objective.gap(policy)
     for first in objective.later_parts:
         part = objective.part(first)
-        if part.gap <= tolerance * part.scale or part.value.scale == 0:
+        allowed = tolerance * part.scale + part.doubt
+        if part.gap <= allowed or part.value.scale == 0:
             continue
         earlier = _sum(value, part.value, -1)
-        own_tolerance = tolerance * part.scale / part.value.scale / 2
+        own_tolerance = allowed / part.value.scale / 2
         with objective.only_from(first):
             outcome = method(
                 objective, policy, own_tolerance, max_iterations, _adding(earlier, watch)

@@ -128,7 +128,7 @@ class _Contest:
         has_limits = bool(self._objective.limits)  # then the survey also finds their prices
         survey = limits.survey if has_limits else basins.survey
         found = scout.run(functools.partial(survey, seed=self._settings.seed), own)
-        if len(found) < 2 - has_limits:
+        if not found or (len(found) == 1 and not has_limits):
             self.enter(own, is_own=True)
             return
         best = max(found, key=lambda maximum: maximum.value.objective).value

@@ -5,8 +5,8 @@ each player's first-order conditions hold against the others' paths. The feedbac
 search: no player counts on another's reaction.
 
 No objective says whether a step was good, so the steps' directions set the pace. One that turns
-back on the last has overshot, and raises the damping. If the gap sets no record for long, the
-players go round in a cycle, and the damping is held higher from then on.
+back on the last has overshot, and raises the damping. If the players go round in a cycle, the
+damping is held higher from then on.
 """
 
 from math import inf, sqrt
@@ -20,6 +20,7 @@ CYCLE = 40  # the steps without a record that count as one
 MOST_CYCLES = 8
 _TURNED_BACK = -0.3  # the cosine between two steps
 _MOST_MOMENTUM = 0.9
+_NOWHERE = 0.5  # the distance covered, over the length of the steps
 
 
 class Play(Search):
@@ -28,6 +29,7 @@ class Play(Search):
     def _begin(self, reach: float) -> None:
         self._is_bold = False
         self._step, self._last_step = (self._objective.admissible.zeros() for _ in range(2))
+        self._anchor, self._travelled = self._trial.copy(), 0.0  # at the last record, and since
         super()._begin(reach)
 
     @property
@@ -67,12 +69,7 @@ class Play(Search):
         is_onward = inner(step, self._trial) >= inner(step, self._planner.kept)
         self._step, self._last_step, self._last_size = self._last_step, step, size
 
-        self._idle = 0 if gap <= self._record else self._idle + 1
-        self._record = min(gap, self._record)
-        if self._idle > CYCLE:
-            self._cycles += 1
-            self._least_damping = 3 * max(pace.damping, self._least_damping, 1e-3)
-            self._record, self._idle, pace.streak = inf, 0, 0
+        self._watch_for_cycles(gap, sqrt(size))
         if turn < _TURNED_BACK:
             pace.damping *= 2
             pace.streak //= 2
@@ -84,3 +81,18 @@ class Play(Search):
         pace.momentum = min(max(pace.streak - 1, 0) / (pace.streak + 2), most)
         if gap <= self._check_below * self.now.value.scale:
             pace.momentum = 0
+
+    def _watch_for_cycles(self, gap: float, length: float) -> None:
+        """A long way with no record is a cycle if it leads nowhere, and else a slow drift."""
+        self._travelled += length
+        self._idle = 0 if gap <= self._record else self._idle + 1
+        self._record = min(gap, self._record)
+        if self._idle > CYCLE:
+            self._anchor -= self._trial
+            inner, pace = self._objective.admissible.inner, self._pace
+            if sqrt(inner(self._anchor, self._anchor)) <= _NOWHERE * self._travelled:
+                self._cycles += 1
+                self._least_damping, pace.streak = 3 * max(pace.damping, 1e-3), 0
+            self._record, self._idle = inf, 0
+        if not self._idle:
+            self._anchor[:], self._travelled = self._trial, 0.0

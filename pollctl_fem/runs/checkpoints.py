@@ -105,7 +105,7 @@ def _restore_limits(problem: Problem, progress: Progress, source: starts.Source)
         for step in range(problem.steps + 1) if limit.is_pointwise else ():
             whole = source.values([price_name(limit.name)], step)
             rows += list(problem.space.scatter(lambda: whole))  # noqa: B023
-        limit.adopt(Terms(np.array(rows), saved["rigour"], saved["stiffening"], saved["size"]))
+        limit.adopt(Terms(np.array(rows), saved["rigour"], saved["stiffening"], saved["magnitude"]))
 
 
 def resumed(

@@ -10,6 +10,8 @@ from pollctl_fem.fem.limits import Limit, Worst
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.scenario.layout import price_name
 
+_INTEGRALS = {"each point": "", "space": "∫ ", "space and time": "∫∫ "}
+
 
 @dataclass
 class Standing:
@@ -24,9 +26,10 @@ def standing(problem: Problem, policy: Floats, status: str) -> Standing:
     found = Standing()
     for limit in problem.limits:
         name, declared, amounts = limit.name, limit.declared, problem.amounts(limit, policy)
-        limit.find_size(amounts)
+        if not limit.is_charging:
+            limit.measure([amounts])
         worst = limit.worst(amounts)
-        is_met = declared.sign * (worst.amount - worst.bound) <= limit.allowance
+        is_met = declared.sign * (worst.amount - worst.bound) <= worst.allowance
         has_price = limit.is_charging and status != "infeasible"
         found.summary[name] = {
             "of": declared.of,
@@ -35,7 +38,7 @@ def standing(problem: Problem, policy: Floats, status: str) -> Standing:
             "at_most" if declared.sign > 0 else "at_least": worst.bound,
             "time": worst.time,
             "point": worst.point,
-            "allowance": limit.allowance,
+            "allowance": worst.allowance,
             "met": is_met,
             "price": limit.price(amounts) if has_price else None,
         }
@@ -43,6 +46,11 @@ def standing(problem: Problem, policy: Floats, status: str) -> Standing:
         found.paths |= {f"limit_{name}": path, price_name(name): prices * has_price}
         if limit.is_pointwise:
             found.maps[price_name(name)] = limit.prices(amounts) * has_price
+        if has_price and limit.is_pinned(amounts):
+            found.notes.append(
+                f"limits.{name} is as tight as it can be, so easing it may gain less than its "
+                "price says. A slightly easier bound gives the true price"
+            )
         if not is_met:
             found.notes.append(_broken(limit, worst, status))
     return found
@@ -52,9 +60,7 @@ def _broken(limit: Limit, worst: Worst, status: str) -> str:
     declared = limit.declared
     places = [place(np.array(worst.point))] if worst.point else []
     places += [] if worst.time is None else [f"t = {worst.time:g}"]
-    subject = {"each point": "", "space": "∫ ", "space and time": "∫∫ "}[
-        declared.over
-    ] + declared.of
+    subject = _INTEGRALS[declared.over] + declared.of
     side = "above" if declared.sign > 0 else "below"
     verdict = "cannot be met by any policy found" if status == "infeasible" else "is not met"
     return (

@@ -23,6 +23,8 @@ from pollctl_fem.runs.run import Run
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
+INCOMPARABLE = ("interrupted", "infeasible")  # the statuses whose objective means little
+
 
 @dataclass(frozen=True)
 class Solution:

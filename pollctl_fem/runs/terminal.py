@@ -81,7 +81,7 @@ class Printer:
 
 _ADVICE = {
     "max_iterations": "continue with --resume, or raise optimizer.max_iterations",
-    "interrupted": "this is the best so far; `pollctl run --resume` continues a run",
+    "interrupted": "this is the best so far; `--resume` continues a run, a game or a cost",
     "infeasible": "a limit cannot be met; ease it, or let it begin later with `during`",
     "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
 }

@@ -141,13 +141,15 @@ def require_sound(model: Declaration, scenario: Any) -> None:
         _require_separable(model, [model.controls[row] for row in block.rows])
     fields = [*model.state_names, *model.control_names]
     columns = ["zone", "t_start", "t_end", "payoff", *(f"total_{x}" for x in model.state_names)]
-    for name in set(fields).intersection(columns) if scenario.zones else ():
-        raise InputError(f"with [zones], the results have a column {name!r}. Rename your own.")
+    if scenario.zones and (taken := set(fields).intersection(columns)):
+        raise InputError(f"with [zones], the results have a column {min(taken)!r}. Rename yours.")
     for limit in model.limits:
         names.require_word("limits", limit.name)
         if price_name(limit.name) in fields or f"limit_{limit.name}" in fields:
             raise InputError(f"limits.{limit.name}: its results would hide a field. Rename it.")
         formula(limit, model, scenario)
+        if limit.during and limit.during[0] > scenario.time.horizon:
+            raise InputError(f"limits.{limit.name}.during begins after time.horizon. Raise that.")
         is_endless = scenario.time.infinite and limit.over == "space and time"
         if is_endless and not (limit.during and limit.during[1] <= scenario.time.horizon):
             raise InputError(

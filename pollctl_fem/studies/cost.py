@@ -12,7 +12,7 @@ from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.result import is_clearly_higher
+from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -62,18 +62,21 @@ def cost(
         ruled = solve(scenario, resume=resume, **options)
         if folder:
             folder.do(lambda f: f.remove(COST))  # it describes the runs that were here before
+        if ruled.status == "interrupted":
+            return {name: {"status": ruled.status} for name in ("ruled", "free")} | {"cost": None}
         printer.line("free:")
         unruled = scenario.replace(dict.fromkeys(lifted))
         options["output"] = folder.path / "free" if folder else None
         free = solve(unruled, resume=resume, **options)
-        if free.status != "interrupted" and is_clearly_higher(ruled, free):
+        if not {ruled.status, free.status} & {*INCOMPARABLE} and is_clearly_higher(ruled, free):
             printer.line("free again, from the ruled policy, which is in a better basin:")
             free = solve(unruled, start=ruled, **options)
 
         found: dict[str, Any] = {}
         for name, result in (("ruled", ruled), ("free", free)):
             found[name] = {"status": result.status, "objective": result.objective}
-        found["cost"] = None if ruled.status == "infeasible" else free.objective - ruled.objective
+        is_known = ruled.status not in INCOMPARABLE and free.status not in INCOMPARABLE
+        found["cost"] = free.objective - ruled.objective if is_known else None
         if scenario.zones and found["cost"] is not None:
             before, after = free.summary["zones"], ruled.summary["zones"]
             found["by_zone"] = {
@@ -93,7 +96,7 @@ def _names(scenario: Scenario, table: str) -> list[str]:
 
 def _tell(found: dict[str, Any], size: float, printer: Printer) -> None:
     if found["cost"] is None:
-        printer.line("the limits cannot be met, so they have no cost")
+        printer.line("the cost is not known, since a run is interrupted or infeasible")
         return
     if "by_zone" in found:
         printer.table([{"zone": name, "cost": own} for name, own in found["by_zone"].items()])

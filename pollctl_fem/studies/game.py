@@ -16,7 +16,7 @@ from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import starts, tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import run_names
-from pollctl_fem.runs.result import Result, is_clearly_higher
+from pollctl_fem.runs.result import INCOMPARABLE, Result, is_clearly_higher
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -46,6 +46,7 @@ def game(
         What game.json holds. `nash` and `planner` each have a `status`, the `objective`, and the
         `payoffs` by zone. `nash` also has what each zone `could_gain` alone. The `gain` is that
         from cooperation, and `compensation` what each zone must be paid so as not to lose by it.
+        If the planner's run is interrupted, there are the two statuses alone.
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
@@ -62,6 +63,8 @@ def game(
         planner = solve(scenario, resume=resume, **options)
         if folder:
             folder.do(lambda f: f.remove(GAME))  # it describes the runs that were here before
+        if planner.status == "interrupted":
+            return {name: {"status": planner.status} for name in ("nash", "planner")}
         printer.line("the game:")
         nash = _play(problem, planner, folder.path / "nash" if folder else None, resume, printer)
         if nash.status == "converged" and is_clearly_higher(nash, planner):
@@ -110,12 +113,17 @@ def _compared(nash: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
         found[name] = {key: summary[key] for key in ("status", "objective")} | {"payoffs": payoffs}
     alone, together = found["nash"]["payoffs"], found["planner"]["payoffs"]
     found["nash"]["could_gain"] = {zone: nash["zones"][zone].get("could_gain") for zone in alone}
+    if nash["status"] in INCOMPARABLE or planner["status"] in INCOMPARABLE:
+        return found | {"gain": None, "compensation": None}
     found["gain"] = planner["objective"] - nash["objective"]
     found["compensation"] = {zone: max(alone[zone] - together[zone], 0.0) for zone in alone}
     return found
 
 
 def _tell(found: dict[str, Any], printer: Printer) -> None:
+    if found["gain"] is None:
+        printer.line("the two runs cannot be compared, since one is interrupted or infeasible")
+        return
     rows = []
     for zone, payoff in found["nash"]["payoffs"].items():
         row = {"zone": zone, "Nash": payoff, "planner": found["planner"]["payoffs"][zone]}
