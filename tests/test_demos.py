@@ -74,6 +74,7 @@ def test_threshold():
     assert_drawn("results/threshold/sweep.png")
 
 
+@pytest.mark.slow
 def test_growth_by_scipy():
     assert "within 0.0" in demo("growth").stdout
     assert summary("results/growth")["objective"] == pytest.approx(427.033669, rel=1e-3)

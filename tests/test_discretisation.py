@@ -88,6 +88,7 @@ def test_order_two_in_space():
     assert slopes(1 / cells, errors) == pytest.approx([2, 2], abs=0.1)
 
 
+@pytest.mark.slow
 def test_order_one_in_time():
     steps = [0.1, 0.05, 0.025]
     errors = [manufactured_error(256, step) for step in steps]

@@ -68,6 +68,7 @@ def test_a_sparse_kernel_on_a_mesh_too_large_to_check_in_full():
         assert out[::97] == pytest.approx(rows @ p.space.weights, abs=1e-8 * out.max())
 
 
+@pytest.mark.slow
 def test_a_spike_in_both_source_and_receiver_is_found():
     changes = FIXED | {"domain.cells": 128, "time": {"horizon": 1, "step": 0.25}}
     pipe = "0.3 + 1e4 * (hypot(xs-0.5, ys-0.5) < 0.03) * (hypot(x+0.3, y+0.4) < 0.03)"

@@ -49,7 +49,9 @@ def test_an_air_quality_standard_as_ipopt_finds_it():
     assert result.objective == pytest.approx(70.862919, abs=found["price"] * found["allowance"])
 
 
-@pytest.mark.parametrize("kind", LIMITS)
+@pytest.mark.parametrize(
+    "kind", [pytest.param(k, marks=pytest.mark.slow) if "rules" in k else k for k in LIMITS]
+)
 def test_each_price_equals_differences(kind):
     changes = SMALL | LOCAL | LIMITS[kind] | {"objective.discount": 0.05}
     run = saved("productive", changes, sensitivities=True)

@@ -22,6 +22,7 @@ def _folders(_in_scratch_folder):
     shutil.copytree(RELEASE, ".", dirs_exist_ok=True)
 
 
+@pytest.mark.slow
 def test_a_program_against_its_functions():
     finish(start(sys.executable, "program.py", "--quick"))
 

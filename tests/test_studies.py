@@ -188,6 +188,7 @@ def test_a_thousand_points_leak_neither_memory_nor_communicators():
     )
 
 
+@pytest.mark.slow
 def test_refine_finds_the_orders_and_the_error():
     coarse = {"domain.cells": 16, "time.step": 0.1}
     pollctl("refine", "productive", "-o", "study", *sets(coarse | FIXED))

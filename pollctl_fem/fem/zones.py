@@ -47,13 +47,14 @@ class Grouping:
 
     def durations(self, steps: int) -> Floats:
         """The steps in each period. The horizon may cut the last one short."""
-        return np.diff([*range(0, steps, self.steps), steps]).astype(float)
+        return np.minimum(steps - np.arange(0.0, steps, self.steps), self.steps)
 
     def mean(self, field: Floats) -> Floats:
         """From (steps, own nodes) to (periods, groups)."""
-        if self.steps > 1:
+        if self.steps > 1 and len(field) > 1:
             starts = range(0, len(field), self.steps)
-            field = np.array([field[first : first + self.steps].mean(axis=0) for first in starts])
+            periods = [field[first : first + self.steps] for first in starts]
+            field = np.array([np.full(len(rows), 1 / len(rows)) @ rows for rows in periods])
         return self.integrals(field) / self.areas if self.uniform else field
 
     def integrals(self, rows: Floats) -> Floats:
@@ -81,6 +82,8 @@ class Grouping:
 
 def binned(rows: Floats, labels: Integers, count: int) -> Floats:
     """The sum of each row's entries under each label."""
+    if count == 1:
+        return rows.sum(axis=1, keepdims=True)
     places = labels + count * np.arange(len(rows))[:, None]
     sums = np.bincount(places.ravel(), rows.ravel(), count * len(rows))
     return sums.astype(float, copy=False).reshape(len(rows), count)
