@@ -93,11 +93,13 @@ def check(scenario: Source, changes: Changes = None) -> None:
 @app.command()
 def init(preset: Annotated[str, typer.Argument(metavar="[PRESET]")] = "case3") -> None:
     """Print a commented scenario file."""
+    from pollctl_fem.scenario import governing, writing
     from pollctl_fem.scenario.scenario import Scenario
 
     if process.launched()[0] == 0:
         header = "# A field is a number, or an expression in x and y.\n\n"
-        sys.stdout.buffer.write((header + Scenario.load(preset).to_toml()).encode())
+        more = "".join(writing.blank(name, table) for name, table in governing.TABLES.items())
+        sys.stdout.buffer.write((header + Scenario.load(preset).to_toml() + more).encode())
 
 
 @app.command()

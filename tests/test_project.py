@@ -105,12 +105,7 @@ def test_every_key_is_documented():
                 name, table = f"{name}.NAME", next(iter(table.values()))
             keys = [f"{name}.{key}" for key in getattr(type(table), "model_fields", ())]
             assert not [key for key in keys if f"`{key}`" not in manual]
-    tables = {
-        "zones": governing.Zones,
-        "rules.NAME": governing.Rule,
-        "limits.NAME": governing.Limit,
-    }
-    for name, table in tables.items():
+    for name, table in governing.TABLES.items():
         assert not [key for key in table.model_fields if f"`{name}.{key}`" not in manual]
     assert not [
         key

@@ -95,7 +95,8 @@ def _meet(objective: Objective, rounds: "_Rounds", policy: Floats, tolerance: fl
     if not is_last:
         best = replace(best, gap=objective.gap(policy), feedback_gap=None)
     notes = outcome.notes if status == outcome.status else ()
-    return Outcome(status, best, tuple(dict.fromkeys((*rounds.first_notes, *notes))))
+    debt = NEAR * sum(one.slackness(amounts) for one, amounts in found) * (misses.max() > 1)
+    return Outcome(status, best, tuple(dict.fromkeys((*rounds.first_notes, *notes))), float(debt))
 
 
 class _Rounds:

@@ -188,6 +188,6 @@ class _Contest:
 
         def merit(outcome: Outcome) -> tuple[bool, float]:
             bonus = margin * (outcome.status == "converged")
-            return outcome.status != "infeasible", outcome.best.objective + bonus
+            return outcome.status != "infeasible", outcome.best.objective - outcome.debt + bonus
 
         return merit(challenger) > merit(self.winner)

@@ -106,6 +106,7 @@ class Outcome:
     status: str
     best: Iterate
     notes: tuple[str, ...] = ()
+    debt: float = 0.0  # what it would cost, cautiously, to mend the limits that it still breaks
 
 
 # Sees each iterate and the best so far, whose arrays are reused later. To stop the search it

@@ -79,6 +79,9 @@ class Limit(Table):
         return self
 
 
+TABLES: dict[str, type[Table]] = {"zones": Zones, "rules.NAME": Rule, "limits.NAME": Limit}
+
+
 def added_to(model: Declaration, scenario: Any) -> Declaration:
     """The declaration of the scenario's model, with its zones, rules and limits."""
     rules = {}

@@ -34,6 +34,13 @@ def to_toml(scenario: BaseModel, name_file: NameFile = str) -> str:
     return "\n".join(lines)
 
 
+def blank(heading: str, table: type[BaseModel]) -> str:
+    """A table that a scenario may add, as comments."""
+    fields = table.model_fields.items()
+    lines = [f"{f'# {key} =':<35} # {field.description}" for key, field in fields]
+    return "\n".join(["", f"# [{heading}]", *lines, ""])
+
+
 def _table(heading: str, table: BaseModel, name_file: NameFile) -> list[str]:
     lines, values = [f"[{heading}]"], document(table)
     for key, field in type(table).model_fields.items():
