@@ -37,11 +37,8 @@ def accounts(problem: Problem, policy: Floats, value: Value) -> Accounts | None:
 
     times = np.outer(problem.times[[*starts, saved]].round(12), np.ones_like(grouping.areas))
     columns = {"t_start": times[:-1], "t_end": times[1:]}
-    for row, (name, inside) in enumerate(
-        zip(layout.controls, problem.admissible.inside, strict=True)
-    ):
-        share = grouping.mean(inside[None])
-        columns[name] = grouping.mean(policy[:saved, row]) / np.where(share > 0, share, 1)
+    for row, name in enumerate(layout.controls):
+        columns[name] = grouping.mean_within(policy[:saved, row], problem.admissible.inside[row])
     for row, name in enumerate(layout.states):
         columns[f"total_{name}"] = grouping.mean(problem.states[:saved, row]) * grouping.areas
 

@@ -48,7 +48,8 @@ class FeedbackSweeps:
         spans = problem.admissible.spans
         arrays |= named("per span", layout.controls, 1 / np.where(spans > 0, spans, 1))
         for name, kernel in problem.kernels.items():
-            arrays[f"reach {name}"] = kernel.reach()
+            if problem.limits:
+                arrays[f"reach {name}"] = kernel.reach()
             arrays[f"returned {name}"] = np.zeros(arrays[f"returned {name}"].shape)
             if name in problem.nodal.stored:
                 arrays[f"kept {name}"] = np.zeros_like(arrays[name])

@@ -14,6 +14,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.fem import coarse
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.optimize import limits
 from pollctl_fem.optimize.objective import Scout, Terms
 from pollctl_fem.parallel import from_root
 
@@ -24,7 +25,7 @@ def scout_for(objective: ReducedObjective) -> Scout | None:
     """None if the scenario's settings, or the memory, allow no survey."""
     settings = objective.problem.scenario.optimizer
     is_wanted = settings.explore and settings.method == "auto" and settings.max_iterations
-    if objective.is_lean or objective.is_game or not is_wanted:
+    if objective.is_lean or not is_wanted:
         return None
     is_large = coarse.is_worthwhile(objective.problem.space)
     return _Coarse(objective) if is_large else _Itself(objective)
@@ -41,8 +42,7 @@ class _Itself:
         return survey(self._objective, start, lambda: interruption.requested(comm))
 
     def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
-        for limit, own in zip(self._objective.limits, terms, strict=True):
-            limit.adopt(own)
+        limits.adopt(self._objective, terms)
         return policy
 
 

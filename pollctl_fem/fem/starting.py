@@ -101,8 +101,8 @@ def breach(problem: Problem, policy: Floats, names: Sequence[str]) -> str | None
         if rule.fixed and space.largest(np.abs(values - inside * admissible.fixed[row])) > slack:
             return f"{names[row]} is not at the value that rules.{name} fixes."
         grouping = Grouping(space, problem.ground.zones, rule.uniform, rule.steps)
-        share, even = grouping.mean(inside[None]), np.empty_like(values)
-        grouping.spread(grouping.mean(values) / np.where(share > 0, share, 1), inside, even)
+        even = np.empty_like(values)
+        grouping.spread(grouping.mean_within(values, inside), inside, even)
         if space.largest(np.abs(values - even)) > slack:
             message = f"{names[row]} varies more than rules.{name} allows."
             if rule.fixed:

@@ -57,6 +57,11 @@ class Grouping:
             field = np.array([np.full(len(rows), 1 / len(rows)) @ rows for rows in periods])
         return self.integrals(field) / self.areas if self.uniform else field
 
+    def mean_within(self, control: Floats, inside: Floats) -> Floats:
+        """Over the part of each group that lies in the control's region, outside which it is 0."""
+        share = self.mean(inside[None])
+        return self.mean(control) / np.where(share > 0, share, 1)
+
     def integrals(self, rows: Floats) -> Floats:
         """Of each row over each zone, or over the domain."""
         return self._space.sum(binned(rows * self._space.weights, self.labels, len(self.areas)))

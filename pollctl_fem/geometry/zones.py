@@ -46,9 +46,10 @@ def _claims(zones: Zones, shapes: dict[str, Any], mesh: Mesh) -> Iterator[tuple[
     """Each zone's name and nodes, in order. A zone may claim twice."""
     for name, shape in shapes.items():
         yield name, regions.within(shape, mesh)
-    reach = regions.border_reach(mesh)
-    for name, shape in shapes.items():
-        yield name, regions.near_border(shape, mesh, reach)
+    if shapes:
+        reach = regions.border_reach(mesh)
+        for name, shape in shapes.items():
+            yield name, regions.near_border(shape, mesh, reach)
     if zones.groups:
         yield from _groups(mesh)
     for name, region in (zones.named or {}).items():

@@ -9,7 +9,7 @@ much. A limit that stays broken at a ruinous price cannot be met from this basin
 rounds may have led there, so the search is made once more, stiffly from the start.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import replace
 
 import numpy as np
@@ -51,7 +51,7 @@ def maximize(
     again = _meet(objective, rounds, start, tolerance)
     if again.status != "max_iterations":
         return again
-    _adopt(objective, ruinous)
+    adopt(objective, ruinous)
     objective.evaluate(outcome.best.policy)
     return outcome
 
@@ -171,12 +171,12 @@ def survey(
         assert best.policy is not None
         least = best.value.objective + basins.DISTINCT * best.value.scale if found else -np.inf
         terms = [_softened(one, keeps_prices=bool(found)) for one in best.terms]
-        _adopt(objective, terms)
+        adopt(objective, terms)
         seen = basins.survey(objective, best.policy, is_interrupted, seed)
         for other in seen[1:]:
             is_better = other.value.objective > seen[0].value.objective or not found
             if is_better and other.policy is not None:
-                _adopt(objective, terms)
+                adopt(objective, terms)
                 climb(other.policy)
         if not any(one.value.objective > least for one in found):
             break
@@ -185,9 +185,7 @@ def survey(
 
 def forget(objective: Objective) -> None:
     """Make the next run find its own prices."""
-    _adopt(
-        objective, [replace(_softened(one.terms(), False), rigour=0) for one in objective.limits]
-    )
+    adopt(objective, [replace(_softened(one.terms(), False), rigour=0) for one in objective.limits])
 
 
 def _begin(objective: Objective, start: Floats) -> None:
@@ -209,7 +207,8 @@ def _softened(terms: Terms, keeps_prices: bool) -> Terms:
     return Terms(multiplier, terms.rigour / terms.stiffening, 1.0, terms.magnitude)
 
 
-def _adopt(objective: Objective, terms: list[Terms]) -> None:
+def adopt(objective: Objective, terms: Sequence[Terms]) -> None:
+    """Make each limit charge on its own of these terms."""
     for limit, own in zip(objective.limits, terms, strict=True):
         limit.adopt(own)
 

@@ -76,8 +76,7 @@ def optimize(
                 del outcome
             except NotFiniteError:
                 record(index, "failed", None)
-    for limit, terms in zip(objective.limits, contest.terms, strict=True):
-        limit.adopt(terms)
+    limits.adopt(objective, contest.terms)
     return Findings(
         replace(contest.winner, status=contest.status), contest.maxima, contest.estimates
     )

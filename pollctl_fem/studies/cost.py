@@ -8,11 +8,11 @@ from pollctl_fem import interruption
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher
+from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -42,9 +42,9 @@ def cost(
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
-    lifted = [
-        f"{table}.{name}" for table in ("rules", "limits") for name in _names(scenario, table)
-    ]
+    scenario = choose(scenario, model, kernel is not None).scenario
+    lifted = [f"rules.{name}" for name in scenario.rules or ()]
+    lifted += [f"limits.{name}" for name in scenario.limits or ()]
     if not lifted:
         raise InputError(
             "the scenario has no [rules] and no [limits], and so nothing that could cost. Add one, "
@@ -82,16 +82,10 @@ def cost(
             found["by_zone"] = {
                 name: before[name]["payoff"] - after[name]["payoff"] for name in after
             }
-        _tell(found, sum(map(abs, free.summary["terms"].values())), printer)
+        _tell(found, size_of_terms(free), printer)
         if folder:
             folder.do(lambda f: f.write({COST: tables.to_json(found)}))
     return found
-
-
-def _names(scenario: Scenario, table: str) -> list[str]:
-    if not isinstance(scenario, Scenario):
-        raise InputError(f"expected a Scenario. Write Scenario.load({scenario!r}).")
-    return list(getattr(scenario, table) or ())
 
 
 def _tell(found: dict[str, Any], size: float, printer: Printer) -> None:

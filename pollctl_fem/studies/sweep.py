@@ -24,6 +24,7 @@ from pollctl_fem.parallel import Comm, communicator, from_root, only_root, toget
 from pollctl_fem.runs import maxima, tables
 from pollctl_fem.runs.checkpoints import fingerprints
 from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.result import size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout, price_name
@@ -227,7 +228,7 @@ class _Worker:
             row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):
             row["message"] = maxima.note(result.objective, lesser)
-        margin = DISTINCT * sum(map(abs, result.summary["terms"].values()))
+        margin = DISTINCT * size_of_terms(result)
         if (
             former
             and former["status"] in FINISHED
