@@ -12,12 +12,16 @@ dependencies:
   - jinja2
   - matplotlib-base>=3.8
   - meshio
+  - netcdf4
   - pillow
   - psutil
   - pydantic>=2.7
+  - pyogrio
   - pyproj
+  - python-calamine
   - python-gmsh
   - pyvista
+  - rasterio
   - scipy
   - shapely>=2
   - threadpoolctl

@@ -21,6 +21,7 @@ GROUPS = {
     "draw": "basins",
     "governed": "governing",
     "players": "governing",
+    "reading": "reading",
     "ranks": "processes",
     "memory": "processes",
     "startup": "processes",

@@ -13,7 +13,7 @@ RUN apt-get update \
  && useradd --uid 10001 --no-create-home pollctl \
  && install -d -o pollctl /work /work/results
 
-ENV POLLCTL_EXTRAS=demos POLLCTL_CACHE=/opt/pollctl-cache PIP_NO_CACHE_DIR=1
+ENV POLLCTL_EXTRAS=demos,geo POLLCTL_CACHE=/opt/pollctl-cache PIP_NO_CACHE_DIR=1
 COPY . /opt/pollctl
 
 # Build the pinned environment, and compile the forms and loops for every kind of cell and kernel.

@@ -27,7 +27,7 @@ if TYPE_CHECKING:
     from pollctl_fem.studies.refine import refine
     from pollctl_fem.studies.sweep import sweep
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 __all__ = [
     "Equations",
     "Functional",
@@ -81,6 +81,6 @@ def __dir__() -> list[str]:
     return __all__
 
 
-libraries.start_mpi_before_dolfinx()
+libraries.allow_any_order_of_imports()
 process.limit_threads()
 process.end_all_ranks_on_error()

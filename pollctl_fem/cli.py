@@ -117,6 +117,30 @@ def report(
 
 
 @app.command()
+def export(
+    folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")],
+    file: Annotated[Path, typer.Argument(metavar="FILE", help="It ends in .nc, .tif or .gpkg.")],
+    fields: Annotated[
+        list[str] | None, typer.Option(metavar="NAME,...", help="[default: all]")
+    ] = None,
+    times: Annotated[
+        list[str] | None, typer.Option(metavar="T,...", help="[default: all in .nc, else 11]")
+    ] = None,
+    cell_size: Annotated[
+        float | None, typer.Option(metavar="LENGTH", help="Of a raster, in the mesh's unit.")
+    ] = None,
+) -> None:
+    """Write a run as NetCDF, GeoTIFF or GeoPackage, for QGIS and xarray."""
+    if process.launched()[0] == 0:
+        from pollctl_fem.runs.run import load
+
+        names = [name.strip() for name in ",".join(fields).split(",")] if fields else None
+        moments = _numbers(times, "--times takes numbers such as 5 or 0,2.5") if times else None
+        written = load(folder).export(file, fields=names, times=moments, cell_size=cell_size)
+        print(f"saved {file}: {written}")
+
+
+@app.command()
 def sweep(
     scenario: Source,
     output: Output,
@@ -159,12 +183,7 @@ def locate(
     from pollctl_fem.scenario.arguments import read_value
     from pollctl_fem.studies.locate import locate, locate_curve
 
-    try:
-        areas = [float(share) for share in ",".join(area).split(",")]
-    except ValueError:
-        raise InputError(
-            f"--area takes shares such as 0.1 or 0.05,0.1, not {','.join(area)!r}."
-        ) from None
+    areas = _numbers(area, "--area takes shares such as 0.1 or 0.05,0.1")
     options: dict[str, Any] = {
         "output": output,
         "min_feature": min_feature,
@@ -219,6 +238,13 @@ def _load(source: str, changes: list[str] | None) -> "Scenario":
     return from_root(
         communicator(), lambda: Scenario.load(source, read_assignments(changes or [], read_value))
     )
+
+
+def _numbers(given: list[str], wanted: str) -> list[float]:
+    try:
+        return [float(number) for number in ",".join(given).split(",")]
+    except ValueError:
+        raise InputError(f"{wanted}, not {','.join(given)!r}.") from None
 
 
 def _exit_by(statuses: list[str]) -> None:

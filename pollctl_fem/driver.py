@@ -2,11 +2,12 @@
 
 import functools
 import time
+import warnings
 from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-from pollctl_fem import forever, interruption
+from pollctl_fem import forever, interruption, waiting
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import diagnosis
@@ -21,7 +22,7 @@ from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.optimize.methods import Findings, optimize, play
 from pollctl_fem.optimize.objective import FINISHED
-from pollctl_fem.parallel import Comm, communicator, only_root
+from pollctl_fem.parallel import Comm, communicator, from_root, only_root
 from pollctl_fem.runs import checkpoints, limits, maxima, starts, summary
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, run_names
@@ -70,6 +71,7 @@ def solve(
         raise InputError("resume=True needs output=, the folder to resume from.")
     printer = Printer(progress and comm.rank == 0)
     with ExitStack() as stack:
+        stack.enter_context(waiting.shown(progress))
         problem = stack.enter_context(Problem(scenario, comm, model, kernel))
         if start is None:
             policy = starting_policy(problem)
@@ -89,6 +91,8 @@ def solve(
         stack.enter_context(interruption.deferred())
         result = job.run(policy, sensitivities)
         job.save(result)
+        for text in problem.warnings if comm.rank == 0 and not progress else ():
+            warnings.warn(f"the results probably mean nothing: {text}", stacklevel=2)
         return result
 
 
@@ -103,7 +107,10 @@ class Job:
         for line in summary.headlines(self._facts):
             printer.line(line)
         self._inputs: Any = only_root(problem.comm, lambda: inputs.collect(problem.scenario))
+        self._large = from_root(problem.comm, lambda: self._inputs.large_files())
         self._progress = checkpoints.new_progress(problem, self._inputs)
+        for name in self._large if folder else ():
+            self._note(f"{name} is too large to copy, so keep it: repeating the run needs it")
 
     def resume(self) -> Floats | None:
         """Take up the folder's progress and return its policy, if it has any."""
@@ -197,12 +204,13 @@ class Job:
         return Result(problem.scenario, facts, solution, self._progress, text, dict(copies))
 
     def save(self, result: Result) -> None:
-        if self._folder is None:
-            return
-        result._save(self._folder)
-        if result.status in FINISHED:
-            self._folder.do(lambda folder: folder.remove(CHECKPOINT))
-        self._printer.line(f"saved to {self._folder.path}")
+        """Save it if there is a folder. Any warning has the last word."""
+        if self._folder is not None:
+            result._save(self._folder)
+            if result.status in FINISHED:
+                self._folder.do(lambda folder: folder.remove(CHECKPOINT))
+            self._printer.line(f"saved to {self._folder.path}")
+        self._printer.warn(self._problem.warnings)
 
     def _note(self, *notes: str) -> None:
         self._facts["notes"] += notes
@@ -259,4 +267,5 @@ class Job:
             model=FromPython(model) if model else None,
             kernel=FromPython(", ".join(kernels)) if kernels else None,
             start=self._progress.get("start"),
+            files=self._large or None,
         )

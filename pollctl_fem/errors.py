@@ -36,6 +36,14 @@ def suggest(word: str, choices: Iterable[str]) -> str:
     return f"Choose from: {listing(by_lower.values())}." if by_lower else "There are none."
 
 
+def reason(error: BaseException) -> str:
+    """A library's complaint in brackets, or nothing if it would mean nothing to a user."""
+    text = " ".join(str(getattr(error, "strerror", None) or error).split())
+    if not text or isinstance(error, LookupError | TypeError | AttributeError | AssertionError):
+        return ""
+    return f" ({text[:200].rstrip('.')})"
+
+
 def listing(items: Iterable[str], most: int = 15) -> str:
     """The first few items, separated by commas."""
     every = list(items)

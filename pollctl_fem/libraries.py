@@ -5,11 +5,14 @@ import os
 import sys
 from collections.abc import Iterator
 from importlib import import_module
+from importlib.machinery import ExtensionFileLoader, ModuleSpec, PathFinder
 from typing import Any
 
 from pollctl_fem.errors import PollctlError
 
 _STACK = {"mpi4py", "petsc4py", "dolfinx", "ufl", "basix", "ffcx"}
+# Their wheels bring an HDF5 of their own, or a GDAL that does.
+_BUNDLING = {"h5py", "netCDF4", "rasterio", "pyogrio"}
 
 
 @contextlib.contextmanager
@@ -31,31 +34,54 @@ def explain_missing_dolfinx() -> Iterator[None]:
         ) from None
 
 
-class _MpiFirst:
-    """An import finder that finds nothing, and so leaves each import to the usual ones."""
+def geo(name: str, purpose: str) -> Any:
+    """Import a module of the extra `geo`. `purpose` is what needs it, as in "reading a.tif"."""
+    try:
+        return import_module(name)
+    except ModuleNotFoundError as error:
+        raise PollctlError(
+            f"{purpose} needs the package {error.name}, of the extra `geo`. In the checkout, "
+            'install it with: pip install ".[geo]"'
+        ) from None
+
+
+class _OwnSymbolsFirst(ExtensionFileLoader):
+    """Binds a compiled module to the libraries that it brought.
+
+    The wheel's DOLFINx, and Debian's, make the symbols of their own HDF5 global. A module loaded
+    after them would bind to those instead of the HDF5 that it was built for.
+    """
+
+    def create_module(self, spec: ModuleSpec) -> Any:
+        flags = sys.getdlopenflags()
+        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+        try:
+            return super().create_module(spec)
+        finally:
+            sys.setdlopenflags(flags)
+
+
+class _Finder:
+    """Sees each import before Python's usual finders, and leaves nearly all of them to those."""
 
     @staticmethod
-    def find_spec(name: str, *_: object) -> None:
+    def find_spec(name: str, path: Any = None, target: Any = None) -> ModuleSpec | None:
+        # The wheel's DOLFINx finds its MPI only once mpi4py has loaded that.
         if name in ("dolfinx.cpp", "petsc4py.lib"):
             with contextlib.suppress(ModuleNotFoundError):
                 import_module("mpi4py.MPI")
+        elif name.partition(".")[0] in _BUNDLING and _is_dolfinx_loaded():
+            spec = PathFinder.find_spec(name, path)
+            if spec and isinstance(spec.loader, ExtensionFileLoader):
+                spec.loader = _OwnSymbolsFirst(name, spec.loader.path)
+                return spec
+        return None
 
 
-def start_mpi_before_dolfinx() -> None:
-    """Let `import dolfinx` work. The wheel's finds its MPI only once mpi4py has loaded that."""
-    sys.meta_path.insert(0, _MpiFirst)
+def _is_dolfinx_loaded() -> bool:
+    return bool({"dolfinx_solver", "petsc4py.PETSc", "dolfinx"} & sys.modules.keys())
 
 
-def h5py() -> Any:
-    """Import h5py, whether or not DOLFINx came first.
-
-    The wheel's DOLFINx, and Debian's, make the symbols of their own HDF5 global. An h5py loaded
-    after them would bind to those instead of the HDF5 that it was built for.
-    """
-    flags = sys.getdlopenflags()
-    if {"dolfinx_solver", "petsc4py.PETSc", "dolfinx"} & sys.modules.keys():
-        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
-    try:
-        return import_module("h5py")
-    finally:
-        sys.setdlopenflags(flags)
+def allow_any_order_of_imports() -> None:
+    """Of DOLFINx and the libraries beside it, from now on, and in the user's own code too."""
+    sys.meta_path.insert(0, _Finder)

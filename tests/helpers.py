@@ -1,5 +1,6 @@
 """Scenarios, processes and input files for the tests."""
 
+import functools
 import json
 import os
 import runpy
@@ -7,16 +8,21 @@ import subprocess
 import sys
 import textwrap
 import time
+import warnings
 from pathlib import Path
 
 import meshio
 import numpy as np
+import pyproj
 import pytest
+import shapely
 
 import pollctl_fem as pc
 from pollctl_fem import process
 from pollctl_fem.fem.problem import Problem
-from pollctl_fem.geometry.mesh import grid
+from pollctl_fem.geometry import filefields, projection
+from pollctl_fem.geometry.domains import build_mesh
+from pollctl_fem.geometry.mesh import Mesh, grid, turns
 from pollctl_fem.parallel import MPI
 
 ROOT = Path(__file__).parents[1]
@@ -131,7 +137,7 @@ def wait_for(condition, job):
 
 
 def public_data(name):
-    """A file of Natural Earth or of other projects' meshes, which this project does not hold."""
+    """A published map, table or mesh, which this project does not hold."""
     folder = Path(os.environ.get("POLLCTL_TEST_DATA", ROOT.parent / "shared" / "data"))
     if not (folder / name).exists():
         pytest.skip(f"{name} is not in POLLCTL_TEST_DATA")
@@ -162,4 +168,86 @@ def box(west, south, east, north):
 
 def write_json(path, content):
     Path(path).write_text(json.dumps(content))
+    return path
+
+
+def polygon(*rings):
+    return {"type": "Polygon", "coordinates": list(rings)}
+
+
+def collection(*features):
+    """GeoJSON from pairs of properties and a geometry."""
+    members = [{"type": "Feature", "properties": p, "geometry": g} for p, g in features]
+    return {"type": "FeatureCollection", "features": members}
+
+
+def geodesic_area(ring):
+    """In km², with edges that are straight in degrees."""
+    dense = shapely.segmentize(shapely.Polygon(ring), 0.01)
+    return abs(pyproj.Geod(ellps="WGS84").geometry_area_perimeter(dense)[0]) / 1e6
+
+
+@functools.cache
+def box_mesh(west=10, south=45, east=11, north=46, cells=8):
+    """A distorted mesh of a map, which needs no Gmsh. Its border is straight between its nodes."""
+    flat = grid([(west, east), (south, north)], [cells, cells])
+    inner = np.ones(len(flat.points), bool)
+    inner[flat.boundary()] = False
+    shifts = np.random.default_rng(0).uniform(-0.2, 0.2, flat.points.shape) * inner[:, None]
+    degrees = flat.points + shifts * [east - west, north - south] / cells
+    crs = (
+        f"+proj=laea +lon_0={(west + east) / 2} +lat_0={(south + north) / 2} +datum=WGS84 +units=km"
+    )
+    return Mesh(projection.transform(degrees, "OGC:CRS84", crs), flat.cells, projection=crs)
+
+
+def degrees_of(mesh):
+    return projection.transform(mesh.points, mesh.projection, "OGC:CRS84").T
+
+
+def read_field(mesh=None, signed=False, **table):
+    """A field from a file: its values, the nodes' weights, and its notes as one text."""
+    mesh = mesh or box_mesh()
+    shares = turns(mesh.points, mesh.cells) / (4 if mesh.cells.shape[1] == 4 else 6)
+    weights = np.bincount(mesh.cells.ravel(), shares.ravel())
+    field = pc.Scenario.load("case3", {"capital.initial": table}).capital.initial
+    found = filefields.read_field(field, mesh, weights, signed)
+    return found.values, weights, "\n".join(found.notes)
+
+
+def outline_mesh(path, **domain):
+    return build_mesh(pc.Scenario.load("case3", {"domain": {"outline": path} | domain}).domain)
+
+
+def write_shapes(path, features, crs="EPSG:4326", **options):
+    """Pairs of properties and a ring in degrees, in the format of the path's ending."""
+    import pyogrio.raw
+
+    shapes = shapely.segmentize([shapely.Polygon(ring) for _, ring in features], 0.02)
+    if crs:
+        shapes = shapely.transform(shapes, lambda p: projection.transform(p, "OGC:CRS84", crs))
+    names = list(features[0][0])
+    columns = [np.array([own[name] for own, _ in features]) for name in names]
+    columns = [c.astype(object) if c.dtype.kind == "U" else c for c in columns]
+    with warnings.catch_warnings(action="ignore"):
+        pyogrio.raw.write(
+            str(path),
+            shapely.to_wkb(shapes),
+            columns,
+            names,
+            crs=crs,
+            geometry_type="Polygon",
+            **options,
+        )
+    return path
+
+
+def write_geotiff(path, values, west, north, size, crs="EPSG:4326", **options):
+    import rasterio
+
+    bands = np.asarray(values).reshape(-1, *np.shape(values)[-2:])
+    form = dict(zip(("count", "height", "width"), bands.shape, strict=True))
+    form |= {"transform": rasterio.Affine(size, 0, west, 0, -size, north)} | options
+    with rasterio.open(path, "w", driver="GTiff", dtype=bands.dtype, crs=crs, **form) as file:
+        file.write(bands)
     return path

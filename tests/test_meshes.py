@@ -18,6 +18,9 @@ from helpers import (
 )
 
 import pollctl_fem as pc
+from pollctl_fem.geometry import dual
+from pollctl_fem.geometry.mesh import grid
+from pollctl_fem.geometry.meshfile import read_mesh
 
 QUICK = FIXED | {"time.horizon": 0.05, "pollution.initial": 1}
 
@@ -75,6 +78,15 @@ gmsh.model.addPhysicalGroup(2, [1, 2])
 gmsh.write("in-two-groups.msh")
 gmsh.option.setNumber("Mesh.MshFileVersion", 4.1)
 gmsh.write("overlapping.msh")
+gmsh.option.setNumber("Mesh.SaveParametric", 1)
+gmsh.write("parametric.msh")
+gmsh.option.setNumber("Mesh.SaveParametric", 0)
+gmsh.option.setNumber("Mesh.PartitionCreateGhostCells", 1)
+gmsh.model.mesh.setOrder(1)
+gmsh.model.mesh.partition(3)
+gmsh.write("partitioned.msh")
+gmsh.option.setNumber("Mesh.PartitionSplitMeshFiles", 1)
+gmsh.write("piece.msh")
 """
 
 
@@ -89,6 +101,12 @@ def test_meshes_as_gmsh_writes_them():
         assert len(run.summary["notes"]) == 2
     both = saved("case3", QUICK | {"domain.mesh": "overlapping.msh", "policy.region": {"group": 2}})
     assert both.region.all()
+    for name in ("parametric", "partitioned"):
+        mesh = read_mesh(Path(f"{name}.msh"))
+        assert dual.whole(mesh).area == pytest.approx(3)
+        assert (mesh.groups["town"] == np.flatnonzero(mesh.points[:, 0] < 1 + 1e-9)).all()
+    with pytest.raises(pc.InputError, match="only some partitions"):
+        read_mesh(Path("piece_2.msh"))
 
 
 def test_nodes_at_one_place_are_merged():
@@ -113,11 +131,18 @@ def test_xdmf_as_dolfinx_writes_it():
             file.write_mesh(mesh)
             geometry = [] if dolfinx.__version__.startswith("0.5") else [mesh.geometry]
             file.write_meshtags(tags, *geometry)
+            for dim in (1, 0):
+                mesh.topology.create_connectivity(dim, 2)
+                west = dolfinx.mesh.locate_entities_boundary(mesh, dim, lambda x: x[0] < 0.01)
+                tags = dolfinx.mesh.meshtags(mesh, dim, west, np.full_like(west, 7))
+                tags.name = f"of dimension {dim}"
+                file.write_meshtags(tags, *geometry)
         """
     )
     run = saved("case3", QUICK | {"domain.mesh": "tagged.xdmf", "policy.region": {"group": 7}})
     assert run.summary["area"] == pytest.approx(1)
     assert (run.region == (run.points[:, 0] < 0.51)).all()
+    assert len(read_mesh(Path("tagged.xdmf")).edge_groups["7"]) == 4
 
 
 def test_refining_a_file_equals_a_finer_file():
@@ -160,3 +185,85 @@ def test_a_tilted_public_mesh_is_refused():
 def test_an_unknown_group_names_the_nearest():
     with pytest.raises(pc.InputError, match="Did you mean 'west'"):
         solve("case3", {"domain.mesh": write_square("a.msh"), "policy.region": {"group": "vest"}})
+
+
+def write_pieces(*pieces):
+    """Rectangles, each with its sides and its numbers of cells, that were meshed apart."""
+    meshes = [grid(*piece) for piece in pieces]
+    starts = np.cumsum([0] + [len(mesh.points) for mesh in meshes])
+    cells = np.vstack([mesh.simplices() + n for mesh, n in zip(meshes, starts, strict=False)])
+    meshio.write_points_cells(
+        "a.xdmf", np.vstack([m.points for m in meshes]), [("triangle", cells)]
+    )
+    return Path("a.xdmf")
+
+
+UNIT = ([(0, 1), (0, 1)], [4, 4])
+
+
+@pytest.mark.parametrize(
+    ("other", "message"),
+    [
+        (([(1, 2), (0.2, 0.7)], [3, 3]), "not joined, as at x = 1,"),
+        (([(1, 2), (0, 1)], [8, 8]), "not joined"),
+        (([(0.3, 0.6), (0.3, 0.6)], [2, 2]), "not joined"),
+        (([(0, 1), (0, 1)], [4, 4]), None),
+        (([(0, 0.25), (0, 0.25)], [1, 2]), "overlap"),
+    ],
+    ids=["shifted", "hanging nodes", "on top", "the same cells", "meshed twice"],
+)
+def test_pieces_that_do_not_fit_are_refused(other, message):
+    if message is None:
+        assert len(read_mesh(write_pieces(UNIT, other)).cells) == 32
+        return
+    with pytest.raises(pc.InputError, match=message):
+        read_mesh(write_pieces(UNIT, other))
+
+
+def test_pieces_that_nearly_fit():
+    rounded = read_mesh(write_pieces(UNIT, ([(1 + 1e-7, 2), (0, 1)], [4, 4])))
+    assert rounded.notes == ("a.xdmf: 5 nodes that coincide with others were merged",)
+    apart = read_mesh(write_pieces(UNIT, ([(1.005, 2), (0, 1)], [4, 4])))
+    assert "narrower than a cell" in apart.notes[0] and "2 pieces" in apart.notes[1]
+
+
+def test_the_array_that_holds_the_groups():
+    mesh = grid([(0, 1), (0, 1)], [2, 2])
+    east, north = (1 + (mesh.points[mesh.cells].mean(axis=1) > 0.5)).T
+
+    def region(arrays, **domain):
+        data = {name: [values] for name, values in arrays.items()}
+        meshio.write_points_cells("a.xdmf", mesh.points, [("quad", mesh.cells)], cell_data=data)
+        changes = {"domain": {"mesh": "a.xdmf"} | domain, "policy.region": {"group": 2}}
+        with problem("case3", changes) as built:
+            return built.space.points[built.admissible.region > 0].min(axis=0).tolist()
+
+    assert region({"diffusivity": 1.0 * north, "subdomains": east}) == [0.5, 0]
+    assert region({"soil": north, "subdomains": east}, tags="soil") == [0, 0.5]
+    with pytest.raises(pc.InputError, match=r"soil, subdomains give one number.*domain\.tags"):
+        region({"soil": north, "subdomains": east})
+
+
+@pytest.mark.parametrize("method", ["cholesky", "dissection", "mumps", "multigrid"])
+@pytest.mark.parametrize("size", [1e-7, 1e7])
+def test_the_unit_of_length_does_not_matter(size, method):
+    def objective(size):
+        changes = {"capital.initial": 1, "pollution.kernel": "local", "solver.method": method}
+        changes |= {f"{table}.diffusion": 2 * size**2 for table in ("capital", "pollution")}
+        changes["pollution.initial"] = f"1 + x / {size}"
+        mesh = write_pieces(([(0, size), (0, size)], [5, 5]))
+        return solve(
+            "case3", QUICK | {"domain.mesh": mesh, "time.horizon": 0.1} | changes
+        ).objective
+
+    assert objective(size) / size**2 == pytest.approx(objective(1), rel=1e-9)
+
+
+def test_a_damaged_mesh_shows_no_python():
+    text = Path(write_square("a.msh", binary=False)).read_text()
+    Path("a.msh").write_text(text.replace("\n7 ", "\n7777 ", 1))
+    Path("a.xdmf").write_text("<Xdmf><Domain><Grid><Topology/><Geometry/></Grid></Domain></Xdmf>")
+    for name in ("a.msh", "a.xdmf"):
+        with pytest.raises(pc.InputError, match=name) as caught:
+            read_mesh(Path(name))
+        assert "Error" not in str(caught.value)

@@ -1,12 +1,24 @@
 from pathlib import Path
 
 import numpy as np
-import pyproj
 import pytest
-from helpers import FIXED, box, public_data, saved, solve, write_json
+from helpers import (
+    FIXED,
+    box,
+    collection,
+    geodesic_area,
+    outline_mesh,
+    polygon,
+    public_data,
+    saved,
+    solve,
+    write_json,
+)
 
 import pollctl_fem as pc
+from pollctl_fem.geometry import dual
 
+pytestmark = pytest.mark.filterwarnings("ignore:the results probably")
 QUICK = FIXED | {"time.horizon": 0.05, "pollution.initial": 1}
 
 
@@ -17,19 +29,8 @@ def on_map(content, changes=None, **domain):
     )
 
 
-def polygon(*rings):
-    return {"type": "Polygon", "coordinates": list(rings)}
-
-
 def features(**named):
-    members = [
-        {"type": "Feature", "properties": {"name": n}, "geometry": g} for n, g in named.items()
-    ]
-    return {"type": "FeatureCollection", "features": members}
-
-
-def geodesic_area(ring):
-    return abs(pyproj.Geod(ellps="WGS84").polygon_area_perimeter(*np.transpose(ring))[0]) / 1e6
+    return collection(*(({"name": name}, shape) for name, shape in named.items()))
 
 
 @pytest.mark.parametrize(
@@ -131,8 +132,11 @@ def test_a_detailed_coast_is_simplified():
     [
         ('{"type": "Polygon", ', 15, "not valid JSON"),
         ('{"type": "Point", "coordinates": [1, 2]}', 15, "no polygon"),
-        ('{"type": "Topology"}', 15, "unknown type 'Topology'"),
-        ('{"type": "Polygon"}', 15, "not GeoJSON"),
+        ('{"type": "Topology"}', 15, "TopoJSON without"),
+        ('{"type": "Polygon"}', 15, "not GeoJSON.*no 'coordinates' is there"),
+        ('{"type": "Polygon", "coordinates": 5}', 15, "read, in feature 1. It needs"),
+        ("<kml></kml>", 15, "not GeoJSON, TopoJSON"),
+        ('{"type": "Polygon", "coordinates": [[[0,80], [170,80], [-170,80]]]}', 15, "round a pole"),
         ('{"type": "Polygon", "coordinates": [[[0,0], [1,0], [1,1]]]}', 900, "too large"),
         ('{"type": "Polygon", "coordinates": [[[0,0], [1,0], [1,1]]]}', 1e-4, "GB of memory"),
     ],
@@ -141,3 +145,49 @@ def test_a_bad_outline_is_refused(text, size, message):
     Path("map.geojson").write_text(text)
     with pytest.raises(pc.InputError, match=message):
         solve("case3", {"domain": {"outline": "map.geojson", "cell_size": size}})
+
+
+@pytest.mark.parametrize(
+    ("rings", "plain"),
+    [
+        ([box(179, -17, -179, -16)], [box(0, -17, 2, -16)]),
+        ([box(359, 50, 1, 51)], [box(0, 50, 2, 51)]),
+        ([[[179, 0], [180, 0], [-180, 0], [-179, 0], [-179, 1], [179, 1]]], [box(0, 0, 2, 1)]),
+        (
+            [box(178, 0, -178, 2), box(-179.5, 0.5, -178.5, 1.5)],
+            [box(0, 0, 4, 2), box(0, 0.5, 1, 1.5)],
+        ),
+    ],
+)
+def test_a_ring_that_is_not_cut_at_the_date_line(rings, plain):
+    mesh = outline_mesh(write_json("a.json", polygon(*rings)), cell_size=30)
+    expected = geodesic_area(plain[0]) - sum(map(geodesic_area, plain[1:]))
+    assert dual.whole(mesh).area == pytest.approx(expected, rel=0.003)
+    assert "across the date line" in mesh.notes[0]
+
+
+SQUARE = box(10, 45, 12, 47)
+
+
+@pytest.mark.parametrize(
+    "parts",
+    [
+        [[[[10, 45], [10.5, 45.5], [10, 46]]], [[[11, 45], [11, 46], [10.5, 45.5]]]],
+        [[box(10, 45, 11, 46)], [box(11, 46, 12, 47)]],
+        [[SQUARE, [[10, 46], [11, 45.5], [11, 46.5]]]],
+        [[SQUARE, [[10, 45], [11, 45.5], [10.5, 46]]]],
+        [[SQUARE, box(10.5, 45.5, 11, 46), box(11, 46, 11.5, 46.5)]],
+    ],
+    ids=["tips", "corners", "hole on a side", "hole in a corner", "two holes"],
+)
+def test_rings_that_touch(parts):
+    path = write_json("a.json", {"type": "MultiPolygon", "coordinates": parts})
+    mesh = outline_mesh(path, cell_size=9)
+    expected = sum(geodesic_area(shell) - sum(map(geodesic_area, holes)) for shell, *holes in parts)
+    assert dual.whole(mesh).area == pytest.approx(expected, rel=0.003)
+    assert np.bincount(mesh.boundary().ravel()).max() == 2  # no node joins two borders
+
+
+def test_degrees_under_a_crs_of_metres_are_refused():
+    with pytest.raises(pc.InputError, match="look like degrees"):
+        on_map(polygon(SQUARE), crs="EPSG:3035")

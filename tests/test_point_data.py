@@ -1,19 +1,23 @@
+import re
 from pathlib import Path
 
 import numpy as np
+import openpyxl
+import pyproj
 import pytest
-from helpers import FIXED, SMALL, box, saved, write_json
+from helpers import FIXED, SMALL, box, box_mesh, degrees_of, read_field, saved, write_json
 
 import pollctl_fem as pc
 from pollctl_fem.data.table import read_table
-from pollctl_fem.scenario.values import CsvField
+from pollctl_fem.geometry.filefields import scattered
+from pollctl_fem.scenario.files import PointField
 
 CLEAN = "name,lon,lat,people\nBraşov,25.61,45.65,253200\nIaşi,27.5875,47.16,1290.5\n"
 
 
 def table(text, saved_as="utf-8", **options):
     Path("a.csv").write_bytes(text.encode(saved_as))
-    return read_table(Path("a.csv"), CsvField(value="people", **options), dim=2)
+    return read_table(Path("a.csv"), PointField(value="people", **options), dim=2)
 
 
 @pytest.mark.parametrize(
@@ -52,6 +56,10 @@ def test_a_csv_reads_the_same_however_it_was_saved(text, encoding):
         ('lon,lat,people,name\n1,2,3,"A\n4,5,6,B\n', "row 2: a quote"),
         ("lon,lat,people\n1,2,10⁶", "not a number"),
         ("lon,lat,people\n9°5',2,10", "not a number"),
+        ("lon;lat;people\n10.2;45.2;125.000\n10.6;45.6;48.217", "row 2.*ambiguous"),
+        ("lon,lat,people\n10.2,45.2,48.200\n10.6,45.6,950", "row 2.*ambiguous"),
+        ("lon lat people no2\n10.2 45.2 10 40\n10.8 45.2 50", "row 3 has 3 cells for 4 columns"),
+        ("lon,lat,people\n1,2,-999", r"row 2: people is negative.*missing = \[-999\]"),
         ("a,b\n1,2", "no header row"),
         ("lon,lat,people\n", "no rows"),
     ],
@@ -108,7 +116,7 @@ def test_degrees_land_where_they_belong():
     write_json("map.geojson", {"type": "Polygon", "coordinates": [box(10, 45, 12, 46)]})
     changes = FIXED | {
         "domain": {"outline": "map.geojson", "cell_size": 5},
-        "pollution.initial": 0,
+        "pollution": {"initial": 0, "kernel": "local"},
         "time.horizon": 0.05,
         "capital.initial": {"points": "a.csv", "value": "v", "radius": 8},
     }
@@ -119,3 +127,98 @@ def test_degrees_land_where_they_belong():
     Path("a.csv").write_text("y,x,v\n45.5,11.5,1\n")
     with pytest.raises(pc.InputError, match="look like degrees"):
         saved("case3", changes)
+
+
+@pytest.mark.parametrize(
+    ("text", "values", "note"),
+    [
+        ("lon,lat,people\n1,2,10.125\n1,3,11.250", [10.125, 11.25], "decimals, not thousands"),
+        ("lon,lat,people,no2\n1,2,10,40\n1,3,50", [10, 50], "fewer cells than the header.*: 3"),
+        ("name,lon,lat,people\nA,1,2,3\n#B,1,3,4", [3, 4], "start with #.*: 3"),
+        ("lon,lat,people\n1,2,10\n1,3,9999", [10, 9999], r"row 3.*missing = \[9999\]"),
+        ("lon lat  people no2\n1   2    10     40\n1   3           50", [10, np.nan], "^$"),
+        ("#lon lat people\n1 2 10\n# a remark\n", [10], "^$"),
+        ("Site Latitude,people,Site Longitude\n2,10,1", [10], "taken as longitude and latitude"),
+    ],
+)
+def test_rows_that_may_not_be_what_they_seem_are_noted(text, values, note):
+    read = table(text)
+    assert read.values == pytest.approx(values, nan_ok=True)
+    assert read.coordinates[0].tolist() == [1, 2]
+    assert re.search(note, "\n".join(read.notes))
+
+
+def test_codes_for_no_value_leave_their_rows_out():
+    Path("a.csv").write_text(
+        "lon,lat,v\n10.2,45.2,10\n10.8,45.2,-999\n10.5,45.8,9999.0\n10.5,45.4,<1\n"
+    )
+    missing = [-999, 9999, "<1"]
+    values, _, notes = read_field(samples="a.csv", value="v", missing=missing)
+    assert values == pytest.approx(10) and notes == "a.csv: no value, left out: row 3, row 4, row 5"
+    values, weights, _ = read_field(points="a.csv", value="v", missing=missing)
+    assert values @ weights == pytest.approx(10)
+
+
+def test_x_and_y_on_a_map_are_its_own_unless_they_could_be_degrees():
+    Path("a.csv").write_text("X,Y,v\n10.2,45.2,1\n2.3,48.8,20\n13.4,52.5,300\n")
+    with pytest.raises(pc.InputError, match="look like degrees"):
+        read_field(points="a.csv", value="v")
+    for crs, total in (("EPSG:4326", 1), ("plane", 321)):
+        values, weights, _ = read_field(points="a.csv", value="v", crs=crs)
+        assert values @ weights == pytest.approx(total)
+    own = np.random.default_rng(0).uniform([-38, -55, 0], [38, 55, 1], (5000, 3))
+    own[0, :2] = 10.5, 45.5
+    np.savetxt("a.csv", own, delimiter=",", header="x,y,v", comments="")
+    values, weights, notes = read_field(points="a.csv", value="v")
+    assert values @ weights == pytest.approx(own[:, 2].sum()) and "not as degrees" in notes
+
+
+def test_named_columns_in_another_crs():
+    east, north = pyproj.Transformer.from_crs(4326, 32632, always_xy=True).transform(10.5, 45.5)
+    Path("a.csv").write_text(f"N,E,v\n{north},{east},7\n")
+    values, *_ = read_field(points="a.csv", value="v", coordinates=["E", "N"], crs="EPSG:32632")
+    assert degrees_of(box_mesh())[:, values.argmax()] == pytest.approx([10.5, 45.5], abs=0.04)
+
+
+def test_swapped_degrees_are_noticed():
+    Path("a.csv").write_text("lon,lat,v\n37.5,34.5,1\n39.5,32,2\n38,33,3\n")
+    assert "swapped" in read_field(box_mesh(30, 36, 36, 42), samples="a.csv", value="v")[2]
+
+
+def workbook(path, **sheets):
+    book = openpyxl.Workbook()
+    book.remove(book.active)
+    for name, rows in sheets.items():
+        sheet = book.create_sheet(name)
+        for row in rows:
+            sheet.append(row)
+    book.save(path)
+
+
+def test_a_workbook():
+    rows = [["Stations"], [], [None, "Site Longitude", "Site Latitude", 2020]]
+    rows += [[None, 10.125, 45.25, 125.125], [], [None, "10,5", 45.5, "n/a"]]
+    workbook("a.xlsx", About=[["see the other sheet"]], Data=rows)
+    field = {"samples": "a.xlsx", "value": 2020, "coordinates": ["Site Longitude", "Site Latitude"]}
+    values, _, notes = read_field(**field)
+    assert values == pytest.approx(125.125)
+    assert (
+        notes == "a.xlsx: the table is that of the sheet 'Data'\na.xlsx: no value, left out: row 6"
+    )
+    workbook("a.xlsx", Old=rows, Data=rows)
+    assert read_field(**field, sheet="data")[0] == pytest.approx(125.125)
+    with pytest.raises(pc.InputError, match="several sheets"):
+        read_field(**field)
+    Path("a.xlsx").write_bytes(Path("a.xlsx").read_bytes()[:2000])
+    with pytest.raises(pc.InputError, match="no workbook"):
+        read_field(**field)
+
+
+def test_many_samples_give_the_triangles_of_all(monkeypatch):
+    rng = np.random.default_rng(0)
+    sites = np.unique(rng.normal(size=(6000, 2)) ** 3, axis=0)
+    values, points = rng.random(len(sites)), rng.uniform(-30, 30, (200, 2))
+    exact = scattered.interpolate(sites, values, points)
+    monkeypatch.setattr(scattered, "_FEWEST_TO_THIN", 0)
+    assert len(scattered._needed(sites, points)) < 1000
+    assert scattered.interpolate(sites, values, points) == pytest.approx(exact, abs=1e-9)

@@ -253,6 +253,7 @@ def test_zones_from_polygons_and_from_a_meshs_groups():
     assert sum(zone["area"] for zone in run.summary["zones"].values()) == pytest.approx(4)
 
 
+@pytest.mark.filterwarnings("ignore:the results probably")
 def test_on_a_map_the_nodes_in_a_sliver_go_to_the_nearest_zone():
     land = {"type": "Polygon", "coordinates": [box(10, 45, 12, 46)]}
     changes = {"domain": {"outline": write_json("land.geojson", land), "cell_size": 12}}

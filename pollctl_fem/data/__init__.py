@@ -1,1 +1,1 @@
-"""Readers of tables, shapes and meshes, which return plain arrays."""
+"""Readers of tables, shapes, rasters and meshes, which return plain arrays."""

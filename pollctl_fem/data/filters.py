@@ -1,6 +1,6 @@
 """`where` filters, which pick rows of a table and features of a map."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -8,46 +8,41 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario.text import comparable
 
 
-def select(records: Sequence[Mapping[str, Any]], where: Mapping[str, Any], path: Path) -> list[int]:
-    """The indices of the records that have, for every key of `where`, one of its values."""
-    chosen = list(range(len(records)))
-    for key, wanted in where.items():
-        name = _property(records, key, path, "filter")
-        found = {i: records[i].get(name) for i in chosen}
-        values = wanted if isinstance(wanted, list) else [wanted]
-        present = set(map(comparable, found.values()))
-        for value in values or [""]:
-            if comparable(value) not in present:
-                hint = suggest(str(value), map(str, found.values()))
-                if not str(value).isascii():
-                    hint += " If accents are garbled, save the file as UTF-8."
-                raise InputError(f"{path}: nothing has {key} = {value!r}. {hint}")
-        accepted = set(map(comparable, values))
-        chosen = [i for i in chosen if comparable(found[i]) in accepted]
-    return chosen
+def find(name: str, names: Iterable[str]) -> str | None:
+    """The name as the file spells it, if it is there."""
+    matches = [other for other in names if comparable(other) == comparable(name)]
+    return name if name in matches else next(iter(matches), None)
 
 
-def names(
-    records: Sequence[Mapping[str, Any]], chosen: Sequence[int], key: str, path: Path
-) -> list[str]:
-    """The value of a property in each of the chosen records, as text."""
-    name, found = _property(records, key, path, "name the zones"), []
-    for index in chosen:
-        value = records[index].get(name)
-        if value is None or not str(value).strip():
-            raise InputError(
-                f"{path}: feature {index + 1} has no {key}. Give it one, or leave it out with "
-                "`where`."
-            )
-        is_whole = isinstance(value, float) and value.is_integer()
-        found.append(str(int(value) if is_whole else value).strip())
+def require(name: str, names: Sequence[str], path: Path, purpose: str) -> str:
+    if (found := find(name, names)) is None:
+        raise InputError(f"{path} has no {name!r} {purpose}. {suggest(name, names)}")
     return found
 
 
-def _property(records: Sequence[Mapping[str, Any]], key: str, path: Path, purpose: str) -> str:
-    """The key as the file spells it."""
-    spellings = {comparable(name): name for record in records for name in record}
-    if comparable(key) not in spellings:
-        hint = suggest(key, spellings.values())
-        raise InputError(f"{path} has no {key!r} to {purpose} by. {hint}")
-    return key if any(key in record for record in records) else spellings[comparable(key)]
+def select(
+    count: int, column: Callable[[str], Sequence[Any]], where: Mapping[str, Any], path: Path
+) -> Sequence[int]:
+    """Those of `count` records that have, for every key of `where`, one of its values."""
+    chosen: Sequence[int] = range(count)
+    for key, wanted in where.items():
+        cells = column(key)
+        spellings = {cell: comparable(cell) for cell in dict.fromkeys(cells[i] for i in chosen)}
+        present, values = set(spellings.values()), wanted if isinstance(wanted, list) else [wanted]
+        for value in values or [""]:
+            if comparable(value) not in present:
+                hint = suggest(str(value), map(as_text, spellings))
+                if not str(value).isascii() and not "".join(present).isascii():
+                    hint += " If the file's accents look garbled, convert it to UTF-8."
+                raise InputError(f"{path}: nothing has {key} = {value!r}. {hint}")
+        accepted = set(map(comparable, values))
+        chosen = [i for i in chosen if spellings[cells[i]] in accepted]
+    return chosen
+
+
+def as_text(value: Any) -> str:
+    """A cell or a property, as a name or a key."""
+    if value is None:
+        return ""
+    is_whole = isinstance(value, float) and value.is_integer()
+    return str(int(value) if is_whole else value).strip()

@@ -1,72 +1,90 @@
-"""Polygons from GeoJSON: a geometry, a feature or a collection."""
+"""Polygons from GeoJSON: a geometry, a feature or a collection. This needs no GDAL."""
 
+import contextlib
+import functools
 import json
-from collections.abc import Iterator, Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from pollctl_fem.data import filters
-from pollctl_fem.errors import InputError
-from pollctl_fem.scenario.text import comparable, read_text
+from pollctl_fem.data.layers import Layer
+from pollctl_fem.errors import InputError, reason
+from pollctl_fem.scenario.text import comparable
+
+MOST_LEVELS = 100
+_STRING = re.compile(rb'"(?:[^"\\]++|\\.)*+"?', re.DOTALL)
+_NO_BRACKET = bytes(set(range(256)).difference(b"[]{}"))
 
 
-def read_shape(path: Path, where: Mapping[str, Any]) -> tuple[Any, str | None]:
-    """The union of the features that pass the filter, and the CRS that the file declares."""
-    shapes, crs = read_shapes(path, where, None)
-    return shapes[""], crs
-
-
-def read_shapes(
-    path: Path, where: Mapping[str, Any], by: str | None
-) -> tuple[dict[str, Any], str | None]:
-    """The same, with a union for each value of the property `by`, in the file's order."""
+def parse(text: str, path: Path) -> Any:
+    brackets = _STRING.sub(b"", text.encode(errors="replace")).translate(None, _NO_BRACKET)
+    opens = np.isin(np.frombuffer(brackets, np.uint8), list(b"[{"))
+    if np.cumsum(2 * opens.astype(np.int8) - 1, dtype=np.int32).max(initial=0) > MOST_LEVELS:
+        raise InputError(
+            f"{path} nests collections or lists over {MOST_LEVELS} levels deep, which is the "
+            "limit. Flatten it."
+        )
     try:
-        document = json.loads(read_text(path))
-    except (json.JSONDecodeError, RecursionError) as error:
-        raise InputError(f"{path} is not valid JSON: {error}. Export it as GeoJSON.") from None
-    try:
+        return json.loads(text)
+    except ValueError as error:
+        raise InputError(f"{path} is not valid JSON{reason(error)}. Correct it there.") from None
+
+
+def layer_of(document: Any, path: Path) -> Layer:
+    with _explained(path):
         features = document.get("features", [document])
-        records = [
-            ({"id": feature["id"]} if "id" in feature else {}) | (feature.get("properties") or {})
-            for feature in features
-        ]
-        polygons: dict[str, list[Any]] = {"": []} if by is None else {}
-        chosen = filters.select(records, where, path)
-        names = filters.names(records, chosen, by, path) if by is not None else [""] * len(chosen)
-        for index, name in zip(chosen, names, strict=True):
-            polygons.setdefault(name, []).extend(_polygons(features[index]))
-        crs = _declared_crs(document.get("crs"))
-    except InputError:
-        raise
+        records = []
+        for feature in features:
+            identity = {"id": feature["id"]} if "id" in feature else {}
+            records.append(identity | (feature.get("properties") or {}))
+        crs = declared_crs(document)
+
+    @functools.cache
+    def values(name: str) -> list[Any]:
+        found = [record.get(name) for record in records]
+        return [str(value) if isinstance(value, list | dict) else value for value in found]
+
+    def polygons(chosen: Sequence[int]) -> list[list[Any]]:
+        found = []
+        for index in chosen:
+            with _explained(path, f", in feature {index + 1}"):
+                found.append(list(_polygons(features[index])))
+        return found
+
+    names = list(dict.fromkeys(name for record in records for name in record))
+    return Layer(path, len(features), names, values, polygons, crs)
+
+
+def declared_crs(document: Mapping[str, Any]) -> str | None:
+    """The `crs` member of the 2008 format, which GIS programs still write."""
+    member = document.get("crs")
+    if member is None or isinstance(member, str):
+        return member
+    properties = member["properties"]
+    return f"EPSG:{properties['code']}" if "code" in properties else str(properties["name"])
+
+
+@contextlib.contextmanager
+def _explained(path: Path, where: str = "") -> Iterator[None]:
+    try:
+        yield
     except (
         LookupError,
         TypeError,
         ValueError,
         AttributeError,
+        ArithmeticError,
         shapely.errors.ShapelyError,
     ) as error:
+        what = f" (no {error} is there)" if isinstance(error, KeyError) else reason(error)
         raise InputError(
-            f"{path} is not GeoJSON that can be read ({type(error).__name__}: {error}). It needs "
-            "a Polygon or MultiPolygon, alone or in features."
+            f"{path} is not GeoJSON that can be read{where}{what}. It needs a Polygon or "
+            "MultiPolygon with its coordinates, alone or in features."
         ) from None
-    shapes = {name: merged(parts) for name, parts in polygons.items()}
-    for name, shape in shapes.items():
-        if shape.is_empty:
-            which = f" for {name!r}" if name else ""
-            raise InputError(
-                f"{path} holds no polygon with an area{which}. Export the region as polygons."
-            )
-    return shapes, crs
-
-
-def merged(shapes: Any) -> Any:
-    """One valid MultiPolygon over the areas among `shapes`, whatever their order and winding."""
-    parts = shapely.get_parts(shapely.get_parts(shapely.make_valid(shapes)))
-    union = shapely.union_all([part for part in parts if part.area > 0])
-    return shapely.normalize(shapely.MultiPolygon(list(shapely.get_parts(union))))
 
 
 def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:
@@ -89,11 +107,3 @@ def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:
                 raise ValueError("a coordinate is missing or not finite")
             if flat:
                 yield shapely.Polygon(flat[0], flat[1:])
-
-
-def _declared_crs(member: Any) -> str | None:
-    """The `crs` member of the 2008 format, which GIS programs still write."""
-    if member is None or isinstance(member, str):
-        return member
-    properties = member["properties"]
-    return f"EPSG:{properties['code']}" if "code" in properties else str(properties["name"])

@@ -2,11 +2,24 @@
 
 import re
 import unicodedata
-from collections.abc import Iterable
+from collections.abc import Callable, Collection, Iterable, Sequence
+
+import numpy as np
+
+from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.errors import InputError, listing
+
+Cell = str | float  # a workbook has true numbers
+Namer = Callable[[int], str]  # the file, row and column of a cell, by its place in a column
 
 _DASHES = str.maketrans("−–", "--")
 _NUMBER = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _OTHER = {".": ",", ",": "."}
+_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ":", "..", "...", "…")
+_SIMPLE = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
+_EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
+_ALL_NINES = re.compile(r"-?9{3,}(\.9*0?)?|-99(\.9*0?)?")
+_BLOCK = 4096
 
 
 def _plain(cell: str) -> str:
@@ -23,9 +36,20 @@ def _grouped(text: str, mark: str) -> bool:
     return re.fullmatch(pattern, text) is not None
 
 
-def decimal_mark(cells: Iterable[str]) -> str | None:
+def _with_marks(cells: Iterable[Cell]) -> Iterable[str]:
+    return (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+
+
+def first_mark(cells: Iterable[Cell]) -> str | None:
+    cell = next(iter(_with_marks(cells)), None)
+    return None if cell is None else re.findall("[.,]", cell)[0]
+
+
+def decimal_mark(cells: Iterable[Cell]) -> str | None:
     """The decimal mark that the first telling cell proves. 1.234 proves nothing."""
-    for cell in cells:
+    for cell in _with_marks(cells):
+        if _EITHER_WAY.fullmatch(cell):
+            continue
         text = _plain(cell)
         marks = re.findall("[.,]", text)
         if len(marks) > 1:
@@ -46,5 +70,114 @@ def number(cell: str, decimal: str | None, thousands: bool) -> float:
         text = text.replace(_OTHER[decimal], "")
     plain = text.replace(decimal, ".")
     if _OTHER[decimal] in text or not _NUMBER.fullmatch(plain) or abs(float(plain)) > 1e300:
-        raise ValueError(f"is not a number such as 12{decimal}5. Correct it, or delete the row")
+        raise ValueError(f"is not a number such as 12{decimal}5. Correct it")
     return float(plain)
+
+
+def numbers(
+    cells: Sequence[Cell],
+    decimal: str | None,
+    thousands: bool,
+    name: Namer,
+    missing: Collection[Cell] | None = None,
+) -> Floats:
+    """A column. If `missing` is given, it may have gaps, which become NaN."""
+    words = {*_MISSING, *(str(code).strip().lower() for code in missing or ())}
+    values = np.full(len(cells), np.nan)
+    for start in range(0, len(cells), _BLOCK):
+        block = cells[start : start + _BLOCK]
+        if (quickly := _simple(block, decimal)) is not None:
+            values[start : start + _BLOCK] = quickly
+            continue
+        for row, cell in enumerate(block, start):
+            if isinstance(cell, float):
+                values[row] = cell
+            elif missing is None or cell.lower() not in words:
+                try:
+                    values[row] = number(cell, decimal, thousands)
+                except ValueError as error:
+                    other = "delete the row" if missing is None else "list it in `missing`"
+                    raise InputError(f"{name(row)} = {cell!r} {error}, or {other}.") from None
+    values[is_listed(values, missing)] = np.nan
+    return values
+
+
+def _simple(cells: Sequence[Cell], decimal: str | None) -> Floats | None:
+    """The values of cells that are all plain numbers, which is the usual case and far quicker."""
+    try:
+        if not _SIMPLE[decimal or "."].fullmatch(text := "".join(cells)):  # type: ignore[arg-type]
+            return None
+        if decimal is None and "." in text:
+            return None
+        if decimal == ",":
+            cells = [str(cell).replace(",", ".") for cell in cells]
+        values = np.array(list(map(float, cells)))
+    except (TypeError, ValueError):
+        return None
+    return values if (np.abs(values) <= 1e300).all() else None
+
+
+def is_listed(values: Floats, missing: Collection[Cell] | None) -> Flags:
+    """Which values stand for none. A file of single precision holds −999.9 only nearly."""
+    found = np.zeros(values.shape, dtype=bool)
+    for code in missing or ():
+        if isinstance(code, float) or _NUMBER.fullmatch(code):
+            near = 1e-7 * abs(float(code))
+            is_exact = float(code).is_integer() and abs(float(code)) < 1e15
+            found |= np.abs(values - float(code)) <= (0 if is_exact else near)
+    return found
+
+
+def values_of(
+    cells: Sequence[Cell],
+    stated: str | None,
+    usual: str | None,
+    name: Namer,
+    missing: Collection[Cell],
+    is_european: bool = False,
+) -> tuple[Floats, list[str]]:
+    """A column of data, and notes on it. Unless its mark is stated or proven, it has the `usual`.
+
+    The column may then hold such cells as 125.000, which is 125 or 125 thousand. A file that
+    `is_european` is likely to put full stops between thousands.
+    """
+    proven, notes = stated or decimal_mark(cells), []
+    values = numbers(cells, proven or usual, proven is not None, name, missing)
+    marked = [] if proven else [cell for cell in _with_marks(cells) if _EITHER_WAY.fullmatch(cell)]
+    if marked:
+        whole = [len(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
+        # Nobody writes 48.200 beside 950 for 48.2, nor 48.200 beside 1950 for 48,200.
+        is_mixed = bool(whole) and any(cell.endswith("0") for cell in marked)
+        if max(whole, default=0) <= 3:
+            first, remedy = (
+                f"{name(cells.index(marked[0]))} = {marked[0]!r}",
+                'decimal = "." or ","',
+            )
+            if is_mixed or (is_european and usual == "."):
+                raise InputError(f"{first} is ambiguous. Add {remedy} to the field.")
+            notes.append(f"{first} is read with decimals, not thousands; {remedy} settles that")
+    if codes := suspected_codes(values):
+        row = int(np.argmax(values == codes[0]))
+        notes.append(f"{name(row)} = {codes[0]:g} is taken as data. {code_advice(codes)}")
+    return values, notes
+
+
+def suspected_codes(values: Floats) -> list[float]:
+    """Values such as 9999 that lie far from all the others, and so may stand for no data."""
+    distinct = np.unique(values[~np.isnan(values)])
+    ends = dict.fromkeys([*distinct[:3].tolist(), *distinct[-3:].tolist()])
+    codes = [value for value in ends if _ALL_NINES.fullmatch(f"{value:.7g}") or abs(value) > 9e35]
+    others = np.abs(distinct[~np.isin(distinct, codes)])
+    return [code for code in codes if len(others) and abs(code) > 2 * others.max()]
+
+
+def require_not_negative(values: Floats, name: Namer) -> None:
+    if (is_negative := values < 0).any():
+        row = int(is_negative.argmax())
+        raise InputError(
+            f"{name(row)} is negative, and must be at least 0. {code_advice([values[row]])}."
+        )
+
+
+def code_advice(codes: Iterable[float]) -> str:
+    return f"If it stands for no value, add missing = [{listing(f'{code:.9g}' for code in codes)}]"

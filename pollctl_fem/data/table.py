@@ -1,86 +1,96 @@
-"""CSV files of values at points, as spreadsheets and people save them."""
+"""Tables of values at points."""
 
-import csv
-import io
+import itertools
 import re
-from collections.abc import Iterator
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.data import filters, numerals
+from pollctl_fem.data.numerals import Cell
+from pollctl_fem.data.sheets import Sheet, open_sheet
 from pollctl_fem.errors import InputError, listing, suggest
-from pollctl_fem.scenario.text import comparable, read_text
-from pollctl_fem.scenario.values import CsvField
+from pollctl_fem.scenario.files import PointField
+from pollctl_fem.scenario.text import comparable
 
 _ALIASES = {"longitude": "lon", "lng": "lon", "long": "lon", "latitude": "lat"}
 _NAMES = ("name", "city", "station", "site", "label")
-_MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-")
-Row = tuple[int, list[str]]
+
+
+@dataclass(frozen=True)
+class Labels:
+    """The rows, as messages name them."""
+
+    lines: Sequence[int]
+    names: Sequence[Cell] | None
+
+    def __getitem__(self, row: int) -> str:
+        name = "" if self.names is None else filters.as_text(self.names[row])
+        return f"{name} (row {self.lines[row]})" if name else f"row {self.lines[row]}"
+
+    def listing(self, rows: Flags, most: int = 100) -> str:
+        chosen = np.flatnonzero(rows)
+        rest = f" and {len(chosen) - most:,} more" if len(chosen) > most else ""
+        return ", ".join(self[row] for row in chosen[:most]) + rest
 
 
 @dataclass(frozen=True)
 class PointTable:
     coordinates: Floats  # (rows, dim)
-    geographic: bool  # longitude and latitude, as opposed to the domain's own x and y
-    values: Floats  # NaN where the cell is empty
-    labels: list[str]  # each row as messages name it
+    geographic: bool  # whether the columns are called longitude and latitude
+    values: Floats  # NaN where there is none
+    labels: Labels
+    notes: list[str]
 
 
-def read_table(path: Path, field: CsvField, dim: int, signed: bool = False) -> PointTable:
+def read_table(path: Path, field: PointField, dim: int, signed: bool = False) -> PointTable:
     """The rows that pass the field's filter. Only `signed` values may be negative."""
-    header, rows, delimiter = _split(path, read_text(path, field.encoding), dim)
+    if field.coordinates and len(field.coordinates) != dim:
+        raise InputError(f"coordinates must name {dim} column(s), one for each axis of the domain.")
+    sheet = open_sheet(path, field, lambda names: _is_header(names, field, dim))
+    header, axes, value = sheet.header, _axes(sheet, field, dim), _value(sheet, field.value)
     keys = [_key(name) for name in header]
-    axes = _axes(keys, dim)
-    exact = [comparable(name) for name in header]
-    names = exact if comparable(field.value) in exact else keys
-    if comparable(field.value) not in names:
-        raise InputError(f"{path} has no column {field.value!r}. {suggest(field.value, header)}")
-    wanted = [*((keys, axis) for axis in axes), (names, comparable(field.value))]
-    for among, name in wanted:
-        if among.count(name) > 1:
-            raise InputError(f"{path} has two columns for {name!r}. Rename or remove one.")
-    columns = [among.index(name) for among, name in wanted]
+    naming = [keys.index(name) for name in _NAMES if name in keys][:1]
+    every, chosen = sheet.read([*axes, value, *naming], field.where)
+    rows = every.of_rows(chosen)
+    labels = Labels(rows.lines, rows.cells[naming[0]] if naming else None)
 
-    records = [dict(zip(header, cells, strict=True)) for _, cells in rows]
-    chosen = [rows[i] for i in filters.select(records, field.where, path)]
-    naming = next((keys.index(name) for name in _NAMES if name in keys), None)
-    labels = [
-        f"row {line}" if naming is None or not cells[naming] else f"{cells[naming]} (row {line})"
-        for line, cells in chosen
-    ]
+    def namer(place: int) -> numerals.Namer:
+        return lambda row: f"{path}, {labels[row]}: {header[place]}"
 
     # A column speaks for itself if it can, and else follows the coordinates.
-    proven = [field.decimal or numerals.decimal_mark(row[i] for _, row in rows) for i in columns]
-    written = re.search("[.,]", "".join(row[i] for _, row in rows for i in columns[:-1]))
-    numbers = np.full((len(chosen), len(columns)), np.nan)
-    for j, (i, mark) in enumerate(zip(columns, proven, strict=True)):
-        decimal = mark or (written[0] if written else "." if delimiter != ";" else None)
-        for row, (_, cells) in enumerate(chosen):
-            if j == len(axes) and cells[i].lower() in _MISSING:
-                continue
-            try:
-                numbers[row, j] = numerals.number(cells[i], decimal, thousands=mark is not None)
-            except ValueError as error:
-                raise InputError(
-                    f"{path}, {labels[row]}: {header[i]} = {cells[i]!r} {error}."
-                ) from None
-
-    table = PointTable(numbers[:, :-1], axes[0] == "lon", numbers[:, -1], labels)
-    _check_ranges(path, table, field.value, signed)
+    written = numerals.first_mark(itertools.chain(*(every.cells[axis] for axis in axes)))
+    usual = written or (None if sheet.delimiter == ";" else ".")
+    coordinates = []
+    for axis in axes:
+        proven = field.decimal or numerals.decimal_mark(every.cells[axis])
+        coordinates.append(
+            numerals.numbers(rows.cells[axis], proven or usual, bool(proven), namer(axis))
+        )
+    stated = field.decimal or numerals.decimal_mark(every.cells[value])
+    values, notes = numerals.values_of(
+        rows.cells[value], stated, usual, namer(value), field.missing or (), sheet.delimiter == ";"
+    )
+    notes = sheet.notes + [note.replace(str(path), path.name, 1) for note in notes]
+    is_geographic = [_direction(header[axis]) for axis in axes] == ["lon", "lat"]
+    table = PointTable(np.column_stack(coordinates), is_geographic, values, labels, notes)
+    if not signed:
+        numerals.require_not_negative(values, namer(value))
+    if is_geographic and not field.crs:
+        _require_degrees(path, table)
     return table
 
 
-def _check_ranges(path: Path, table: PointTable, value: str, signed: bool) -> None:
-    faults = {} if signed else {f"{value} is negative, and must be at least 0": table.values < 0}
-    if table.geographic:
-        beyond = (np.abs(table.coordinates) > [360, 90]).any(axis=1)
-        faults["lon and lat must be degrees; check that they are not swapped"] = beyond
-    for message, rows in faults.items():
-        if rows.any():
-            raise InputError(f"{path}, {table.labels[int(rows.argmax())]}: {message}.")
+def _require_degrees(path: Path, table: PointTable) -> None:
+    beyond = (np.abs(table.coordinates) > [360, 90]).any(axis=1)
+    if beyond.any():
+        raise InputError(
+            f"{path}, {table.labels[int(beyond.argmax())]}: lon and lat must be degrees. Check "
+            "that they are not swapped, or name their system with `crs`."
+        )
 
 
 def _key(name: str) -> str:
@@ -89,51 +99,62 @@ def _key(name: str) -> str:
     return _ALIASES.get(bare, bare)
 
 
-def _axes(keys: list[str], dim: int) -> tuple[str, ...]:
-    options = [("lon", "lat"), ("x", "y")] if dim == 2 else [("x",)]
-    return next((axes for axes in options if set(axes) <= set(keys)), ())
+def _direction(name: str) -> str | None:
+    """Whether a name such as SITE_LATITUDE or decimalLongitude means "lon" or "lat"."""
+    words = re.findall("[a-z]+", re.sub("(?<=[a-z])(?=[A-Z])", " ", name).lower())
+    found = {_ALIASES.get(word, word) for word in words} & {"lon", "lat"}
+    return found.pop() if len(found) == 1 else None
 
 
-def _split(path: Path, text: str, dim: int) -> tuple[list[str], list[Row], str]:
-    """The header, which is the first row that names the coordinates, the rows and the delimiter."""
-    for delimiter in ",;\t| ":
-        rows = _rows(path, text, delimiter)
-        header = next((cells for _, cells in rows if _axes([*map(_key, cells)], dim)), None)
-        if header:
+def _usual_axes(keys: Iterable[str | None], dim: int) -> tuple[str, ...]:
+    options, present = [("lon", "lat"), ("x", "y")] if dim == 2 else [("x",)], set(keys)
+    return next((axes for axes in options if set(axes) <= present), ())
+
+
+def _is_header(names: list[str], field: PointField, dim: int) -> bool:
+    if field.coordinates:
+        return all(filters.find(name, names) for name in field.coordinates)
+    if _usual_axes(map(_key, names), dim):
+        return True
+    # A title may speak of longitude and latitude too.
+    return bool(filters.find(field.value, names) and _usual_axes(map(_direction, names), dim))
+
+
+def _axes(sheet: Sheet, field: PointField, dim: int) -> list[int]:
+    """The places of the coordinates' columns."""
+    if field.coordinates:
+        if [*map(_direction, field.coordinates)] == ["lat", "lon"]:
+            raise InputError(
+                "coordinates names the latitude first. Swap the two: east comes first."
+            )
+        return [sheet.place(name) for name in field.coordinates]
+    for read in (_key, _direction):
+        keys = [read(name) for name in sheet.header]
+        if axes := _usual_axes(keys, dim):
             break
     else:
-        needed = "lon and lat, or x and y" if dim == 2 else "x"
-        raise InputError(f"{path} has no header row with the columns {needed}. Add one.")
-    written = len(header)
-    while not header[-1]:
-        header.pop()
-    width = len(header)
-    data, rest = [], list(rows)
-    usual = max(written, min((len(cells) for _, cells in rest), default=0))
-    for line, cells in rest:
-        if cells[:width] == header or (cells[0].startswith("#") and not any(cells[1:])):
-            continue
-        if any(cells[width:]) or (len(cells) > usual and cells[width - 1] and delimiter == ","):
-            raise InputError(
-                f"{path}, row {line} has more cells than the header: {listing(cells)}. Put quotes "
-                f"around any value that contains {delimiter!r}."
-            )
-        data.append((line, (cells + [""] * width)[:width]))
-    if not data:
-        raise InputError(f"{path} has no rows below its header. Add some.")
-    return header, data, delimiter
+        seen = f" Its widest row has: {listing(sheet.header)}." if sheet.header else ""
+        raise InputError(
+            f"{sheet.path} has no header row with the columns "
+            f"{'lon and lat, or x and y' if dim == 2 else 'x'}. Name the columns with "
+            f"`coordinates`, or add a header.{seen}"
+        )
+    for axis in axes:
+        if keys.count(axis) > 1:
+            raise InputError(f"{sheet.path} has two columns for {axis!r}. Set `coordinates`.")
+    places = [keys.index(axis) for axis in axes]
+    if read is _direction:
+        names = " and ".join(sheet.header[place] for place in places)
+        sheet.notes.append(f"{sheet.path.name}: {names} are taken as longitude and latitude")
+    return places
 
 
-def _rows(path: Path, text: str, delimiter: str) -> Iterator[Row]:
-    reader = csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
-    try:
-        for cells in reader:
-            if any(cell.count("\n") and cell.count(delimiter) > 1 for cell in cells):
-                swallowed = reader.line_num - sum(cell.rstrip().count("\n") for cell in cells)
-                raise InputError(
-                    f"{path}, row {swallowed}: a quote runs over later rows. Close it."
-                )
-            if any(stripped := [cell.strip().strip("\u200b\ufeff") for cell in cells]):
-                yield reader.line_num, stripped
-    except csv.Error as error:
-        raise InputError(f"{path}, row {reader.line_num}: {error}. Check its quotes.") from None
+def _value(sheet: Sheet, name: str) -> int:
+    """The place of the value's column, whose name may go on with a unit."""
+    for read in (comparable, _key):
+        keys = [read(column) for column in sheet.header]
+        if keys.count(comparable(name)) > 1:
+            raise InputError(f"{sheet.path} has two columns for {name!r}. Rename or remove one.")
+        if comparable(name) in keys:
+            return keys.index(comparable(name))
+    raise InputError(f"{sheet.path} has no column {name!r}. {suggest(name, sheet.header)}")

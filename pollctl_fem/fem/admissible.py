@@ -252,13 +252,13 @@ class AdmissibleSet:
         self._loops.clear()
 
 
-def regions(space: Space, settings: Sequence[Setting]) -> Floats:
+def regions(space: Space, settings: Sequence[Setting], notes: list[str]) -> Floats:
     """A row for each region, with 1 at this rank's nodes in it. None stands for everywhere."""
     inside = np.ones((len(settings), len(space.points)))
     found: dict[str, Floats] = {}
     for row, setting in zip(inside, settings, strict=True):
         key, region = setting.key, setting.value
         if region not in (None, "all") and key not in found:
-            found[key] = space.scatter(lambda: region_nodes(region, space.mesh, key))  # noqa: B023
+            found[key] = space.scatter(lambda: region_nodes(region, space.mesh, key, notes))  # noqa: B023
         row[:] = found.get(key, 1)
     return inside

@@ -6,6 +6,7 @@ import inspect
 import os
 import signal
 import threading
+from importlib import import_module
 from typing import Any
 
 import numpy as np
@@ -17,7 +18,7 @@ from pollctl_fem.geometry.mesh import CELL_NAMES
 from pollctl_fem.model.symbols import element
 from pollctl_fem.parallel import MPI, Comm
 
-libraries.h5py()  # first, so that a user's later `import h5py` finds a working one
+import_module("h5py")  # first, so that it needs no help to find its own HDF5
 with libraries.explain_missing_dolfinx():
     import dolfinx
     import dolfinx.fem.petsc

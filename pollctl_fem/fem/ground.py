@@ -43,11 +43,11 @@ def lay_ground(
     for row, state in zip(initial, declaration.states, strict=True):
         row[:] = nodal_field(state.initial, space, np.zeros(1), notes)
     uniform = [name for name, symbol in forms.parameters.items() if symbol.kind != "field"]
-    limited = regions(space, [limit.region for limit in declaration.limits])
+    limited = regions(space, [limit.region for limit in declaration.limits], notes)
     return Ground(
         space=space,
         operators=operators,
-        inside=regions(space, [control.region for control in declaration.controls]),
+        inside=regions(space, [control.region for control in declaration.controls], notes),
         initial=initial,
         kernels=kernels,
         data=data,

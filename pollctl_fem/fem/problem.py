@@ -10,8 +10,8 @@ from typing import Self
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError, PollctlError
-from pollctl_fem.fem import fields, interop, kernels, memory
+from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
+from pollctl_fem.fem import fields, interop, kernels, memory, scales
 from pollctl_fem.fem.admissible import AdmissibleSet
 from pollctl_fem.fem.ground import Ground, lay_ground, nodal_data
 from pollctl_fem.fem.limits import Limit
@@ -80,6 +80,13 @@ class Problem:
             comm, lambda: build_mesh(self.gathered.domain, self.memory.admit)
         )
         self.notes = list(space.notes)
+        self.warnings = scales.warnings(self.scenario, space, bool(self.python_kernels), self.notes)
+        with scales.blamed(self.warnings):
+            self._build()
+
+    def _build(self) -> None:
+        """All that needs the mesh."""
+        comm, space, declaration = self.comm, self.space, self.declaration
         system = self.choice.model if isinstance(self.choice.model, System) else None
         self.transports = Transports(space, declaration, system, self.notes)
         for state in declaration.states:
@@ -122,11 +129,13 @@ class Problem:
     def __enter__(self) -> Self:
         return self
 
-    def __exit__(self, kind: type[BaseException] | None, *_: object) -> None:
+    def __exit__(self, kind: type[BaseException] | None, error: object, _: object) -> None:
         # Freeing is collective, and an unforeseen error may be this rank's alone.
         if kind is None or issubclass(kind, PollctlError) or self.comm.size == 1:
             self.stepper.close()
             self.space.release()
+        if isinstance(error, NotFiniteError):
+            scales.blame(error, self.warnings)
 
     @property
     def trusted_steps(self) -> int:

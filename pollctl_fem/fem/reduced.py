@@ -47,7 +47,8 @@ class ReducedObjective:
 
     def evaluate(self, policy: Floats) -> Value:
         value = diagnosis.evaluate(self.problem, policy)
-        if not self._step_is_checked:
+        # Under a warning, a shorter step would be the wrong remedy. The notes then speak of both.
+        if not (self._step_is_checked or self.problem.warnings):
             diagnosis.require_stable(self.problem, policy)
             self._step_is_checked = True
         if self.problem.first == 0:

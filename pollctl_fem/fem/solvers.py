@@ -82,10 +82,11 @@ class Solver:
             return {"pc_type": "shell"}
         if self.method == "multigrid":
             return {"pc_type": "gamg"}
-        factor = {"pc_type": "cholesky" if self._is_symmetric else "lu"}
+        factor: dict[str, Any] = {"pc_type": "cholesky" if self._is_symmetric else "lu"}
         if self.method == "mumps":
             return factor | {"pc_factor_mat_solver_type": "mumps"}
         factor["pc_factor_mat_ordering_type"] = nested_dissection()
+        factor["pc_factor_zeropivot"] = 1e-300  # PETSc's own would take a small mesh's for 0
         if self._space.comm.size == 1:
             return factor
         # Every rank factors and solves the whole of one time level.

@@ -147,7 +147,14 @@ class Stepper:
         }
         return PollctlError(
             f"{self.solver} failed with {names.get(reason, reason) if reason < 0 else 'an error'}. "
-            'Check solver.options and PETSC_OPTIONS, or try solver.method = "cholesky".'
+            f"{self._advice()}"
+        )
+
+    def _advice(self) -> str:
+        other = "mumps" if self.method in ("cholesky", "lu") else "cholesky"
+        return (
+            "Check solver.options and PETSC_OPTIONS, and that the diffusions suit the size of the "
+            f'domain; or try solver.method = "{other}".'
         )
 
     def _verify(self) -> None:
@@ -165,7 +172,4 @@ class Stepper:
                 raise self._failure() from None
             miss = float(np.abs(found.array_r - known.array_r).sum())
             if not self._space.comm.allreduce(miss) < 1e-5 * self._space.nodes:
-                raise PollctlError(
-                    f"{self.solver} does not solve the step. Check solver.options and "
-                    "PETSC_OPTIONS, and that the diffusions are of sensible size."
-                )
+                raise PollctlError(f"{self.solver} does not solve the step. {self._advice()}")

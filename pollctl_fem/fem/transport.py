@@ -82,8 +82,12 @@ class Transports:
         if system and (own := OwnForm.of(system, state.name, declaration, space)):
             self.own_forms[state.name] = own
             self.settings[state.name] += [declaration.parameters[name] for name in own.parameters]
+        keys = [setting.key for setting in moves.velocity]
+        wind = dict(zip(keys, fields.velocity(moves.velocity, space, notes), strict=True))
         for setting in self.settings[state.name]:
-            values = fields.nodal_field(setting, space, np.zeros(1), notes)
+            values = wind.get(setting.key)
+            if values is None:
+                values = fields.nodal_field(setting, space, np.zeros(1), notes)
             self._fields[setting.key] = np.zeros_like(space.weights) + values
         if moves.borders:
             edges, remarks = from_root(

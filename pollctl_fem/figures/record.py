@@ -2,12 +2,14 @@
 
 import functools
 import tomllib
+from collections.abc import Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
+from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario.layout import Layout, costate_name
 
 
@@ -32,6 +34,22 @@ def frame(run: Record, name: str, index: int) -> Floats:
     """A field at one saved time. At the horizon, the last controls still hold."""
     values = run.fields[name]
     return values[min(index, len(values) - 1)]
+
+
+def chosen_fields(run: Record, wanted: str | Sequence[str] | None, usual: list[str]) -> list[str]:
+    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or usual))
+    for name in names:
+        if name not in run.fields:
+            raise InputError(f"there is no field {name!r}. {suggest(name, run.fields)}")
+    return names
+
+
+def chosen_times(run: Record, wanted: float | Sequence[float]) -> list[int]:
+    """The nearest saved times, by their indices and in order."""
+    times, slack = np.atleast_1d(np.asarray(wanted, dtype=float)), 1e-9 * run.times[-1]
+    if not len(times) or not ((times >= -slack) & (times <= run.times[-1] + slack)).all():
+        raise InputError(f"times must lie between 0 and {run.times[-1]:g}, and be at least one.")
+    return sorted({int(np.abs(run.times - time).argmin()) for time in times})
 
 
 def social_cost(run: Record, state: str) -> Floats:

@@ -40,7 +40,7 @@ def pieces(borders: Sequence[Border], mesh: Mesh) -> tuple[list[Integers], list[
             if inner := len(tagged) - selected.sum():
                 notes.append(f"{border.key}: {inner} edges of its group are not on the border")
         elif border.on is not None:
-            selected = _within(border, edges, mesh)
+            selected = _within(border, edges, mesh, notes)
         if not selected.any():
             raise InputError(
                 f"{border.key}.on selects no edge of the border. The mesh spans "
@@ -68,6 +68,8 @@ def _outer_edges(mesh: Mesh) -> Integers:
 
 def _tagged(name: str, mesh: Mesh, key: str) -> Integers:
     if name not in mesh.edge_groups:
+        if 1 in mesh.doubts:
+            raise InputError(f"{key}.on: {mesh.doubts[1]}")
         raise InputError(
             f"{key}.on: the mesh has no tagged edges (a physical curve) called {name!r}. "
             f"{suggest(name, mesh.edge_groups)}"
@@ -75,10 +77,12 @@ def _tagged(name: str, mesh: Mesh, key: str) -> Integers:
     return np.unique(edge_keys(mesh.edge_groups[name]))
 
 
-def _within(border: Border, edges: Integers, mesh: Mesh) -> Flags:
+def _within(border: Border, edges: Integers, mesh: Mesh, notes: list[str]) -> Flags:
     """The edges with both ends in the region, and for a condition also those with the middle."""
     key = f"{border.key}.on"
-    selected = marked_nodes(border.on, mesh, key)[edges].all(axis=1)
+    selected = marked_nodes(border.on, mesh, key, notes)[edges].all(axis=1)
     if isinstance(border.on, str):
-        selected |= marked_nodes(border.on, Mesh(mesh.points[edges].mean(axis=1), edges), key)
+        selected |= marked_nodes(
+            border.on, Mesh(mesh.points[edges].mean(axis=1), edges), key, notes
+        )
     return selected

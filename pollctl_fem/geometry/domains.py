@@ -22,7 +22,7 @@ def build_mesh(domain: Domain, admit: Callable[[int], object] = lambda nodes: No
     elif domain.mesh:
         from pollctl_fem.geometry.meshfile import read_mesh
 
-        mesh = read_mesh(domain.mesh, domain.crs)
+        mesh = read_mesh(domain.mesh, domain.crs, domain.tags)
     else:
         from pollctl_fem.geometry.outline import mesh_outline
 

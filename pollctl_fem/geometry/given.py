@@ -10,7 +10,7 @@ from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.data.meshes import Content
 from pollctl_fem.errors import InputError
 from pollctl_fem.geometry.functions import Cells
-from pollctl_fem.geometry.mesh import Mesh, grid
+from pollctl_fem.geometry.mesh import Mesh, as_grid
 from pollctl_fem.geometry.meshfile import sound_mesh
 
 _KEY = "domain.mesh"
@@ -24,7 +24,7 @@ def given_mesh(given: Cells, crs: str | None) -> Mesh:
         mesh = _line(points, cells)
     else:
         block = meshio.CellBlock("triangle" if cells.shape[1] == 3 else "quad", cells)
-        mesh = _as_grid(sound_mesh(Path(_KEY), Content(points, [block], {}), crs))
+        mesh = as_grid(sound_mesh(Path(_KEY), Content(points, [block], {}), crs))
     notes = list(mesh.notes)
     if given.curved:
         notes.append(f"{_KEY}: higher-order cells were reduced to their corners")
@@ -37,16 +37,3 @@ def _line(points: Floats, cells: Integers) -> Mesh:
     if np.ptp(points[:, 1:], axis=0).any():
         raise InputError(f"{_KEY} is a curve. A mesh of intervals must lie along the x axis.")
     return Mesh(points[:, :1].copy(), np.sort(cells))
-
-
-def _as_grid(mesh: Mesh) -> Mesh:
-    rows = len(np.unique(np.round((mesh.points[:, 1] - mesh.points[0, 1]) / mesh.diameter, 10)))
-    columns = len(mesh.points) // rows
-    full = rows * columns == len(mesh.points) and len(mesh.cells) == (rows - 1) * (columns - 1)
-    if mesh.cells.shape[1] != 4 or not full:
-        return mesh
-    sides = list(zip(mesh.points.min(axis=0), mesh.points.max(axis=0), strict=True))
-    uniform = grid(sides, [columns - 1, rows - 1])
-    if np.abs(uniform.points - mesh.points).max() > 1e-13 * mesh.diameter:
-        return mesh
-    return replace(uniform, projection=mesh.projection, notes=mesh.notes)

@@ -21,6 +21,7 @@ class Mesh:
     notes: tuple[str, ...] = ()  # what was changed on the way from the file
     edge_groups: dict[str, Integers] = field(default_factory=dict)  # tagged edges: (edges, 2)
     periodic: tuple[int, ...] = ()  # the axes of a grid along which its opposite sides are joined
+    doubts: dict[int, str] = field(default_factory=dict)  # why groups are lacking, by dimension
 
     @property
     def dim(self) -> int:
@@ -42,9 +43,13 @@ class Mesh:
 
     def boundary(self) -> Integers:
         """The edges that belong to one cell only: (edges, 2). In 1D, the ends: (ends, 1)."""
+        return np.sort(self.directed_boundary())
+
+    def directed_boundary(self) -> Integers:
+        """The same, each running so that the domain lies on its left."""
         edges = self.cells.reshape(-1, 1) if self.dim == 1 else self.edges().reshape(-1, 2)
         _, first, counts = np.unique(edge_keys(edges), return_index=True, return_counts=True)
-        return np.sort(edges[first[counts == 1]])
+        return edges[first[counts == 1]]
 
 
 def edge_keys(edges: Integers) -> Integers:
@@ -62,6 +67,20 @@ def grid(sides: list[tuple[float, float]], counts: list[int]) -> Mesh:
     row = counts[0] + 1
     first = np.arange(counts[1])[:, None] * row + np.arange(counts[0])
     return Mesh(points, first.reshape(-1, 1) + np.array([0, 1, row + 1, row]), axes)
+
+
+def as_grid(mesh: Mesh) -> Mesh:
+    """The 2D mesh with its `axes`, if it is a uniform grid in the usual order."""
+    rows = len(np.unique(np.round((mesh.points[:, 1] - mesh.points[0, 1]) / mesh.diameter, 10)))
+    columns = len(mesh.points) // rows
+    full = rows * columns == len(mesh.points) and len(mesh.cells) == (rows - 1) * (columns - 1)
+    if mesh.cells.shape[1] != 4 or not full:
+        return mesh
+    sides = list(zip(mesh.points.min(axis=0), mesh.points.max(axis=0), strict=True))
+    uniform = grid(sides, [columns - 1, rows - 1])
+    if np.abs(uniform.points - mesh.points).max() > 1e-13 * mesh.diameter:
+        return mesh
+    return replace(uniform, projection=mesh.projection, notes=mesh.notes)
 
 
 def turns(points: Floats, cells: Integers) -> Floats:

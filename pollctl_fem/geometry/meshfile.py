@@ -1,32 +1,51 @@
 """Reduce a user's mesh to sound first-order cells of one kind."""
 
+from collections.abc import Sequence
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-from scipy.spatial import KDTree
 
+from pollctl_fem import waiting
 from pollctl_fem.arrays import Floats, Integers, place
-from pollctl_fem.data.meshes import Content, read_content
+from pollctl_fem.data.meshes import Content
+from pollctl_fem.data.msh import read_msh
+from pollctl_fem.data.xdmf import read_xdmf
 from pollctl_fem.errors import InputError
+from pollctl_fem.geometry import fitting
 from pollctl_fem.geometry.mesh import Mesh, oriented, turns
+from pollctl_fem.scenario.text import read_start
 
 
-def read_mesh(path: Path, crs: str | None = None) -> Mesh:
-    return sound_mesh(path, read_content(path), crs)
+def read_mesh(path: Path, crs: str | None = None, tags: Sequence[str] | None = None) -> Mesh:
+    start = read_start(path)
+    with waiting.step(f"reading {path.name}"):
+        if b"<Xdmf" in start:
+            return sound_mesh(path, read_xdmf(path, tags), crs)
+        if b"$MeshFormat" not in start:
+            raise InputError(
+                f"{path} is neither a mesh in Gmsh's format 2 or later, nor XDMF. Convert it to "
+                "one of them; for a file of shapes, the key is domain.outline."
+            )
+        if tags:
+            raise InputError(f"{path} is a Gmsh file, with no arrays of tags. Remove domain.tags.")
+        return sound_mesh(path, read_msh(path), crs)
 
 
 def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
     """`path` names the mesh in messages."""
-    notes = []
+    notes = list(content.notes)
     surfaces = _surfaces(path, content)
     points = _plane_points(path, content, surfaces)
     if any(block.type not in ("triangle", "quad") for block in surfaces):
-        notes.append(f"{path.name}: higher-order cells were reduced to their corners")
-    triangles, quads = (_corners(points, surfaces, *kind) for kind in (("tri", 3), ("quad", 4)))
+        notes.append("higher-order cells were reduced to their corners")
+    blocks = [_corners(surfaces, *kind) for kind in (("tri", 3), ("quad", 4))]
+    twin = fitting.first_twins(points, blocks)
+    triangles, quads = (oriented(points, _each_once(twin[cells])) for cells in blocks)
 
     if len(quads) and (len(triangles) or (turns(points, quads) <= 0).any()):
         reason = "mixed cells" if len(triangles) else "some quadrilaterals are not convex"
-        notes.append(f"{path.name}: {reason}, so {len(quads)} quadrilaterals were cut to triangles")
+        notes.append(f"{reason}, so {len(quads)} quadrilaterals were cut to triangles")
         triangles = np.vstack([triangles, _halves(points, quads)])
     cells = triangles if len(triangles) else quads
 
@@ -37,10 +56,9 @@ def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
             f"{path}: the cell at {place(corners[flat.argmax()].mean(axis=0))} has no area or is "
             "tangled. Mesh the region again."
         )
-    twin = _first_twins(points, np.unique(cells))
     if merged := np.count_nonzero(twin != np.arange(len(twin))):
-        notes.append(f"{path.name}: {merged} nodes that coincide with others were merged")
-    used, renumbered = np.unique(twin[cells], return_inverse=True)
+        notes.append(f"{merged} nodes that coincide with others were merged")
+    used, renumbered = np.unique(cells, return_inverse=True)
     groups = {
         name: np.flatnonzero(np.isin(used, twin[np.concatenate([part.ravel() for part in parts])]))
         for name, parts in content.groups.items()
@@ -51,30 +69,20 @@ def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
         ends = twin[ends[((ends >= 0) & (ends < len(twin))).all(axis=1)]]
         edge_groups[name] = np.searchsorted(used, ends[np.isin(ends, used).all(axis=1)])
     cells = renumbered.reshape(cells.shape)
-    return Mesh(points[used], cells, (), groups, _checked_crs(crs), tuple(notes), edge_groups)
+    mesh = Mesh(points[used], cells, groups=groups, edge_groups=edge_groups, doubts=content.doubts)
+    notes = [f"{path.name}: {note}" for note in notes + fitting.require_fitting(path, mesh)]
+    if crs is not None:
+        from pollctl_fem.geometry import projection
 
-
-def _first_twins(points: Floats, used: Integers) -> Integers:
-    """For each node, the first one at its place. Left apart, they would be a wall to diffusion."""
-    pairs = KDTree(points[used]).query_pairs(
-        1e-10 * np.ptp(points[used], axis=0).max(), output_type="ndarray"
-    )
-    twin = np.arange(len(points))
-    np.minimum.at(twin, used[pairs[:, 1]], used[pairs[:, 0]])
-    return twin
-
-
-def _checked_crs(crs: str | None) -> str | None:
-    if crs is None:
-        return None
-    from pollctl_fem.geometry.projection import PLANE, require_projected
-
-    return None if crs == PLANE else require_projected(crs)
+        if crs != projection.PLANE:
+            mesh = replace(mesh, projection=projection.require_projected(crs))
+            notes += projection.require_plausible(mesh.points, path, crs)
+    return replace(mesh, notes=tuple(notes))
 
 
 def _surfaces(path: Path, content: Content) -> list:
-    if solids := [block.type for block in content.blocks if block.dim == 3]:
-        raise InputError(f"{path} is a 3D mesh ({solids[0]} cells). Give a 2D mesh in x and y.")
+    if any(block.dim == 3 for block in content.blocks):
+        raise InputError(f"{path} is a 3D mesh. Give a 2D mesh in x and y.")
     surfaces = [block for block in content.blocks if block.type.startswith(("triangle", "quad"))]
     if not any(len(block.data) for block in surfaces):
         raise InputError(
@@ -97,12 +105,16 @@ def _plane_points(path: Path, content: Content, surfaces: list) -> Floats:
     return points[:, :2]
 
 
-def _corners(points: Floats, surfaces: list, prefix: str, count: int) -> Integers:
-    """The cells of one kind, each once: Gmsh 2.2 repeats a cell for every group that it is in."""
+def _corners(surfaces: list, prefix: str, count: int) -> Integers:
+    """The cells of one kind."""
     blocks = [block.data[:, :count] for block in surfaces if block.type.startswith(prefix)]
-    cells = np.vstack([np.empty((0, count)), *blocks]).astype(np.int64)
+    return np.vstack([np.empty((0, count)), *blocks]).astype(np.int64)
+
+
+def _each_once(cells: Integers) -> Integers:
+    """Gmsh 2.2 repeats a cell for every group that it is in."""
     first = np.unique(np.sort(cells), axis=0, return_index=True)[1]
-    return oriented(points, cells[np.sort(first)])
+    return cells[np.sort(first)]
 
 
 def _halves(points: Floats, quads: Integers) -> Integers:

@@ -1,23 +1,20 @@
-"""From a GeoJSON outline to a mesh."""
+"""From an outline to a mesh."""
 
-import json
 import math
-import subprocess
-import sys
-import tempfile
 from collections.abc import Callable
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 import shapely
 
-from pollctl_fem import process
+from pollctl_fem import waiting
 from pollctl_fem.arrays import Floats, Integers, place
-from pollctl_fem.data.geojson import merged, read_shape
-from pollctl_fem.errors import InputError, PollctlError, listing
+from pollctl_fem.data import gmsh_process
+from pollctl_fem.data.shapes import open_layer
+from pollctl_fem.errors import InputError, listing
+from pollctl_fem.geometry import features
 from pollctl_fem.geometry.mesh import Mesh, oriented, turns
-from pollctl_fem.geometry.projection import PLANE, project
+from pollctl_fem.geometry.projection import PLANE, flattened, merged
 from pollctl_fem.scenario.schema import Domain
 
 DEFAULT_CELLS = 2500
@@ -27,10 +24,12 @@ AREA_ERROR = 0.002  # the most that simplifying may change the area by
 def mesh_outline(domain: Domain, admit: Callable[[int], object]) -> Mesh:
     path = domain.outline
     assert path is not None
-    shape, declared = read_shape(path, domain.where or {})
-    crs, projection = domain.crs or declared, None
+    layer, remarks, projection = open_layer(path, domain.layer), list[str](), None
+    chosen = layer.select(domain.where or {})
+    crs = features.system_of(layer, domain.crs, True, remarks)
+    shape = features.united(features.shapes_of(layer, chosen, crs, remarks), layer, chosen, remarks)
     if crs != PLANE:
-        shape, projection = project(shape, path, crs)
+        shape, projection = flattened(shape, path, crs, remarks)
     size = domain.cell_size or math.sqrt(shape.area / DEFAULT_CELLS)
     admit(round(min(shape.area / size / size, 1e18)))
 
@@ -40,14 +39,17 @@ def mesh_outline(domain: Domain, admit: Callable[[int], object]) -> Mesh:
             f"domain.cell_size = {size:g} is too large for {path}, whose area is "
             f"{shape.area:.4g}. Try {math.sqrt(shape.area / DEFAULT_CELLS):.2g}."
         )
-    simple = _simplified(shapely.MultiPolygon(polygons), size)
+    simple, pinches = _parted(_simplified(shapely.MultiPolygon(polygons), size), size)
+    if len(pinches):
+        spots = listing((f"({place(point)})" for point in pinches), 5)
+        notes.append(f"nothing crosses where the border touches itself: {spots}")
     # Paired triangles make the best quadrilaterals. Cut ones are poorer, but always convex.
     for method in ("triangles",) if domain.cell_type == "triangle" else ("paired", "cut"):
         points, cells, complaint = _run_gmsh(simple, size, method)
         corners = turns(points, cells)
         area = corners.sum() / (6 if method == "triangles" else 4)
         if (corners > 0).all() and math.isclose(area, simple.area, rel_tol=1e-6):
-            notes = [f"{path.name}: {note}" for note in notes]
+            notes = remarks + [f"{path.name}: {note}" for note in notes]
             return Mesh(points, cells, projection=projection, notes=tuple(notes))
     raise InputError(f"gmsh could not mesh {path} ({complaint}). Try another domain.cell_size.")
 
@@ -83,33 +85,38 @@ def _simplified(shape: Any, size: float) -> Any:
     return shape
 
 
-def _run_gmsh(shape: Any, size: float, method: str) -> tuple[Floats, Integers, str]:
-    """The points, the cells and gmsh's last word.
+def _parted(shape: Any, size: float) -> tuple[Any, Floats]:
+    """Cut a nick where rings touch, or nearly do, which Gmsh cannot mesh. Returns those places."""
+    parts, pinches, nick = [], [np.empty((0, 2))], size / 50
+    for polygon in shapely.get_parts(shape):
+        pinches.append(places := _pinches(polygon, size / 1000))
+        if len(places):
+            nicks = shapely.union_all(shapely.buffer(shapely.points(places), nick, quad_segs=1))
+            polygon = polygon.difference(nicks).simplify(nick / 20)
+        parts += [part for part in shapely.get_parts(polygon) if part.area > nick**2]
+    rounded = np.concatenate(pinches).round(-math.floor(math.log10(size))) + 0.0
+    return shapely.MultiPolygon(parts), np.unique(rounded, axis=0)
 
-    Gmsh gets a process of its own: it carries its own PETSc, and keeps global state that a
-    user's script may be using.
-    """
+
+def _pinches(polygon: Any, distance: float) -> Floats:
+    """The corners that lie this near to an edge which is not their own."""
+    rings = [np.asarray(ring.coords) for ring in shapely.get_rings(polygon)]
+    edges = np.concatenate([np.stack([ring[:-1], ring[1:]], axis=1) for ring in rings])
+    tree = shapely.STRtree(shapely.linestrings(edges))
+    corner, _ = tree.query(shapely.points(edges[:, 0]), "dwithin", distance)
+    return edges[np.bincount(corner) > 2, 0]
+
+
+def _run_gmsh(shape: Any, size: float, method: str) -> tuple[Floats, Integers, str]:
+    """The points, the cells and gmsh's last word."""
     polygons = [
         [ring.coords[:-1] for ring in (part.exterior, *part.interiors)]
         for part in shapely.get_parts(shape)
     ]
-    with tempfile.TemporaryDirectory() as folder:
-        target = Path(folder) / "mesh.npz"
-        done = subprocess.run(
-            [sys.executable, "-P", str(Path(__file__).with_name("gmsh_job.py")), str(target)],
-            input=json.dumps({"polygons": polygons, "size": size, "method": method}),
-            env=process.environment_without_launcher(),
-            capture_output=True,
-            text=True,
-        )
-        complaint = done.stderr.strip().rpartition("\n")[2] or "invalid cells"
-        if complaint.startswith(("OSError", "ModuleNotFoundError")):
-            raise PollctlError(
-                f"gmsh does not load ({complaint}). On Debian, run: sudo apt-get install "
-                "libglu1-mesa libgl1 libgomp1 libxcursor1 libxft2 libxinerama1; where gmsh has "
-                "no wheel, install python3-gmsh."
-            )
-        if done.returncode:
-            return np.empty((0, 2)), np.empty((0, 3), dtype=np.int64), complaint
-        with np.load(target) as saved:
-            return saved["points"], oriented(saved["points"], saved["cells"]), complaint
+    with waiting.step("meshing the outline"):
+        arguments = {"polygons": polygons, "size": size, "method": method}
+        arrays, complaint = gmsh_process.run("mesh", arguments, 60 + shape.area / size**2 / 500)
+    if not arrays:
+        return np.empty((0, 2)), np.empty((0, 3), dtype=np.int64), complaint
+    points = arrays["points"]
+    return points, oriented(points, arrays["cells"]), complaint or "invalid cells"

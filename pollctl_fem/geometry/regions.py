@@ -1,6 +1,5 @@
 """Which nodes lie in a region."""
 
-from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,29 +9,29 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.geometry.functions import Cells, at_nodes
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.files import Nodes, PointField, Shape
 from pollctl_fem.scenario.objects import FromPython
-from pollctl_fem.scenario.values import SPACE, CsvField, Group, Nodes, RegionValue, Shape
+from pollctl_fem.scenario.values import SPACE, Group, RegionValue
 
 
-def region_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
+def region_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> Flags:
     """The flag of each node. Only "none" may be empty."""
-    inside = marked_nodes(region, mesh, key)
+    inside = marked_nodes(region, mesh, key, notes)
     if not inside.any() and region != "none":
-        last = "remove the limit" if key.startswith("limits.") else 'write "none"'
         raise InputError(
             f"{key} holds no node of the mesh, which spans {describe_extent(mesh)}. Enlarge the "
-            f"region, refine the mesh, or {last}."
+            "region, or refine the mesh."
         )
     return inside
 
 
-def marked_nodes(region: RegionValue, mesh: Mesh, key: str) -> Flags:
+def marked_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> Flags:
     if region in ("all", "none"):
         return np.full(len(mesh.points), region == "all")
     if isinstance(region, Group):
         return _group(str(region.group), mesh, key)
     if isinstance(region, Shape):
-        return _shape(region, mesh)
+        return _shape(region, mesh, notes)
     if isinstance(region, FromPython):
         return _marked(region, mesh, key)
     if isinstance(region, Nodes):
@@ -57,29 +56,22 @@ def _marked(region: FromPython, mesh: Mesh, key: str) -> Flags:
 
 def _group(name: str, mesh: Mesh, key: str) -> Flags:
     if name not in mesh.groups:
-        raise InputError(
-            f"{key}: the mesh has no physical surface {name!r}. {suggest(name, mesh.groups)}"
-        )
+        absent = f"the mesh has no physical surface {name!r}. {suggest(name, mesh.groups)}"
+        raise InputError(f"{key}: {mesh.doubts.get(2, absent)}")
     return np.isin(np.arange(len(mesh.points)), mesh.groups[name])
 
 
-def _shape(region: Shape, mesh: Mesh) -> Flags:
-    from pollctl_fem.data.geojson import read_shape
+def _shape(region: Shape, mesh: Mesh, notes: list[str]) -> Flags:
+    from pollctl_fem.data.shapes import open_layer
+    from pollctl_fem.geometry import features
 
-    shape, declared = read_shape(region.shape, region.where)
-    shape = placed(shape, region.shape, region.crs or declared, mesh)
+    layer, remarks = open_layer(region.shape, region.layer), list[str]()
+    chosen = layer.select(region.where)
+    crs = features.system_of(layer, region.crs, mesh.projection is not None, remarks)
+    whole = features.united(features.shapes_of(layer, chosen, crs, remarks), layer, chosen, remarks)
+    [shape] = features.placed([whole], layer, crs, mesh, remarks)
+    notes += [remark for remark in remarks if remark not in notes]
     return within(shape, mesh) | near_border(shape, mesh, border_reach(mesh))
-
-
-def placed(shape: Any, path: Path, crs: str | None, mesh: Mesh) -> Any:
-    """A shape from that file, in the mesh's coordinates."""
-    from pollctl_fem.geometry.projection import PLANE, project
-
-    if mesh.dim == 1:
-        raise InputError(f"{path} needs a 2D domain. Use a condition on x.")
-    if mesh.projection and crs != PLANE:
-        return project(shape, path, crs, mesh.projection)[0]
-    return shape
 
 
 def within(shape: Any, mesh: Mesh) -> Flags:
@@ -108,7 +100,7 @@ def near_border(shape: Any, mesh: Mesh, reach: tuple[Integers, float]) -> Flags:
 def _listed(region: Nodes, mesh: Mesh) -> Flags:
     from scipy.spatial import KDTree
 
-    from pollctl_fem.geometry.pointdata import located
+    from pollctl_fem.geometry.filefields.locating import located
 
-    table = located(region.nodes, CsvField(value="inside"), mesh)
+    table, _ = located(region.nodes, PointField(value="inside"), mesh, signed=False)
     return table.values[KDTree(table.coordinates).query(mesh.points)[1]] > 0

@@ -21,6 +21,17 @@ class Sampler:
         return (field[..., self.nodes] * self.weights).sum(axis=-1)
 
 
+def holds(mesh: Mesh, points: Floats) -> Flags:
+    """Which points lie in the domain. For many points this is far quicker than a sampler."""
+    if mesh.dim == 1:
+        return sampler(mesh, points).inside
+    import shapely
+
+    from pollctl_fem.geometry.dual import whole
+
+    return shapely.intersects_xy(whole(mesh).buffer(1e-10 * mesh.diameter), *points.T)
+
+
 def sampler(mesh: Mesh, points: Floats) -> Sampler:
     simplices = mesh.simplices()
     corners = mesh.points[simplices]

@@ -18,8 +18,8 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
     """The names, and each node's place among them. A node goes to the first zone that holds it."""
     names: list[str] = []
     labels = np.full(len(mesh.points), -1)
-    shapes = _shapes(zones, mesh)
-    for name, inside in _claims(zones, shapes, mesh):
+    shapes, overlap = _shapes(zones, mesh, notes)
+    for name, inside in _claims(zones, shapes, mesh, notes):
         if name not in names:
             names.append(name)
         labels[inside & (labels < 0)] = names.index(name)
@@ -27,6 +27,8 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
         notes += _adopt_strays(labels, list(shapes.values()), mesh)
 
     if empty := [repr(name) for index, name in enumerate(names) if index not in labels]:
+        if overlap:
+            raise InputError(f"zones: no node is left for {listing(empty, 5)}, since {overlap}.")
         remedy = "leave it out with zones.where" if zones.shape else "enlarge or remove it"
         raise InputError(
             f"zones: no node of the mesh is left for {listing(empty)}. A node belongs to the first "
@@ -39,10 +41,14 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
             f"{place(mesh.points[free[0]])}. Extend a zone, or add a last one for the rest, with "
             'zones.named.rest = "all".'
         )
+    if overlap:
+        notes.append(f"zones: {overlap}; a node belongs to the first that holds it")
     return names, labels
 
 
-def _claims(zones: Zones, shapes: dict[str, Any], mesh: Mesh) -> Iterator[tuple[str, Flags]]:
+def _claims(
+    zones: Zones, shapes: dict[str, Any], mesh: Mesh, notes: list[str]
+) -> Iterator[tuple[str, Flags]]:
     """Each zone's name and nodes, in order. A zone may claim twice."""
     for name, shape in shapes.items():
         yield name, regions.within(shape, mesh)
@@ -53,22 +59,36 @@ def _claims(zones: Zones, shapes: dict[str, Any], mesh: Mesh) -> Iterator[tuple[
     if zones.groups:
         yield from _groups(mesh)
     for name, region in (zones.named or {}).items():
-        yield name, regions.marked_nodes(region, mesh, f"zones.named.{name}")
+        yield name, regions.marked_nodes(region, mesh, f"zones.named.{name}", notes)
 
 
-def _shapes(zones: Zones, mesh: Mesh) -> dict[str, Any]:
-    if zones.shape is None:
-        return {}
-    from pollctl_fem.data.geojson import read_shapes
+def _shapes(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[dict[str, Any], str | None]:
+    """Each zone's shape on the mesh, and a clause if they overlap."""
+    if zones.shape is None or zones.by is None:
+        return {}, None
+    from pollctl_fem.data.filters import as_text
+    from pollctl_fem.data.shapes import open_layer
+    from pollctl_fem.geometry import features
 
-    shapes, declared = read_shapes(zones.shape, zones.where or {}, zones.by)
-    if len(shapes) > MOST_ZONES:
+    layer, remarks = open_layer(zones.shape, zones.layer), list[str]()
+    chosen, column = layer.select(zones.where or {}), layer.column(zones.by, "to name the zones by")
+    names = [as_text(column[index]) for index in chosen]
+    if "" in names:
         raise InputError(
-            f"zones: {zones.shape} has {len(shapes):,} values of {zones.by}, and the limit is "
-            f"{MOST_ZONES:,}. Choose another property, or filter with zones.where."
+            f"{zones.shape}: feature {chosen[names.index('')] + 1} has no {zones.by}. Give it one, "
+            "or leave it out with `where`."
         )
-    crs = zones.crs or declared
-    return {name: regions.placed(one, zones.shape, crs, mesh) for name, one in shapes.items()}
+    if len(set(names)) > MOST_ZONES:
+        raise InputError(
+            f"zones: {zones.shape} has {len(set(names)):,} values of {zones.by}, and the limit is "
+            f"{MOST_ZONES:,}. Choose another property, or keep fewer with zones.where."
+        )
+    crs = features.system_of(layer, zones.crs, mesh.projection is not None, remarks)
+    rows, shapes = features.by_value(features.shapes_of(layer, chosen, crs, remarks), names)
+    overlap = features.overlap(shapes, layer, [chosen[own[0]] for own in rows.values()])
+    shapes = features.placed(shapes, layer, crs, mesh, remarks)
+    notes += [remark for remark in remarks if remark not in notes]
+    return dict(zip(rows, shapes, strict=True)), overlap and f"in {zones.shape.name}, {overlap}"
 
 
 def _adopt_strays(labels: Integers, shapes: list[Any], mesh: Mesh) -> list[str]:
@@ -87,6 +107,8 @@ def _adopt_strays(labels: Integers, shapes: list[Any], mesh: Mesh) -> list[str]:
 
 def _groups(mesh: Mesh) -> Iterator[tuple[str, Flags]]:
     """A group is listed under its number, and again under its name if it has one."""
+    if 2 in mesh.doubts:
+        raise InputError(f"zones.groups: {mesh.doubts[2]}")
     if not mesh.groups:
         raise InputError("zones.groups: the mesh has no physical groups. Use zones.named.")
     named = [nodes for name, nodes in mesh.groups.items() if not name.isdigit()]

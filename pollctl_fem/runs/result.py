@@ -20,6 +20,7 @@ from pollctl_fem.runs import tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, ZONE_FILES, Folder, run_names
 from pollctl_fem.runs.run import Run
+from pollctl_fem.runs.terminal import standing
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -103,7 +104,8 @@ class Result:
     _files: dict[str, str | bytes]
 
     def __repr__(self) -> str:
-        return f"<Result: {self.status}, objective {self.objective:.9g}, gap {self.gap:.2g}>"
+        status = standing(self.summary)
+        return f"<Result: {status}, objective {self.objective:.9g}, gap {self.gap:.2g}>"
 
     @property
     def status(self) -> str:

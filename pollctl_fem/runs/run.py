@@ -2,8 +2,7 @@
 
 import dataclasses
 import json
-import tomllib
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
@@ -15,6 +14,9 @@ from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost
 from pollctl_fem.runs import export, store, tables, zones
 from pollctl_fem.runs.folder import current
+from pollctl_fem.runs.terminal import standing
+from pollctl_fem.scenario import nesting
+from pollctl_fem.scenario.text import read_text
 
 
 class Run(Record):
@@ -49,7 +51,7 @@ class Run(Record):
         return [*super().__dir__(), *self.fields]
 
     def __repr__(self) -> str:
-        return f"<Run: {self.summary['status']}, objective {self.summary['objective']:.9g}>"
+        return f"<Run: {standing(self.summary)}, objective {self.summary['objective']:.9g}>"
 
     def social_cost(self, state: str) -> Floats:
         """What one more unit of a state costs the objective, in the money of its own time.
@@ -85,6 +87,29 @@ class Run(Record):
         """
         return export.to_xarray(self)
 
+    def export(
+        self,
+        path: str | PathLike[str],
+        *,
+        fields: Sequence[str] | None = None,
+        times: Sequence[float] | None = None,
+        cell_size: float | None = None,
+    ) -> str:
+        """Write a file for QGIS or xarray, with the map's CRS. Needs the extra `geo`.
+
+        Args:
+            path: a file whose name ends in .nc, .tif or .gpkg.
+            fields: their names; by default all.
+            times: the nearest saved ones are taken. By default NetCDF gets all, and the others 11.
+            cell_size: of a raster, in the mesh's unit; by default half that of the mesh.
+
+        Returns:
+            A sentence on what the file holds.
+        """
+        from pollctl_fem.runs import gis
+
+        return gis.export(self, Path(path).expanduser(), fields, times, cell_size)
+
     def plot(self, path: str | PathLike[str]) -> None:
         """Save a picture of the states and controls. Needs no display.
 
@@ -118,7 +143,7 @@ def load(folder: str | PathLike[str]) -> Run:
             return reader(current(path, name))
         except InputError:
             raise
-        except (OSError, ValueError, KeyError, TypeError) as error:
+        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
             raise store.damaged(path / name, error) from None
 
     summary = read("summary.json", _read_summary)
@@ -161,7 +186,5 @@ def _read_summary(path: Path) -> dict[str, Any]:
 
 
 def _read_scenario(path: Path) -> str:
-    from pollctl_fem.scenario.text import read_text
-
-    tomllib.loads(text := read_text(path))
+    nesting.parse_toml(text := read_text(path), path)
     return text

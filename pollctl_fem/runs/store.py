@@ -4,14 +4,14 @@ import io
 import json
 from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
+from importlib import import_module
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pollctl_fem import libraries
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError
+from pollctl_fem.errors import InputError, reason
 from pollctl_fem.geometry.mesh import Mesh
 
 FORMAT_VERSION = 2
@@ -29,6 +29,10 @@ def control_names(file: Any) -> list[str]:
 
         return paper.layout_of_format_1({}).controls
     return json.loads(file["progress"][()])["controls"]
+
+
+def _h5py() -> Any:
+    return import_module("h5py")
 
 
 class _Forgiving(io.FileIO):
@@ -58,7 +62,7 @@ class Writer:
 
     def __init__(self, path: Path, mesh: Mesh, static: Mapping[str, Any], progress: Any) -> None:
         self._raw = _Forgiving(path, "w+")
-        self._file = file = libraries.h5py().File(self._raw, "w")
+        self._file = file = _h5py().File(self._raw, "w")
         file.attrs.update(format_version=FORMAT_VERSION, dimension=mesh.dim)
         file["points"] = np.pad(mesh.points, ((0, 0), (0, 3 - mesh.dim)))
         file["cells"] = mesh.cells.astype(np.int32)
@@ -83,7 +87,7 @@ class Writer:
 def reading(path: Path) -> Iterator[Any]:
     """The open file. Whatever is wrong with it becomes one plain message."""
     try:
-        with path.open("rb") as raw, libraries.h5py().File(raw, "r") as file:
+        with path.open("rb") as raw, _h5py().File(raw, "r") as file:
             require_known(int(file.attrs["format_version"]), path)
             yield file
     except InputError:
@@ -94,8 +98,8 @@ def reading(path: Path) -> Iterator[Any]:
 
 def damaged(path: Path, error: Exception) -> InputError:
     return InputError(
-        f"{path} is missing, truncated or damaged ({getattr(error, 'strerror', None) or error}). "
-        "Copy it again, or repeat the run from its scenario.toml."
+        f"{path} is missing, truncated or damaged{reason(error)}. Copy it again, or repeat the run "
+        "from its scenario.toml."
     )
 
 

@@ -38,7 +38,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         "kernels": kernels,
         "model": problem.choice.name,
         "projection": projection,
-        "notes": [*notes, *_unscaled(problem), *lean_note(problem), *_of_game(problem)],
+        "notes": [*notes, *problem.warnings, *lean_note(problem), *_of_game(problem)],
+        "warnings": list(problem.warnings),
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -46,19 +47,6 @@ def describe(problem: Problem) -> dict[str, Any]:
             "python": platform.python_version(),
         },
     }
-
-
-def _unscaled(problem: Problem) -> list[str]:
-    """A warning if a map has the defaults that suit the paper's square."""
-    declaration, domain = problem.declaration, problem.scenario.domain
-    replaced = [s.kernel.key for s in declaration.spillovers if s.name in problem.python_kernels]
-    kept = [key for key in declaration.unscaled if key not in replaced]
-    if not (kept and domain.outline and domain.crs != "plane"):
-        return []
-    return [
-        "x and y are kilometres, so set these, whose defaults suit a square of side 2: "
-        + ", ".join(kept)
-    ]
 
 
 def _of_game(problem: Problem) -> list[str]:
@@ -78,7 +66,8 @@ def lean_note(problem: Problem) -> list[str]:
 def headlines(facts: dict[str, Any]) -> list[str]:
     size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
     methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
-    return [", ".join([size, *methods]), *(f"note: {note}" for note in facts["notes"])]
+    notes = [f"{'WARNING' if n in facts['warnings'] else 'note'}: {n}" for n in facts["notes"]]
+    return [", ".join([size, *methods]), *notes]
 
 
 def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[str, Any]:

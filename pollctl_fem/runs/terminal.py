@@ -1,7 +1,9 @@
 """What a run prints."""
 
+import contextlib
 import os
 import sys
+import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
@@ -31,6 +33,15 @@ class Printer:
             except OSError:  # a closed pipe or a full log is no reason to lose the run
                 os.dup2(os.open(os.devnull, os.O_WRONLY), sys.stdout.fileno())
 
+    def warn(self, warnings: Sequence[str]) -> None:
+        """On standard error, and set off from all else."""
+        for text in warnings if self._active else ():
+            lines = textwrap.wrap(
+                f"WARNING: the results probably mean nothing: {text}.", 96, break_on_hyphens=False
+            )
+            with contextlib.suppress(OSError):
+                print("", "!" * 96, *lines, "!" * 96, sep="\n", file=sys.stderr, flush=True)
+
     def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
         def cell(value: Any) -> str:
             return (
@@ -44,7 +55,7 @@ class Printer:
 
     def summary(self, summary: Mapping[str, Any]) -> None:
         self.line(
-            f"{summary['status']}: objective {summary['objective']:.10g}, "
+            f"{standing(summary)}: objective {summary['objective']:.10g}, "
             f"gap {summary['gap']:.2g}, {summary['iterations']} iterations, "
             f"{summary['sweeps']} sweeps, {summary['seconds']['optimize']:.2f} s"
         )
@@ -77,6 +88,11 @@ class Printer:
                     for key, value in derivatives.items()
                 ]
             )
+
+
+def standing(summary: Mapping[str, Any]) -> str:
+    """The status, which never stands alone if the run has a warning."""
+    return summary["status"] + (", WITH A WARNING" if summary.get("warnings") else "")
 
 
 _ADVICE = {

@@ -2,6 +2,7 @@
 
 It is a plain temporal collection that repeats the references to the mesh at each time. With
 `xi:include`, as DOLFINx writes it, ParaView shows a copy of the mesh per field and PyVista crashes.
+meshio reads a series only if its version is 3.
 """
 
 from xml.etree import ElementTree
@@ -16,7 +17,7 @@ _TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
 
 def index(mesh: Mesh, times: Floats, fields: list[str], static: list[str]) -> bytes:
     nodes, (cells, corners) = len(mesh.points), mesh.cells.shape
-    root = Element("Xdmf", Version="2.0")
+    root = Element("Xdmf", Version="3.0")
     series = SubElement(
         SubElement(root, "Domain"),
         "Grid",

@@ -1,17 +1,19 @@
 """Scenario values as they are typed on a command line."""
 
-import tomllib
 from collections.abc import Callable
 from typing import Any
 
 from pollctl_fem.errors import InputError
+from pollctl_fem.scenario import nesting
 
 
 def read_value(text: str) -> Any:
     """TOML, or else a plain string."""
     try:
-        return tomllib.loads(f"value = {text}")["value"]
-    except (ValueError, RecursionError):
+        return nesting.parse_toml(f"value = {text}", f"the value {text:.40}…")["value"]
+    except InputError:
+        raise
+    except ValueError:
         return text.strip()
 
 

@@ -132,8 +132,6 @@ class Declaration:
     spillovers: list[Spillover]
     discount: Setting
     layout: Layout
-    # Keys whose defaults suit the paper's square only, and are still at those defaults.
-    unscaled: tuple[str, ...] = ()
     zones: Any = None  # the scenario's table
     rules: dict[str, Rule] = field(default_factory=dict)  # of the controls that are not free
     limits: list[Limit] = field(default_factory=list)

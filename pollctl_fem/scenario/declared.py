@@ -6,17 +6,16 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import declaration, names, transport
+from pollctl_fem.scenario.basics import Number, Table
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.schema import Pair, key
 from pollctl_fem.scenario.values import (
     Kernel,
-    Number,
     Region,
     SignedSpaceField,
     SignedSpaceTimeField,
     SpaceField,
-    Table,
     plain_number,
 )
 

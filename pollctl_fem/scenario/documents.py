@@ -2,13 +2,14 @@
 
 import os
 import re
-import tomllib
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.scenario import nesting
+from pollctl_fem.scenario.files import SHAPE_ENDINGS
 from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.schema import DOMAIN_KEYS
 from pollctl_fem.scenario.text import read_text
@@ -16,7 +17,8 @@ from pollctl_fem.scenario.text import read_text
 Document = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-_FILE_KEYS = ("mesh", "outline", "points", "samples", "shape", "nodes")
+_FILE_KEYS = ("mesh", "outline", "points", "samples", "raster", "areas", "table", "shape", "nodes")
+_MOST_BYTES = 10_000_000
 # Tables whose keys are the user's own names, and those whose entries are merged key by key.
 _NAMING = ("parameters", "definitions", "payoff")
 NESTED = ("states", "controls", "joint_bounds", "spillovers", "rules", "limits")
@@ -39,6 +41,8 @@ def read(source: str | PathLike[str], folder: Path = Path(), *chain: Path) -> Do
         return document
     if not isinstance(parent, str):
         raise InputError(f"{path}: `extends` must be one preset or file name, in quotes.")
+    if not parent.strip():
+        raise InputError(f"{path}: `extends` is empty. Name a preset or a file, or remove it.")
     return overlaid(read(parent, path.parent, *chain, path), document)
 
 
@@ -58,6 +62,9 @@ def change(document: Document, changes: Mapping[str, Any]) -> Document:
     tables: dict[str, Document] = {}
     for dotted, value in changes.items():
         name, *keys = dotted.split(".")
+        if len(keys) >= nesting.MOST_LEVELS:
+            raise nesting.too_deep(f"the key {dotted:.40}…")
+        nesting.require_shallow(value, dotted)
         table = tables.setdefault(name, {})
         if keys:
             if len(keys) > 1 and isinstance(document.get(name), dict):
@@ -114,6 +121,8 @@ def value_at(document: Document, dotted: str) -> Any:
 def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) -> Path:
     if isinstance(source, str) and source in PRESETS:
         return PRESETS[source]
+    if not str(source).strip():
+        raise InputError(f"the scenario's name is empty. {suggest('', PRESETS)}")
     path = folder / Path(source).expanduser()
     if os.path.isfile(path / "scenario.toml"):  # noqa: PTH113  (Path's raises on a long name)
         path /= "scenario.toml"
@@ -126,22 +135,24 @@ def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) ->
 
 
 def _parse(path: Path) -> Document:
-    text = read_text(path)
+    text = read_text(path, most_bytes=_MOST_BYTES)
     if text.startswith(_OLD_WARNING):
         text += "\n[needs]\nmodel_or_kernel = true"
-    try:
-        return tomllib.loads(text)
-    except (ValueError, RecursionError) as error:
-        problem = str(error)
-    try:  # word processors curl quotes and lengthen minus signs
-        return tomllib.loads(text.translate(_TYPOGRAPHY))
-    except (ValueError, RecursionError):
-        found = re.search(r"line (\d+)", problem)
-        line = text.split("\n")[int(found[1]) - 1].strip()[:80] if found else ""
-        raise InputError(
-            f"{path} is not valid TOML: {problem}: {line!r}. Write each key once, expressions in "
-            "quotes, decimals as 0.5, and paths with /."
-        ) from None
+    problems = []
+    # Word processors curl quotes and lengthen minus signs.
+    for version in (text, text.translate(_TYPOGRAPHY)):
+        try:
+            return nesting.parse_toml(version, path)
+        except InputError:
+            raise
+        except ValueError as error:
+            problems.append(str(error))
+    found = re.search(r"line (\d+)", problems[0])
+    line = text.split("\n")[int(found[1]) - 1].strip()[:80] if found else ""
+    raise InputError(
+        f"{path} is not valid TOML: {problems[0]}: {line!r}. Write each key once, expressions in "
+        "quotes, decimals as 0.5, and paths with /."
+    )
 
 
 def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None:
@@ -150,7 +161,8 @@ def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None
     of_regions = above == ("zones", "named")
     for key, value in table.items():
         if isinstance(value, dict):
-            if (of_names or of_regions or key not in ("where", "options")) and above != ("payoff",):
+            holds_no_files = key in ("where", "select", "options", "files")
+            if (of_names or of_regions or not holds_no_files) and above != ("payoff",):
                 _anchor_paths(value, folder, (*above, key))
         elif isinstance(value, list):
             for item in value:
@@ -161,10 +173,10 @@ def _anchor_paths(table: Document, folder: Path, above: tuple[str, ...]) -> None
 
 
 def _names_a_file(key: str, value: Any) -> bool:
-    if not isinstance(value, str):
+    if not isinstance(value, str) or not value.strip():
         return False
     is_region = key in ("region", "on")
-    return key in _FILE_KEYS or (is_region and value.lower().endswith(("json", ".csv")))
+    return key in _FILE_KEYS or (is_region and value.lower().endswith((*SHAPE_ENDINGS, ".csv")))
 
 
 def _update(document: Document, name: str, table: Document, nested: bool = False) -> None:

@@ -8,11 +8,13 @@ from pydantic import BeforeValidator, model_validator
 
 from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.scenario import declaration, names
+from pollctl_fem.scenario.basics import Number, Positive, Table
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.files import File, Filter, Name
 from pollctl_fem.scenario.layout import price_name
 from pollctl_fem.scenario.schema import Pair, Time, key
-from pollctl_fem.scenario.values import File, Filter, Number, Positive, Region, Table, plain_number
+from pollctl_fem.scenario.values import Region, plain_number
 
 
 class Zones(Table):
@@ -20,6 +22,7 @@ class Zones(Table):
     by: str | None = key(None, "the property that names a polygon's zone")
     where: Filter | None = key(None, "picks the polygons by property")
     crs: str | None = key(None, "of the polygons' coordinates")
+    layer: Name | None = key(None, "of the polygons' file, if it has several")
     groups: bool | None = key(None, "or a zone for each physical group of the mesh")
     named: dict[str, Region] | None = key(None, "a region for each name, after those above")
 
@@ -33,7 +36,7 @@ class Zones(Table):
             )
         if self.shape and self.by is None:
             raise InputError('shape needs `by`, the property that names a zone, as in by = "NAME".')
-        for name in ("by", "where", "crs"):
+        for name in ("by", "where", "crs", "layer"):
             if getattr(self, name) is not None and not self.shape:
                 raise InputError(f"{name} applies to a shape, and there is none. Remove it.")
         return self

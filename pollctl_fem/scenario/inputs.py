@@ -1,5 +1,7 @@
 """The files that a scenario reads, kept so that a run can be repeated and recognised."""
 
+import contextlib
+import functools
 import hashlib
 import os
 from collections.abc import Iterator
@@ -8,47 +10,97 @@ from pathlib import Path
 from typing import Any
 from xml.etree import ElementTree
 
+from pollctl_fem import waiting
+from pollctl_fem.errors import InputError
 from pollctl_fem.scenario import documents, writing
 from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.scenario.schema import Needs
-from pollctl_fem.scenario.text import read_bytes
+from pollctl_fem.scenario.text import read_start
+
+LARGEST_COPY = 50_000_000  # bytes, of a file together with its companions
+# The files that GDAL reads beside one, by how their names go on after its stem.
+_COMPANIONS = {
+    b"\0\0\x27\x0a": (".shx", ".dbf", ".prj", ".cpg"),
+    b"II": (".tfw", ".tifw", ".wld", "{}.aux.xml", "{}.msk"),
+    b"MM": (".tfw", ".tifw", ".wld", "{}.aux.xml", "{}.msk"),
+    b"SQLite": ("{}-wal",),
+}
+Part = bytes | Path  # a file's content
 
 
 @dataclass(frozen=True)
 class Inputs:
     scenario: Scenario
-    names: dict[Path, str]  # the place of each file's copy in a run folder
+    digests: dict[Path, str]
+    names: dict[Path, str]  # the place of each file's copy in a run folder, if it has one
     copies: dict[str, bytes]
 
     def to_toml(self, needs: Needs) -> str:
         """The scenario, reading the copies, and saying what else it `needs`."""
         scenario = self.scenario.model_copy(update={"needs": needs})
-        text = writing.to_toml(scenario, self.names.__getitem__)
+        text = writing.to_toml(scenario, lambda path: self.names.get(path, str(path)))
         if needs.model or needs.kernel or objects(scenario):
             text = "# This run had its own model, kernel or data: repeat it from Python.\n\n" + text
         return text
+
+    def large_files(self) -> dict[str, str]:
+        """The digest of each file that has no copy. It must match the scenario's record."""
+        large = {str(path): own for path, own in self.digests.items() if path not in self.names}
+        recorded = self.scenario.needs.files or {}
+        for path, digest in self.digests.items():
+            wanted = [own for name, own in recorded.items() if Path(name).name == path.name]
+            if wanted and not set(wanted) & {digest, *self.digests.values()}:
+                raise InputError(
+                    f"{path} is not the file that the first run read: its SHA-256 differs. Get "
+                    "that one, or remove needs.files to use this one."
+                )
+        return dict(sorted(large.items()))
 
     def identity(self) -> dict[str, Any]:
         """Every key's value, with files as digests, and without Python's objects."""
         identity = {}
         for key, value in _values(self.scenario):
             if isinstance(value, Path):
-                identity[key] = "a file of digest " + self.names[value].split("/")[1]
+                identity[key] = "a file of digest " + self.digests[value][:12]
             elif not (isinstance(value, FromPython) or key.startswith("needs.")):
                 identity[key] = value
         return identity
 
 
 def collect(scenario: Scenario) -> Inputs:
-    names: dict[Path, str] = {}
-    copies: dict[str, bytes] = {}
+    inputs = Inputs(scenario, {}, {}, {})
     for path in {value for _, value in _values(scenario) if isinstance(value, Path)}:
-        files = dict(_with_companions(path))
-        folder = f"inputs/{hashlib.sha256(b''.join(files.values())).hexdigest()[:12]}"
-        names[path] = f"{folder}/{path.name}"
-        copies |= {f"{folder}/{name}": data for name, data in files.items()}
-    return Inputs(scenario, names, copies)
+        parts = dict(_with_companions(path))
+        sizes = [
+            len(one) if isinstance(one, bytes) else one.stat().st_size for one in parts.values()
+        ]
+        if sum(sizes) > LARGEST_COPY:
+            changed = [one.stat().st_mtime_ns for one in parts.values() if isinstance(one, Path)]
+            with waiting.step(f"taking the checksum of {path.name}"):
+                inputs.digests[path] = _digest(tuple(parts.values()), (*sizes, *changed))
+            continue
+        files = {
+            name: one if isinstance(one, bytes) else one.read_bytes() for name, one in parts.items()
+        }
+        inputs.digests[path] = hashlib.sha256(b"".join(files.values())).hexdigest()
+        folder = f"inputs/{inputs.digests[path][:12]}"
+        inputs.names[path] = f"{folder}/{path.name}"
+        inputs.copies.update({f"{folder}/{name}": data for name, data in files.items()})
+    return inputs
+
+
+@functools.lru_cache(maxsize=16)
+def _digest(parts: tuple[Part, ...], _version: tuple[int, ...]) -> str:
+    """Remembered while the files stay as they are, for the many runs of a study."""
+    digest = hashlib.sha256()
+    for part in parts:
+        if isinstance(part, bytes):
+            digest.update(part)
+        else:
+            with part.open("rb") as file:
+                hashlib.file_digest(file, lambda: digest)
+    return digest.hexdigest()
 
 
 def objects(scenario: Scenario) -> dict[str, FromPython]:
@@ -64,18 +116,30 @@ def _values(scenario: Scenario) -> Iterator[tuple[str, Any]]:
     return documents.flatten(writing.document(scenario))
 
 
-def _with_companions(path: Path) -> Iterator[tuple[str, bytes]]:
-    """The file, and for XDMF the HDF5 files that it refers to, which move next to it."""
-    data = read_bytes(path)
-    try:
-        root = ElementTree.fromstring(data) if b"<Xdmf" in data[:4096] else None
-    except ElementTree.ParseError:  # the mesh reader reports this
-        root = None
-    if root is not None:
+def _with_companions(path: Path) -> Iterator[tuple[str, Part]]:
+    """The files that belong to one, and last itself, each by its name beside the copy."""
+    start = read_start(path)
+    if b"<Xdmf" in start:
+        yield from _with_heavy_data(path)
+        return
+    for sign, endings in _COMPANIONS.items():
+        if start.startswith(sign):
+            names = [(path.stem + ending.format(path.suffix)).lower() for ending in endings]
+            beside = sorted(other for other in path.parent.iterdir() if other.name.lower() in names)
+            yield from ((other.name, other) for other in beside)
+    yield path.name, path
+
+
+def _with_heavy_data(path: Path) -> Iterator[tuple[str, Part]]:
+    """The files that XDMF refers to move next to it."""
+    own: Part = path
+    with contextlib.suppress(ElementTree.ParseError, RecursionError):  # the mesh reader reports it
+        root = ElementTree.parse(path).getroot()
         for item in root.iterfind(".//DataItem[@Format='HDF']"):
             name, _, dataset = (item.text or "").strip().rpartition(":")
-            yield Path(name).name, read_bytes(path.parent / name)
+            read_start(path.parent / name)
+            yield Path(name).name, path.parent / name
             if os.sep in name:
                 item.text = f"{Path(name).name}:{dataset}"
-                data = ElementTree.tostring(root)
-    yield path.name, data
+                own = ElementTree.tostring(root)
+    yield path.name, own

@@ -20,6 +20,9 @@ _SHAPES = {
     "interval": "[x0, x1], with finite numbers",
     "bounds": "[lower, upper], with finite numbers",
     "during": "[from, to], with finite numbers",
+    "join": 'the polygons\' property and the table\'s column, as in ["NUTS_ID", "geo"]',
+    "coordinates": 'the names of columns, east first, as in ["Easting", "Northing"]',
+    "missing": "a list of the numbers or texts that stand for no value, as in [-999]",
     "velocity": 'a field for each axis, as in ["1", "0.2*x"]',
     "periodic": 'true, false, or a list of axes such as ["x"]',
 }
@@ -96,6 +99,9 @@ def _nearest(path: list[str], tables: Tables, sections: list[str]) -> str:
         keys: list[str] = []
         for inner in TABLES.values():
             keys += inner.model_fields
+        if word in keys:
+            kinds = [kind for kind, inner in TABLES.items() if word in inner.model_fields]
+            return f"It goes with {' or '.join(kinds)} alone. Remove it."
         return suggest(word, keys)
     own = list(tables[parents[0]].model_fields) if parents else sections
     homes = []

@@ -11,6 +11,7 @@ from pydantic import field_validator
 
 from pollctl_fem.errors import InputError
 from pollctl_fem.scenario import schema, transport
+from pollctl_fem.scenario.basics import NonNegative, Number, Table
 from pollctl_fem.scenario.declaration import (
     Control,
     Declaration,
@@ -21,15 +22,7 @@ from pollctl_fem.scenario.declaration import (
 )
 from pollctl_fem.scenario.layout import FINAL, Layout
 from pollctl_fem.scenario.schema import key
-from pollctl_fem.scenario.values import (
-    Kernel,
-    NonNegative,
-    Number,
-    Region,
-    SpaceField,
-    SpaceTimeField,
-    Table,
-)
+from pollctl_fem.scenario.values import Kernel, Region, SpaceField, SpaceTimeField
 
 # Each coefficient of the equations, and the key that gives its value.
 NUMBERS = {
@@ -46,14 +39,14 @@ NUMBERS = {
     "rho": "objective.discount",
     "sigma": "objective.salvage",
 }
-# The keys whose defaults suit a square of side 2, and no map.
-_WITH_LENGTHS = (
-    "capital.initial",
-    "capital.diffusion",
-    "pollution.initial",
-    "pollution.diffusion",
-    "pollution.kernel",
-)
+# The keys whose defaults suit a square of side 2, with the largest coordinate that they bear.
+_WITH_LENGTHS = {
+    "capital.initial": 20,
+    "capital.diffusion": 20,
+    "pollution.initial": 5,
+    "pollution.diffusion": 20,
+    "pollution.kernel": 20,
+}
 
 
 class Capital(Table):
@@ -154,13 +147,37 @@ def declare(scenario: Any) -> Declaration:
         ],
         discount=setting("objective.discount"),
         layout=layout(scenario.policy.saving, scenario.policy.max_abatement),
-        unscaled=tuple(dotted for dotted in _WITH_LENGTHS if _is_default(setting(dotted))),
     )
 
 
-def _is_default(setting: Setting) -> bool:
-    table, name = setting.key.split(".")
-    return setting.value == TABLES[table].model_fields[name].default
+def misfits(
+    scenario: Any, reach: float, diameter: float, area: float, has_own_kernel: bool
+) -> tuple[list[str], list[str]]:
+    """Warnings and notes on values that do not suit a domain whose coordinates have this reach."""
+    kept = []
+    for dotted, most in _WITH_LENGTHS.items():
+        table, name = dotted.split(".")
+        is_default = attrgetter(dotted)(scenario) == TABLES[table].model_fields[name].default
+        if is_default and (reach > most or diameter < 0.1):
+            kept.append(dotted)
+    kernel, warnings = scenario.pollution.kernel, []
+    if has_own_kernel:
+        kept = [dotted for dotted in kept if dotted != "pollution.kernel"]
+    elif isinstance(kernel, float) and kernel * area > 1000 and "pollution.kernel" not in kept:
+        warnings.append(
+            f"pollution.kernel = {kernel:g} is per unit of area, so here it multiplies each "
+            f"emission by {kernel * area:.3g}. The paper's 1.2 would be {1.2 / area:.3g}"
+        )
+    if not kept:
+        return warnings, []
+    text = (
+        f"the domain is {diameter:.3g} across, with coordinates up to {reach:.3g}, but some values "
+        f"are those of the paper's square of side 2. Rescale these: {', '.join(kept)}"
+    )
+    # A diffusion of 1 may be meant, in any unit.
+    if all(dotted.endswith("diffusion") for dotted in kept):
+        return warnings, [text]
+    return [*warnings, text], []
 
 
 def layout(saving: float, max_abatement: float) -> Layout:

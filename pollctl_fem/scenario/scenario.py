@@ -17,9 +17,10 @@ from pydantic import (
 
 from pollctl_fem.errors import InputError
 from pollctl_fem.scenario import declared, documents, governing, messages, paper, schema, writing
+from pollctl_fem.scenario.basics import Table
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.objects import without_ufl
-from pollctl_fem.scenario.values import SignedSpaceTimeField, Table
+from pollctl_fem.scenario.values import SignedSpaceTimeField
 
 
 class Scenario(Table):

@@ -6,27 +6,16 @@ from typing import Any, Literal, Self
 from pydantic import Field, model_validator
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario.values import (
-    SPACE,
-    Count,
-    File,
-    Filter,
-    MeshSource,
-    Needed,
-    NonNegative,
-    Number,
-    Positive,
-    Scalar,
-    Table,
-    Whole,
-)
+from pollctl_fem.scenario.basics import Count, NonNegative, Number, Positive, Scalar, Table, Whole
+from pollctl_fem.scenario.files import File, Filter, Name, Names
+from pollctl_fem.scenario.values import SPACE, MeshSource, Needed
 
 # The keys that belong to each kind of domain, beside the one that names it.
 DOMAIN_KEYS = {
     "rectangle": ("cells",),
     "interval": ("cells",),
-    "mesh": ("crs",),
-    "outline": ("cell_size", "cell_type", "where", "crs"),
+    "mesh": ("crs", "tags"),
+    "outline": ("cell_size", "cell_type", "where", "crs", "layer"),
 }
 Pair = tuple[Number, Number]
 
@@ -39,12 +28,14 @@ class Domain(Table):
     rectangle: tuple[Pair, Pair] | None = key(None, "lower left and upper right corners")
     interval: Pair | None = key(None, "or the two ends of a 1D domain")
     mesh: MeshSource | None = key(None, "or a Gmsh or XDMF file")
-    outline: File | None = key(None, "or a GeoJSON file; x and y are then kilometres")
+    outline: File | None = key(None, "or a file of shapes; x and y are then kilometres")
     cells: tuple[Count, ...] | None = key(None, "of a rectangle or an interval, along each axis")
     cell_size: Positive | None = key(None, "of an outline's cells, in km")
     cell_type: Literal["quadrilateral", "triangle"] | None = key(None, "of an outline's cells")
     where: Filter | None = key(None, "picks an outline's features by property")
     crs: str | None = key(None, 'of the file\'s coordinates, such as "EPSG:3035"')
+    layer: Name | None = key(None, "of an outline's file, if it has several")
+    tags: Names | None = key(None, "the arrays that hold an XDMF mesh's groups, if it has several")
     periodic: bool | tuple[str, ...] | None = key(None, 'true, or ["x"]: joins opposite sides')
     refine: Whole = key(0, "times that every cell is halved", le=12)
 
@@ -168,3 +159,4 @@ class Needs(Table):
     kernel: Needed | None = key(None, "pass it as kernel=")
     model_or_kernel: bool | None = key(None, "release 0.1.0 did not record which")
     start: str | None = key(None, "pass it as start= or --start")
+    files: dict[str, str] | None = key(None, "too large to copy: each one's SHA-256")

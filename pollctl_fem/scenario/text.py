@@ -1,7 +1,9 @@
 """Read text files as editors and spreadsheets save them."""
 
 import codecs
+import gzip
 import unicodedata
+import zlib
 from pathlib import Path
 
 from pollctl_fem.errors import InputError
@@ -14,23 +16,50 @@ _MARKS = [
     (codecs.BOM_UTF16_BE, "utf-16"),
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
+MOST_BYTES = 500_000_000  # of a file that is read whole
 
 
-def read_bytes(path: Path) -> bytes:
+def read_start(path: Path, count: int = 4096) -> bytes:
+    """The first bytes, which tell the format."""
     try:
-        return path.read_bytes()
+        with path.open("rb") as file:
+            return file.read(count)
     except OSError as error:
         raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
 
 
-def read_text(path: Path, encoding: str | None = None) -> str:
+def require_size(path: object, size: int, most_bytes: int = MOST_BYTES) -> None:
+    if size > most_bytes:
+        raise InputError(
+            f"{path} holds over {most_bytes // 10**6:,} MB, which is the limit for such a file. "
+            "Cut it down to what the study needs."
+        )
+
+
+def read_text(path: Path, encoding: str | None = None, most_bytes: int = MOST_BYTES) -> str:
+    """The text of a file, which gzip may have packed."""
+    is_packed = path.is_file() and read_start(path, 2) == b"\x1f\x8b"
+    data = bytearray()
+    try:
+        require_size(path, path.stat().st_size, most_bytes)
+        with gzip.open(path) if is_packed else path.open("rb") as file:
+            while chunk := file.read(2**20):
+                data += chunk
+                require_size(path, len(data), most_bytes)
+    except (gzip.BadGzipFile, EOFError, zlib.error):
+        raise InputError(f"{path} is packed, and damaged. Copy or download it again.") from None
+    except OSError as error:
+        raise InputError(f"cannot read {path}: {error.strerror}. Check the path.") from None
+    return decoded(data, path, encoding)
+
+
+def decoded(data: bytes | bytearray, path: Path, encoding: str | None = None) -> str:
     """The file's text with plain newlines.
 
     A file that is not Unicode is read as Windows-1252 unless `encoding` says otherwise. Numbers
     and keys are the same in every code page; a name that the guess garbles matches no filter
     and no path, and so is reported where it is used.
     """
-    data = read_bytes(path)
     marked = next((name for mark, name in _MARKS if data.startswith(mark)), None)
     if marked is None and b"\0" in data[:4]:
         marked = "utf-16-be" if data[0] == 0 else "utf-16-le"

@@ -5,9 +5,10 @@ from typing import Annotated, Any, Self
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.scenario.basics import Table
 from pollctl_fem.scenario.declaration import Border, Setting, Transport
 from pollctl_fem.scenario.objects import refusal
-from pollctl_fem.scenario.values import Region, SignedSpaceField, SpaceField, Table
+from pollctl_fem.scenario.values import Region, SignedSpaceField, SpaceField
 
 VELOCITY = 'v: a field for each axis, as in ["1", "0.2*x"]'
 BOUNDARY = '"closed" (the default), "open", { exchange, outside }, { value }, or a list with `on`'

@@ -1,78 +1,20 @@
-"""The kinds of value that scenario keys take."""
+"""Fields, regions and kernels: the keys that take several kinds of value."""
 
 from os import PathLike
-from pathlib import Path
 from typing import Annotated, Any
 
-from pydantic import AfterValidator, BaseModel, BeforeValidator, ConfigDict, Field, ValidationInfo
+from pydantic import BeforeValidator, ValidationInfo
 
 from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.scenario import files
+from pollctl_fem.scenario.basics import Table
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.files import Areas, File, Nodes, Points, Raster, Samples, Shape
 from pollctl_fem.scenario.objects import FromPython, is_dolfinx, refusal
 
 SPACE = ("x", "y")
 SPACE_TIME = ("x", "y", "t")
 PAIRS = ("x", "y", "xs", "ys")
-
-
-class Table(BaseModel):
-    """A table of a scenario file: immutable, and with no keys but its own."""
-
-    model_config = ConfigDict(
-        extra="forbid",
-        frozen=True,
-        allow_inf_nan=False,
-        defer_build=True,
-        arbitrary_types_allowed=True,
-    )
-
-
-def _number(value: Any) -> Any:
-    if isinstance(value, bool):
-        raise InputError("must be a number, not true or false.")
-    if isinstance(value, FromPython):
-        raise refusal(value, "a number")
-    return value.replace("−", "-") if isinstance(value, str) else value
-
-
-def _located(path: Path, info: ValidationInfo) -> Path:
-    folder = (info.context or {}).get("folder", Path())
-    found = folder / path.expanduser()
-    if not found.exists():  # a scenario written on Windows
-        found = folder / str(path).replace("\\", "/")
-    return found.resolve()
-
-
-Number = Annotated[float, BeforeValidator(_number)]
-Positive = Annotated[Number, Field(gt=0)]
-NonNegative = Annotated[Number, Field(ge=0)]
-Whole = Annotated[int, BeforeValidator(_number), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
-File = Annotated[Path, AfterValidator(_located)]
-Scalar = str | int | float | bool
-Filter = dict[str, Scalar | list[Scalar]]
-
-
-class CsvField(Table):
-    value: str
-    scale: NonNegative = 1.0
-    background: NonNegative = 0.0
-    where: Filter = Field(default_factory=dict)
-    encoding: str | None = None
-    decimal: Annotated[str, Field(pattern="^[.,]$")] | None = None
-
-
-class Points(CsvField):
-    """Amounts at points, each spread so that it adds value × scale to the field's integral."""
-
-    points: File
-    radius: NonNegative = 0.0
-
-
-class Samples(CsvField):
-    """Measurements at points, interpolated between them."""
-
-    samples: File
 
 
 class Group(Table):
@@ -81,25 +23,13 @@ class Group(Table):
     group: str | int
 
 
-class Shape(Table):
-    """The nodes within a GeoJSON shape."""
-
-    shape: File
-    where: Filter = Field(default_factory=dict)
-    crs: str | None = None
-
-
-class Nodes(Table):
-    """The nodes whose nearest row in a CSV file has inside = 1."""
-
-    nodes: File
-
-
-FieldValue = float | str | Points | Samples | FromPython
+FieldValue = float | str | Points | Samples | Raster | Areas | FromPython
 RegionValue = str | Group | Shape | Nodes | FromPython
 TABLES: dict[str, type[Table]] = {
     "points": Points,
     "samples": Samples,
+    "raster": Raster,
+    "areas": Areas,
     "group": Group,
     "shape": Shape,
     "nodes": Nodes,
@@ -154,7 +84,7 @@ def _field(variables: tuple[str, ...], signed: bool) -> BeforeValidator:
         if held := _from_python(value):
             return held
         if isinstance(value, dict):
-            return _table(value, ("points", "samples"), info)
+            return _table(value, ("points", "samples", "raster", "areas"), info)
         if _is_function(value):
             return FromPython.of(value)
         return _formula(
@@ -195,14 +125,14 @@ def _region(value: Any, info: ValidationInfo) -> Any:
         word = value.strip().lower()
         if word in ("all", "none"):
             return word
-        if word.endswith((".geojson", ".json", ".csv")):
+        if word.endswith((*files.SHAPE_ENDINGS, ".csv")):
             value = {"nodes" if word.endswith(".csv") else "shape": value}
         elif not word.isalpha() and Expression(value, SPACE).is_condition:
             return value
     if isinstance(value, dict):
         return _table(value, ("group", "shape", "nodes"), info)
     raise InputError(
-        'must be "all", "none", a condition such as "x^2 + y^2 < 0.49", a GeoJSON file, or '
+        'must be "all", "none", a condition such as "x^2 + y^2 < 0.49", a file of shapes, or '
         f'{{ group = "name" }}, not {value!r:.60}.'
     )
 

@@ -2,6 +2,7 @@
 
 from typing import Any
 
+from pollctl_fem import waiting
 from pollctl_fem.errors import StepTooLongError
 from pollctl_fem.fem import diagnosis
 from pollctl_fem.fem.kernels import PythonKernels
@@ -38,7 +39,7 @@ def check(
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
-    with Problem(scenario, comm, model, kernel) as problem:
+    with waiting.shown(progress), Problem(scenario, comm, model, kernel) as problem:
         start = starting_policy(problem)
         for line in summary.headlines(summary.describe(problem)):
             printer.line(line)

@@ -6,7 +6,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pollctl_fem import interruption
+from pollctl_fem import interruption, waiting
 from pollctl_fem.driver import Job, solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.kernels import PythonKernels
@@ -53,6 +53,7 @@ def game(
     if resume and output is None:
         raise InputError("resume=True needs output=, the folder to resume from.")
     with ExitStack() as stack:
+        stack.enter_context(waiting.shown(progress))
         problem = stack.enter_context(Problem(scenario, comm, model, kernel, is_game=True))
         _require_playable(problem)
         folder = None if output is None else stack.enter_context(claimed(comm, output, [GAME]))

@@ -7,7 +7,7 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pollctl_fem import interruption
+from pollctl_fem import interruption, waiting
 from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.kernels import PythonKernels
@@ -57,7 +57,8 @@ def locate(
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
     scenario = choose(scenario, model, kernel is not None).scenario
-    with Problem(_masked(scenario, [area], min_feature, allowed), comm, model, kernel) as problem:
+    masked = _masked(scenario, [area], min_feature, allowed)
+    with waiting.shown(progress), Problem(masked, comm, model, kernel) as problem:
         [result] = _locate_each(problem, [area], [output], min_feature, printer)
     return result
 

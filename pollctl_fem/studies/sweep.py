@@ -32,6 +32,7 @@ from pollctl_fem.scenario.scenario import Scenario, declare
 from pollctl_fem.studies.plotting import optional_chart
 
 MOST_POINTS = 100_000
+_WARNING = "WARNING: "
 _NAMES = ("sweep.csv", "sweep.png", "sweep.pdf", "points")
 _NEW_DEFAULTS = [
     ("optimizer.max_iterations", 3000),
@@ -228,6 +229,8 @@ class _Worker:
             row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):
             row["message"] = maxima.note(result.objective, lesser)
+        if doubts := result.summary["warnings"]:
+            row["message"] = f"{_WARNING}{'; '.join(doubts)}"
         margin = DISTINCT * size_of_terms(result)
         if (
             former
@@ -259,7 +262,11 @@ def _tell(rows: list[Row], keys: list[str], printer: Printer) -> None:
         printer.line(
             f"failed at {', '.join(f'{key} = {row[key]}' for key in keys)}: {row['message']}"
         )
-    if several := sum(bool(row["message"]) for row in rows) - len(failed):
+    warned = [row["message"] for row in rows if str(row["message"]).startswith(_WARNING)]
+    printer.warn(
+        [f"at {len(warned)} point(s), {text.removeprefix(_WARNING)}" for text in warned[:1]]
+    )
+    if several := sum(bool(row["message"]) for row in rows) - len(failed) - len(warned):
         printer.line(f"note: {several} point(s) have several local maxima; see their `message`")
     statuses = [row["status"] for row in rows]
     printer.line(

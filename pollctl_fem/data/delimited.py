@@ -1,0 +1,50 @@
+"""The rows of a text file, as spreadsheets and people separate their cells."""
+
+import csv
+import io
+import re
+from collections.abc import Iterator
+from pathlib import Path
+
+from pollctl_fem.errors import InputError
+
+DELIMITERS = ",;\t| "
+_WORD = re.compile(r'"[^"]*"|[^ ]+')
+
+
+class Text:
+    def __init__(self, path: Path, text: str) -> None:
+        self._path, self._data = path, text.encode(errors="replace")
+        self.lines = self._data.count(b"\n") + (not text.endswith("\n"))
+        self._split: list[bytes] = []
+
+    def start(self) -> str:
+        return self._data[:1000].decode(errors="ignore")
+
+    def rows(self, delimiter: str) -> Iterator[tuple[int, list[str]]]:
+        """Each with the number of its line."""
+        stream = io.TextIOWrapper(io.BytesIO(self._data), "utf-8", newline="\n")
+        reader, line = csv.reader(stream, delimiter=delimiter, skipinitialspace=True), 0
+        try:
+            for cells in reader:
+                is_long = reader.line_num > line + 1
+                if is_long and any("\n" in cell and cell.count(delimiter) > 1 for cell in cells):
+                    raise InputError(
+                        f"{self._path}, row {line + 1}: a quote runs over later rows. Close it."
+                    )
+                line = reader.line_num
+                yield line, cells
+        except csv.Error as error:
+            raise InputError(f"{self._path}, row {line + 1}: {error}. Check its quotes.") from None
+
+    def places(self, header: int, line: int) -> list[int] | None:
+        """The column under whose name each word of a line stands, if the file is so aligned."""
+        self._split = self._split or self._data.split(b"\n")
+        names, words = (list(_WORD.finditer(self._split[n - 1].decode())) for n in (header, line))
+        found = []
+        for word in words:
+            above = [n for n in names if n.start() < word.end() and word.start() < n.end()]
+            if len(above) != 1 or not set(above[0].span()) & set(word.span()):
+                return None
+            found.append(names.index(above[0]))
+        return found if len(set(found)) == len(found) else None

@@ -1,0 +1,35 @@
+"""A raster, whatever the format of its file."""
+
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+
+
+@dataclass(frozen=True)
+class Grid:
+    """Cells between lines of constant u and v, which are an affine image of the CRS's x and y.
+
+    Its values are read a window at a time, while the file is open.
+    """
+
+    path: Path
+    to_grid: Floats  # (2, 3): (u, v) = to_grid @ (x, y, 1)
+    columns: Floats  # the u of the cells' edges, ascending
+    rows: Floats  # and their v
+    read: Callable[[slice, slice], Floats]  # some rows and columns, with NaN for no data
+    crs: str | None  # as the file declares it
+    units: str | None
+    points_north: bool = False  # it says that a vector's components are eastward and northward
+    notes: list[str] = field(default_factory=list)
+
+    def coordinates(self, points: Floats) -> Floats:
+        return points @ self.to_grid[:, :2].T + self.to_grid[:, 2]
+
+    def corners(self) -> Floats:
+        """The x and y of the whole grid's corners."""
+        ends = np.array([(u, v) for u in self.columns[[0, -1]] for v in self.rows[[0, -1]]])
+        return np.linalg.solve(self.to_grid[:, :2], (ends - self.to_grid[:, 2]).T).T

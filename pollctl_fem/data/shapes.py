@@ -1,0 +1,194 @@
+"""Files of polygons. GDAL reads shapefiles, GeoPackage and TopoJSON, through pyogrio."""
+
+import contextlib
+import functools
+import json
+import warnings
+import zipfile
+import zlib
+from collections.abc import Iterator, Sequence
+from dataclasses import replace
+from pathlib import Path, PurePosixPath
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pollctl_fem import libraries
+from pollctl_fem.data import geojson
+from pollctl_fem.data.layers import Layer, pick
+from pollctl_fem.errors import InputError, reason
+from pollctl_fem.scenario.files import SHAPE_ENDINGS
+from pollctl_fem.scenario.text import decoded, read_start, read_text, require_size
+
+_SHAPEFILE, _GEOPACKAGE, _ZIP, _GZIP = b"\0\0\x27\x0a", b"SQLite format 3", b"PK", b"\x1f\x8b"
+_POLYGONAL = ("Polygon", "Surface", "Unknown", "Geometry")  # as GDAL names the kind of a layer
+
+
+def open_layer(path: Path, name: str | None) -> Layer:
+    """The format goes by the content, so that GDAL opens none that could point elsewhere."""
+    start = read_start(path)
+    if path.suffix.lower() in (".shx", ".dbf", ".prj"):
+        raise InputError(f"{path} is only a part of a shapefile. Give {path.stem}.shp.")
+    if start.startswith(_ZIP):
+        return _of_archive(path, name)
+    if start.startswith(_SHAPEFILE):
+        # GDAL would take the features that are missing for empty ones.
+        if path.stat().st_size < 2 * int.from_bytes(start[24:28]):
+            raise InputError(f"{path} is cut short. Copy or download it again.")
+        beside = [other.suffix for other in path.parent.iterdir() if other.stem == path.stem]
+        return _of_shapefile(path, str(path), name, beside)
+    if start.startswith(_GEOPACKAGE):
+        return _through_gdal(path, str(path), name)
+    if not start.startswith(_GZIP) and b"{" not in start:
+        raise _unknown(path)
+    return _of_json(path, read_text(path), name)
+
+
+def _unknown(path: Path) -> InputError:
+    return InputError(
+        f"{path} is not GeoJSON, TopoJSON, a shapefile or a GeoPackage. Convert it to one of them."
+    )
+
+
+def _of_json(path: Path, text: str, name: str | None) -> Layer:
+    if text.lstrip().startswith("<"):
+        raise _unknown(path)
+    document = geojson.parse(text, path)
+    if not (isinstance(document, dict) and document.get("type") == "Topology"):
+        if name is not None and name != path.stem:
+            raise InputError(f"{path} is GeoJSON, which has no layers. Remove `layer`.")
+        return geojson.layer_of(document, path)
+    objects = document.get("objects")
+    if not isinstance(objects, dict) or "arcs" not in document:
+        raise InputError(f"{path} is TopoJSON without `objects` or `arcs`. Export it again.")
+    name = pick([key for key, one in objects.items() if "Polygon" in json.dumps(one)], name, path)
+    # GDAL knows the format by how the text starts, and names a layer only after a collection.
+    chosen = objects[name]
+    if "geometries" not in chosen:
+        chosen = {"type": "GeometryCollection", "geometries": [chosen]}
+    plain = {"type": "Topology"} | document | {"objects": {"chosen": chosen}}
+    layer = _through_gdal(path, json.dumps(plain).encode(), None)
+    crs = geojson.layer_of({"features": [], "crs": document.get("crs")}, path).crs
+    return replace(layer, crs=crs, lacks_crs=False)
+
+
+def _of_archive(path: Path, name: str | None) -> Layer:
+    try:
+        with zipfile.ZipFile(path) as archive:
+            files = [PurePosixPath(member) for member in archive.namelist()]
+            files = [file for file in files if not file.name.startswith("._")]  # macOS adds these
+            member, name = _member(path, files, name)
+            source = f"/vsizip/{{{path}}}/{member}"
+            if member.suffix.lower() == ".shp":
+                parts = [file for file in files if file.with_suffix("") == member.with_suffix("")]
+                return _of_shapefile(path, source, None, [part.suffix for part in parts])
+            if member.suffix.lower() == ".gpkg":
+                return _through_gdal(path, source, name)
+            require_size(path, archive.getinfo(str(member)).file_size)
+            return _of_json(path, decoded(archive.read(str(member)), path), name)
+    except (zipfile.BadZipFile, zlib.error, NotImplementedError, RuntimeError, KeyError) as error:
+        raise InputError(
+            f"{path} is a zip file that cannot be read{reason(error)}. Download it again, or "
+            "unpack it."
+        ) from None
+
+
+def _member(
+    path: Path, files: list[PurePosixPath], name: str | None
+) -> tuple[PurePosixPath, str | None]:
+    """The archive's file to read, and the layer that is still to be picked within that."""
+    for endings in ((".shp", ".gpkg"), set(SHAPE_ENDINGS) - {".zip"}):
+        if usable := [file for file in files if file.suffix.lower() in endings]:
+            break
+    else:
+        raise InputError(
+            f"{path} holds no shapefile, GeoPackage or JSON. If it holds further zip files, unpack "
+            "it, and give one of those."
+        )
+    if len(usable) == 1 and usable[0].suffix.lower() != ".shp":
+        return usable[0], name
+    by_name = {file.stem: file for file in usable}
+    if len(by_name) < len(usable):
+        by_name = {str(file): file for file in usable}
+    return by_name[pick(list(by_name), name, path)], None
+
+
+def _of_shapefile(path: Path, source: str, name: str | None, endings: list[str]) -> Layer:
+    parts = {ending.lower() for ending in endings}
+    if ".shx" not in parts:
+        raise InputError(
+            f"{path} comes without its .shx file. A shapefile is several files: keep the .shp, "
+            ".shx, .dbf and .prj together."
+        )
+    layer = _through_gdal(path, source, name, has_encoding=".cpg" in parts)
+    if ".dbf" not in parts:
+        layer.notes.append(f"{path.name} comes without its .dbf file, and so has no properties")
+    return layer
+
+
+def _through_gdal(
+    path: Path, source: str | bytes, name: str | None, has_encoding: bool = True
+) -> Layer:
+    pyogrio = libraries.geo("pyogrio", f"reading {path.name}")
+    notes: list[str] = []
+    with _explained(path, notes):
+        kinds = dict(pyogrio.list_layers(source).tolist())
+        polygonal = [key for key, kind in kinds.items() if any(p in str(kind) for p in _POLYGONAL)]
+        name = pick(polygonal, name, path)
+        facts = pyogrio.read_info(source, layer=name)
+        read = functools.partial(pyogrio.raw.read, source, layer=name, datetime_as_string=True)
+        ids = read(columns=[], read_geometry=False, return_fids=True)[1]
+    id_column = facts.get("fid_column")
+
+    @functools.cache
+    def values(column: str) -> list[Any]:
+        if column == id_column:
+            return ids.tolist()
+        with _explained(path, notes):
+            found = read(columns=[column], read_geometry=False)[3][0].tolist()
+        found = [None if value != value else value for value in found]  # NaN stands for none
+        return found if has_encoding else [_as_utf8(value) for value in found]
+
+    def polygons(chosen: Sequence[int]) -> list[list[Any]]:
+        with _explained(path, notes):
+            encoded = read(columns=[], fids=ids[list(chosen)], force_2d=True)[2]
+            return [_polygons(shape) for shape in shapely.from_wkb(encoded)]
+
+    names = [*facts["fields"].tolist(), *([id_column] if id_column else [])]
+    crs = None if "Undefined" in str(facts["crs"])[:30] else facts["crs"]
+    return Layer(path, len(ids), names, values, polygons, crs, crs is None, notes)
+
+
+def _as_utf8(value: Any) -> Any:
+    """A shapefile that names no encoding is read as Latin-1, although it is often UTF-8."""
+    with contextlib.suppress(UnicodeError, AttributeError):
+        return value.encode("latin-1").decode()
+    return value
+
+
+def _polygons(shape: Any) -> list[Any]:
+    if shape is None or shape.is_empty:
+        return []
+    if hasattr(shape, "geoms"):
+        return [polygon for part in shape.geoms for polygon in _polygons(part)]
+    if not np.isfinite(shapely.get_coordinates(shape)).all():
+        raise ValueError("a coordinate is not finite")
+    return [shape] if shape.geom_type == "Polygon" else []
+
+
+@contextlib.contextmanager
+def _explained(path: Path, notes: list[str]) -> Iterator[None]:
+    """GDAL's failures become one message, and its warnings notes."""
+    try:
+        with warnings.catch_warnings(record=True) as caught:
+            warnings.simplefilter("always", RuntimeWarning)
+            yield
+    except InputError:
+        raise
+    except (RuntimeError, ValueError, OSError, shapely.errors.ShapelyError) as error:
+        raise InputError(
+            f"{path} cannot be read{reason(error)}. If it is damaged or cut short, copy it again."
+        ) from None
+    remarks = [one.message for one in caught if one.category is RuntimeWarning]
+    notes += [f"{path.name}: GDAL warns{reason(one)}" for one in remarks[:3]]  # type: ignore[arg-type]

@@ -1,0 +1,75 @@
+"""The rows of a spreadsheet's own file: xlsx, xls or ods."""
+
+import re
+import zipfile
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+from pollctl_fem import libraries
+from pollctl_fem.data.numerals import Cell
+from pollctl_fem.errors import InputError, reason
+from pollctl_fem.scenario.text import read_start, require_size
+
+_SIGNS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
+_MOST_CELLS = 50_000_000
+_LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+
+
+def is_workbook(path: Path) -> bool:
+    return read_start(path).startswith(_SIGNS)
+
+
+class Workbook:
+    def __init__(self, path: Path) -> None:
+        self._path, self._sheets = path, dict[str, Any]()
+        calamine = libraries.geo("python_calamine", f"reading {path.name}")
+        try:
+            self._require_modest()
+            with path.open("rb") as file:
+                self._book = calamine.CalamineWorkbook.from_filelike(file)
+        except InputError:
+            raise
+        except Exception as error:  # each format has errors of its own
+            raise self._unreadable(error) from None
+        self.names: list[str] = self._book.sheet_names
+
+    def rows(self, name: str) -> Iterator[tuple[int, list[Cell]]]:
+        """Each with its number. A number stays one, and all else becomes text."""
+        if name not in self._sheets:
+            try:
+                self._sheets[name] = self._book.get_sheet_by_name(name).to_python(False)
+            except Exception as error:
+                raise self._unreadable(error) from None
+        for line, cells in enumerate(self._sheets[name], 1):
+            yield line, [float(c) if type(c) in (int, float) else str(c) for c in cells]
+
+    def _require_modest(self) -> None:
+        """A sheet is held whole, from A1 to its last cell, however far that has strayed."""
+        require_size(self._path, self._path.stat().st_size)
+        if not zipfile.is_zipfile(self._path):
+            return
+        with zipfile.ZipFile(self._path) as archive:
+            require_size(self._path, sum(member.file_size for member in archive.infolist()))
+            for name in archive.namelist():
+                with archive.open(name) as member:
+                    last = _LAST_CELL.search(member.read(4096))
+                if last and _column_number(last[1]) * int(last[2]) > _MOST_CELLS:
+                    raise InputError(
+                        f"{self._path} has a sheet that reaches to {last[1].decode()}"
+                        f"{int(last[2])}, and the limit is {_MOST_CELLS:,} cells. Delete the "
+                        "rows and columns beyond the table."
+                    )
+
+    def _unreadable(self, error: Exception) -> InputError:
+        return InputError(
+            f"{self._path} is no workbook that can be read{reason(error)}. If it is a zip file, "
+            "unpack it; otherwise save it again without a password, or as CSV."
+        )
+
+
+def _column_number(letters: bytes) -> int:
+    number = 0
+    for letter in letters:
+        number = 26 * number + letter - ord("A") + 1
+    return number

@@ -1,0 +1,62 @@
+"""The ground that belongs to each node: in each of its cells, the corner that is next to it.
+
+The corners meet at a triangle's centroid, and where a quadrilateral's diagonals cross. A node's
+ground then has exactly the area that the vertex rule gives it as a weight.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+import shapely
+
+from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.geometry.mesh import Mesh, turns
+
+
+@dataclass(frozen=True)
+class Fences:
+    """The straight lines that part the nodes' grounds."""
+
+    ends: Floats  # (fences, start and end, x and y)
+    left: Integers  # the node on each side
+    right: Integers  # the number of nodes stands for the outside
+
+
+def _middles_and_centres(mesh: Mesh) -> tuple[Floats, Floats]:
+    """Of the edge that follows each corner, and of the corner's cell: each (cells, corners, 2)."""
+    corners = mesh.points[mesh.cells]
+    middles = (corners + np.roll(corners, -1, axis=1)) / 2
+    if corners.shape[1] == 3:
+        centres = corners.mean(axis=1)
+    else:
+        areas = turns(mesh.points, mesh.cells)
+        along = areas[:, [0]] / (areas[:, [0]] + areas[:, [2]])
+        centres = corners[:, 0] + along * (corners[:, 2] - corners[:, 0])
+    return middles, np.broadcast_to(centres[:, None], middles.shape)
+
+
+def corner_polygons(mesh: Mesh) -> Any:
+    """A polygon for each entry of `mesh.cells`, flattened."""
+    middles, centres = _middles_and_centres(mesh)
+    rings = [mesh.points[mesh.cells], middles, centres, np.roll(middles, 1, axis=1)]
+    return shapely.polygons(np.stack(rings, axis=2).reshape(-1, 4, 2))
+
+
+def fences(mesh: Mesh) -> Fences:
+    inner = np.stack(_middles_and_centres(mesh), axis=2).reshape(-1, 2, 2)
+    border = mesh.directed_boundary()
+    starts, ends = mesh.points[border[:, 0]], mesh.points[border[:, 1]]
+    middles = (starts + ends) / 2
+    halves = [np.stack(half, axis=1) for half in ((starts, middles), (middles, ends))]
+    outside = np.full(border.size, len(mesh.points))
+    return Fences(
+        np.concatenate([inner, *halves]),
+        np.concatenate([mesh.cells.ravel(), *border.T]),
+        np.concatenate([np.roll(mesh.cells, -1, axis=1).ravel(), outside]),
+    )
+
+
+def whole(mesh: Mesh) -> Any:
+    """The domain as one shape."""
+    return shapely.build_area(shapely.multilinestrings(mesh.points[mesh.boundary()]))

@@ -1,0 +1,56 @@
+"""What rasters and areas share: from the sums over each node's ground to a field."""
+
+from pathlib import Path
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import InputError
+from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.scenario.files import Covering
+
+
+def covered_field(
+    field: Covering,
+    path: Path,
+    units: str | None,
+    found: Floats,
+    covered: Floats,
+    mesh: Mesh,
+    weights: Floats,
+) -> tuple[Floats, str]:
+    """The field and a note on it.
+
+    `covered` is the share of each node's ground that has data. `found` is the amount on that
+    ground, or the mean of the level over all of it, with 0 where there are no data.
+    """
+    has_data = covered > 1e-6
+    if not has_data.any():
+        raise InputError(
+            f"{path} has no data within the domain. Check that it covers this region, and that "
+            "its CRS is the true one."
+        )
+    if field.amounts:
+        values, fate = found / weights, "gets none"
+        account = f"amounts, of which {found.sum():,.9g} arrived"
+    else:
+        values = np.divide(found, covered, out=np.zeros_like(found), where=has_data)
+        if field.fill is None:
+            nearest = KDTree(mesh.points[has_data]).query(mesh.points[~has_data])[1]
+            values[~has_data], fate = values[has_data][nearest], "takes the nearest value"
+        else:
+            values, fate = values * covered + field.fill * (1 - covered), f"is {field.fill:g}"
+        total = values @ weights
+        account = f"levels, with a mean of {total / weights.sum():.6g} and a total of {total:,.9g}"
+        account += " over the domain's area"
+    lacking = float((1 - covered).clip(0) @ weights / weights.sum())
+    note = (
+        f"{path.name} ({f'in {units}' if units else 'units not stated'}) is read as {account}; "
+        + (
+            f"{100 * lacking:.3g}% of the domain has no data, and {fate}"
+            if lacking > 1e-6
+            else "0% of the domain has no data"
+        )
+    )
+    return field.background + field.scale * values, note

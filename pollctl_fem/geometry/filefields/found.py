@@ -1,0 +1,38 @@
+"""A field as it was read, and what is left to do to a velocity's components."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.geometry.mesh import Mesh
+
+
+@dataclass(frozen=True)
+class Found:
+    values: Floats
+    notes: list[str]
+    axes: str | None = None  # the CRS along whose axes a vector would run; by default the mesh's
+
+
+def along_mesh(key: str, first: Found, second: Found, mesh: Mesh) -> tuple[Floats, list[str]]:
+    """A vector's components along x and y. On a map, north is up on one meridian alone."""
+    components = np.array([first.values, second.values])
+    if not (first.axes and second.axes and mesh.projection):
+        return components, []
+    from pollctl_fem.geometry.projection import transform
+
+    # The direction in which the file's second coordinate grows fastest.
+    step, slopes = 1e-5 * mesh.diameter, []
+    for shift in step * np.eye(2):
+        ahead, behind = (
+            transform(mesh.points + s, mesh.projection, second.axes) for s in (shift, -shift)
+        )
+        slopes.append(ahead[:, 1] - behind[:, 1])
+    angles = np.arctan2(-slopes[0], slopes[1])
+    turned = (first.values + 1j * second.values) * np.exp(1j * angles)
+    most = np.degrees(np.abs(angles).max())
+    note = (
+        f"{key}: its components were turned from the files' axes to the map's, by up to {most:.2g}°"
+    )
+    return np.array([turned.real, turned.imag]), [note] if most > 1e-3 else []

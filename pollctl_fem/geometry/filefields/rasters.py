@@ -1,0 +1,177 @@
+"""A field from a raster, of which only the window around the domain is read."""
+
+import math
+import re
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+
+from pollctl_fem import waiting
+from pollctl_fem.arrays import Floats
+from pollctl_fem.data import numerals
+from pollctl_fem.data.grids import Grid
+from pollctl_fem.data.rasters import open_grid
+from pollctl_fem.errors import InputError
+from pollctl_fem.geometry import dual, projection
+from pollctl_fem.geometry.filefields import integrals
+from pollctl_fem.geometry.filefields.covering import covered_field
+from pollctl_fem.geometry.filefields.found import Found
+from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.geometry.projection import LON_LAT, PLANE
+from pollctl_fem.scenario.files import Raster
+
+_CELLS_AT_ONCE = 2**21
+_PER_AREA = re.compile(r"(/|per )\s*(k?m\W*[2²]|ha\b|sq)|m\W*-2")
+
+
+@dataclass
+class _Sums:
+    """Integrals over each node's ground, in the grid's coordinates."""
+
+    values: Floats
+    sizes: Floats  # of the terms of `values`
+    valid: Floats
+    negative: Floats
+    extremes: list[float] = field(default_factory=list)  # the outermost values of each strip
+
+
+def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Found:
+    path, nodes = source.raster, len(mesh.points)
+    if mesh.dim == 1:
+        raise InputError(f"{path} needs a 2D domain. Use samples, or an expression in x.")
+    with open_grid(source) as grid, waiting.step(f"reading {path.name}") as step:
+        crs, notes = _system(source, grid, mesh), list(grid.notes)
+        notes += projection.overruled(path.name, grid.crs, source.crs)
+        fences = _fences(grid, crs, mesh)
+        sums = _Sums(*np.zeros((4, nodes)))
+        is_round = crs != PLANE and projection.is_geographic(crs)
+        for copy in _copies(fences, grid, is_round):
+            _add_strips(sums, copy, grid, source, is_round, step)
+    areas = integrals.areas(replace(fences, ends=grid.coordinates(fences.ends)), nodes)
+    sums.values[np.abs(sums.values) < 1e-13 * sums.sizes] = 0
+    found = sums.values * np.sign(areas) if source.amounts else sums.values / areas
+    if not signed and (sums.negative / areas).max() > 1e-6:
+        notes.append(_on_negative_cells(source, sums.extremes))
+    if codes := numerals.suspected_codes(np.array(sums.extremes)):
+        notes.append(f"{path.name}: {codes[0]:g} is taken as data. {numerals.code_advice(codes)}")
+    if source.amounts and _PER_AREA.search(grid.units or ""):
+        notes.append(f"{path.name} is per unit of area, so amounts = true may be wrong for it")
+    covered = (sums.valid / areas).clip(0, 1)
+    found = found if signed else found.clip(0)
+    values, note = covered_field(source, path, grid.units, found, covered, mesh, weights)
+    axes = None if crs == PLANE else LON_LAT if grid.points_north else crs
+    return Found(values, [note, *notes], axes)
+
+
+def _system(source: Raster, grid: Grid, mesh: Mesh) -> str:
+    crs = source.crs or grid.crs
+    if mesh.projection is None and crs not in (None, PLANE):
+        raise InputError(
+            f"{grid.path} is in {projection.name_of(crs)}, but the domain is not a map. Give the "
+            f'domain as an outline, or as a mesh with domain.crs; or use crs = "{PLANE}" in the '
+            "field to take the file's coordinates as they are."
+        )
+    if mesh.projection and crs is None:
+        raise InputError(
+            f'{grid.path} names no CRS. Give it in the field, as in crs = "EPSG:4326", or write '
+            f'crs = "{PLANE}" for the domain\'s own x and y.'
+        )
+    return crs or PLANE
+
+
+def _fences(grid: Grid, crs: str, mesh: Mesh) -> dual.Fences:
+    """In the grid's CRS."""
+    fences = dual.fences(mesh)
+    if crs == PLANE or mesh.projection is None:
+        return fences
+    points = projection.transform(fences.ends.reshape(-1, 2), mesh.projection, crs)
+    is_torn = not np.isfinite(points).all()
+    if not is_torn:
+        if projection.is_geographic(crs):
+            points[:, 0] = projection.continuous(points[:, 0])
+        ends = points.reshape(-1, 2, 2)
+        there, here = (np.linalg.norm(np.diff(e, axis=1), axis=-1) for e in (ends, fences.ends))
+        is_long = there > np.ptp(points, axis=0).max() / 4
+        is_torn = bool((is_long & (there / here > 20 * np.median(there / here))).any())
+    if is_torn:
+        raise InputError(
+            f"{grid.path}: the domain crosses a pole or the edge of the map in "
+            f"{projection.name_of(crs)}. Warp the file to a CRS that suits the region; for "
+            "amounts, with gdalwarp -r sum."
+        )
+    return replace(fences, ends=ends)
+
+
+def _copies(fences: dual.Fences, grid: Grid, is_round: bool) -> Iterator[dual.Fences]:
+    """The fences in the grid's coordinates, for each turn of the globe at which they meet it."""
+    turns = range(1)
+    if is_round:
+        x, across = fences.ends[..., 0], grid.corners()[:, 0]
+        first, last = (across.min() - x.max()) / 360, (across.max() - x.min()) / 360
+        if np.ptp(across) > 720:
+            raise InputError(f"{grid.path} is not in degrees. Name its true system with `crs`.")
+        turns = range(math.ceil(first), math.floor(last) + 1)
+    for turn in turns:
+        yield replace(fences, ends=grid.coordinates(fences.ends + np.array([360 * turn, 0])))
+
+
+def _window(edges: Floats, reach: Floats) -> range:
+    first = max(int(np.searchsorted(edges, reach.min(), side="right")) - 1, 0)
+    return range(first, min(int(np.searchsorted(edges, reach.max())), len(edges) - 1))
+
+
+def _add_strips(
+    sums: _Sums, fences: dual.Fences, grid: Grid, source: Raster, is_round: bool, step: waiting.Step
+) -> None:
+    columns, rows = (
+        _window(grid.columns, fences.ends[..., 0]),
+        _window(grid.rows, fences.ends[..., 1]),
+    )
+    if not columns:
+        return
+    across = grid.columns[columns.start : columns.stop + 1]
+    widths = np.diff(across)
+    if is_round and not grid.to_grid[0, 1]:  # a column at 360° repeats that at 0°
+        across = across.clip(max=grid.columns[0] + 360 * abs(grid.to_grid[0, 0]))
+    height = max(_CELLS_AT_ONCE // len(columns), 1)
+    for top in rows[::height]:
+        bottom = min(top + height, rows.stop)
+        down = grid.rows[top : bottom + 1]
+        values = grid.read(slice(top, bottom), slice(columns.start, columns.stop))
+        is_valid = np.isfinite(values) & ~numerals.is_listed(values, source.missing)
+        sums.extremes += _extremes(values[is_valid])
+        values[~is_valid] = 0
+        if source.amounts:
+            values /= np.outer(np.diff(down), widths)
+        strip = integrals.Strip(fences, across, down, len(sums.values))
+        found, sizes = strip.integrate(values)
+        sums.values += found
+        sums.sizes += sizes
+        sums.valid += strip.integrate(is_valid)[0]
+        if (is_negative := values < 0).any():
+            sums.negative += strip.integrate(is_negative)[0]
+        step.done = (bottom - rows.start) / len(rows)
+
+
+def _extremes(values: Floats) -> list[float]:
+    """The lowest and the highest value, and those next to them."""
+    if not len(values):
+        return []
+    low, high = values.min(), values.max()
+    inner = (
+        values.min(where=values > low, initial=high),
+        values.max(where=values < high, initial=low),
+    )
+    return [float(value) for value in (low, *inner, high)]
+
+
+def _on_negative_cells(source: Raster, extremes: list[float]) -> str:
+    """Packing leaves values just below 0. Any other would hide in an average."""
+    lowest = min(extremes)
+    if -lowest > 1e-4 * max(extremes):
+        raise InputError(
+            f"{source.raster} has negative cells in the domain, and this field must be at least 0. "
+            f"The lowest is {lowest:g}. {numerals.code_advice([lowest])}."
+        )
+    return f"{source.raster.name} goes down to {lowest:.3g}; a node that comes out below 0 is 0"

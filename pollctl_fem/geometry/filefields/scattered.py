@@ -1,0 +1,65 @@
+"""Interpolate between scattered sites: linear on their Delaunay triangles, and level beyond."""
+
+import contextlib
+
+import numpy as np
+from scipy.interpolate import LinearNDInterpolator
+from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
+
+from pollctl_fem.arrays import Floats, Integers
+
+_FEWEST_TO_THIN = 50_000
+_NEIGHBOURS = 6
+
+
+def interpolate(sites: Floats, values: Floats, points: Floats) -> Floats:
+    """Outside the hull of the sorted `sites`, take the value at the hull's nearest point."""
+    if len(sites) > max(_FEWEST_TO_THIN, 3 * _NEIGHBOURS * len(points)) and sites.shape[1] == 2:
+        with contextlib.suppress(QhullError):
+            needed = _needed(sites, points)
+            sites, values = sites[needed], values[needed]
+    try:
+        triangles = Delaunay(sites)
+        result, hull = LinearNDInterpolator(triangles, values)(points), triangles.convex_hull
+    except (QhullError, ValueError):  # the sites lie on one line
+        along = sites[-1] - sites[0]
+        order = np.argsort(sites @ along)
+        return np.interp(points @ along, sites[order] @ along, values[order])
+    beyond = np.flatnonzero(np.isnan(result))
+    best = np.full(len(beyond), np.inf)
+    for a, b in hull:
+        edge, offset = sites[b] - sites[a], points[beyond] - sites[a]
+        along = (offset @ edge / (edge @ edge)).clip(0, 1)
+        distance = np.linalg.norm(offset - along[:, None] * edge, axis=1)
+        closer = distance < best
+        result[beyond[closer]] = values[a] + along[closer] * (values[b] - values[a])
+        best = np.minimum(best, distance)
+    return result.clip(min(values.min(), 0))  # round-off
+
+
+def _needed(sites: Floats, points: Floats) -> Integers:
+    """Few sites that give the points the same triangles as all of them, which would take long.
+
+    A triangle of the few is one of all the sites if none of those lies within its circumcircle.
+    """
+    tree = KDTree(sites, balanced_tree=False, compact_nodes=False)
+    chosen = np.union1d(ConvexHull(sites).vertices, tree.query(points, _NEIGHBOURS)[1])
+    while True:
+        triangles = Delaunay(sites[chosen])
+        holding = np.unique(triangles.find_simplex(points))
+        corners = sites[chosen[triangles.simplices[holding[holding >= 0]]]]
+        centres, radii = _circumcircles(corners)
+        distances, nearest = tree.query(centres, _NEIGHBOURS)
+        intruders = np.setdiff1d(nearest[distances < radii[:, None] * (1 - 1e-9)], chosen)
+        if not len(intruders):
+            return chosen
+        chosen = np.union1d(chosen, intruders)
+
+
+def _circumcircles(corners: Floats) -> tuple[Floats, Floats]:
+    """The centres and the radii, of those triangles that have an area."""
+    a, b, c = (corners @ np.array([1, 1j])).T
+    twice_area = ((b - a).conj() * (c - a)).imag
+    a, b, c, twice_area = (values[twice_area != 0] for values in (a, b, c, twice_area))
+    offset = (abs(b - a) ** 2 * (c - a) - abs(c - a) ** 2 * (b - a)) / (2j * twice_area)
+    return np.column_stack([(a + offset).real, (a + offset).imag]), abs(offset)

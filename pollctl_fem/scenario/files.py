@@ -1,0 +1,145 @@
+"""The tables by which a field or a region comes from a file."""
+
+import datetime
+from pathlib import Path
+from typing import Annotated, Any, Self
+
+from pydantic import AfterValidator, BeforeValidator, Field, ValidationInfo, model_validator
+
+from pollctl_fem.errors import InputError
+from pollctl_fem.scenario.basics import NonNegative, Number, Scalar, Table
+
+SHAPE_ENDINGS = (".json", ".geojson", ".topojson", ".shp", ".zip", ".gpkg")
+
+
+def _named(value: Any) -> Any:
+    if isinstance(value, str) and (not value.strip() or "\0" in value):
+        raise InputError("is empty, or no file's name. Give the file, in quotes.")
+    return value
+
+
+def _located(path: Path, info: ValidationInfo) -> Path:
+    folder = (info.context or {}).get("folder", Path())
+    found = folder / path.expanduser()
+    if not found.exists():  # a scenario written on Windows
+        found = folder / str(path).replace("\\", "/")
+    return found.resolve()
+
+
+def _text(value: Any) -> Any:
+    """A column that is called 2020 needs no quotes."""
+    return str(value) if type(value) is int else value
+
+
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value]
+
+
+def _twice(value: Any) -> Any:
+    return value if isinstance(value, list | tuple) else [value, value]
+
+
+def _dates_as_text(value: Any) -> Any:
+    if isinstance(value, dict):
+        return {key: _dates_as_text(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_dates_as_text(item) for item in value]
+    return value.isoformat() if isinstance(value, datetime.date) else value
+
+
+File = Annotated[Path, BeforeValidator(_named), AfterValidator(_located)]
+Name = Annotated[str, BeforeValidator(_text)]
+Names = Annotated[tuple[Name, ...], BeforeValidator(_listed), Field(min_length=1)]
+Filter = Annotated[dict[str, Scalar | list[Scalar]], BeforeValidator(_dates_as_text)]
+
+
+# A key that is added here must default to None: checkpoints are recognised by all the others.
+class FileField(Table):
+    """A field that is background + scale × what a file holds."""
+
+    scale: NonNegative = 1.0
+    background: NonNegative = 0.0
+    missing: Annotated[tuple[float | str, ...], BeforeValidator(_listed)] | None = None
+    crs: str | None = None
+
+
+class TableField(FileField):
+    value: Name
+    where: Filter = Field(default_factory=dict)
+    encoding: str | None = None
+    decimal: Annotated[str, Field(pattern="^[.,]$")] | None = None
+    sheet: Name | None = None
+
+
+class PointField(TableField):
+    coordinates: Names | None = None
+
+
+class Points(PointField):
+    """Amounts at points, each spread so that it adds value × scale to the field's integral."""
+
+    points: File
+    radius: NonNegative = 0.0
+
+
+class Samples(PointField):
+    """Measurements at points, interpolated between them."""
+
+    samples: File
+
+
+class Covering(FileField):
+    """Values over pieces of ground: amounts, which are conserved, or levels, which are averaged."""
+
+    amounts: bool | None = None
+    fill: Number | None = None
+
+    @model_validator(mode="after")
+    def _fills_levels(self) -> Self:
+        if self.amounts and self.fill is not None:
+            raise InputError("fill is for levels: where amounts have no data, it is 0. Remove it.")
+        return self
+
+
+class Raster(Covering):
+    """The cells of a GeoTIFF or NetCDF file."""
+
+    raster: File
+    variable: Name | None = None
+    select: Filter | None = None
+
+
+class Areas(Covering, TableField):
+    """Polygons, with a value from a property, or from a table that is joined to them."""
+
+    areas: File
+    layer: Name | None = None
+    table: File | None = None
+    join: Annotated[tuple[Name, Name], BeforeValidator(_twice)] | None = None
+
+    @model_validator(mode="after")
+    def _joins_a_table(self) -> Self:
+        if self.table and not self.join:
+            raise InputError(
+                "table needs `join`: the polygons' property and the table's column that hold the "
+                'same keys, as in join = ["NUTS_ID", "geo"].'
+            )
+        for name in ("join", "sheet", "encoding"):
+            if getattr(self, name) is not None and not self.table:
+                raise InputError(f"{name} applies to a table, and there is none. Add `table`.")
+        return self
+
+
+class Shape(Table):
+    """The nodes within some polygons."""
+
+    shape: File
+    where: Filter = Field(default_factory=dict)
+    crs: str | None = None
+    layer: Name | None = None
+
+
+class Nodes(Table):
+    """The nodes whose nearest row in a CSV file has inside = 1."""
+
+    nodes: File
