@@ -8,6 +8,7 @@ import pytest
 from helpers import FIXED, SMALL, box, box_mesh, degrees_of, read_field, saved, write_json
 
 import pollctl_fem as pc
+from pollctl_fem.data import sheets
 from pollctl_fem.data.table import read_table
 from pollctl_fem.geometry.filefields import scattered
 from pollctl_fem.scenario.files import PointField
@@ -67,6 +68,20 @@ def test_a_csv_reads_the_same_however_it_was_saved(text, encoding):
 def test_what_is_ambiguous_or_wrong_names_its_row(text, message):
     with pytest.raises(pc.InputError, match=message):
         table(text)
+
+
+@pytest.mark.parametrize(
+    "odd", ["", "\n", ",,,\n", "name,lon,lat,people\n", "# a remark\n", '"a,b",1,2,3\n', "b,1,2\n"]
+)
+def test_a_long_file_reads_in_bulk_as_it_does_row_by_row(odd, monkeypatch):
+    rows = "".join(f"n{i}, {i % 90},2.5,{i}\n" for i in range(50))
+    text = f"A title\nname,lon,lat,people\n{rows}{odd}{rows}"
+    slowly = table(text)
+    monkeypatch.setattr(sheets, "_FEW_ROWS", 0)
+    quickly = table(text)
+    assert quickly.values == pytest.approx(slowly.values, nan_ok=True)
+    assert quickly.labels[99] == slowly.labels[99] and quickly.notes == slowly.notes
+    assert isinstance(quickly.labels.lines, range) == (odd == "")
 
 
 def test_options_settle_what_is_ambiguous():

@@ -3,8 +3,10 @@
 import csv
 import io
 import re
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from pathlib import Path
+
+import numpy as np
 
 from pollctl_fem.errors import InputError
 
@@ -36,6 +38,30 @@ class Text:
                 yield line, cells
         except csv.Error as error:
             raise InputError(f"{self._path}, row {line + 1}: {error}. Check its quotes.") from None
+
+    def regular_columns(
+        self, delimiter: str, header: int, names: Sequence[str], places: Sequence[int]
+    ) -> list[list[str]] | None:
+        """Some columns below the header's line, if no row there needs a second look.
+
+        That is the usual case for large files, and splitting them in bulk is five times quicker.
+        """
+        body = b"\n" + self._data.split(b"\n", header)[-1].rstrip(b"\n")
+        mark, first = delimiter.encode(), re.escape(names[0].encode())
+        odd_start = re.compile(rb"\n(?:[\s#\x80-\xff]|%b|%b)" % (re.escape(mark), first))
+        if delimiter == " " or len(body) == 1 or b'"' in body or odd_start.search(body):
+            return None
+        marks = np.frombuffer(body.translate(None, bytes(set(range(256)) - {10, *mark})), np.uint8)
+        if len(marks) % len(names):
+            return None
+        if ((marks.reshape(-1, len(names)) == 10) != (np.arange(len(names)) == 0)).any():
+            return None
+        columns, stream = [list[str]() for _ in places], io.BytesIO(body[1:])
+        while block := stream.read(2**22) + stream.readline():
+            cells = block.decode().removesuffix("\n").replace("\n", delimiter).split(delimiter)
+            for column, place in zip(columns, places, strict=True):
+                column += cells[place :: len(names)]
+        return columns
 
     def places(self, header: int, line: int) -> list[int] | None:
         """The column under whose name each word of a line stands, if the file is so aligned."""

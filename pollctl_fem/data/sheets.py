@@ -3,6 +3,7 @@
 The file may be delimited text, Eurostat's bulk format, or a workbook.
 """
 
+import contextlib
 import functools
 import itertools
 import re
@@ -20,8 +21,10 @@ from pollctl_fem.scenario.files import TableField
 from pollctl_fem.scenario.text import read_text
 
 MOST_ROWS = 5_000_000
+_FEW_ROWS = 10_000
 _TITLE_ROWS = 1000  # the most that may stand above the header
 _BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
+_A_BLANK = re.compile(f"[{_BLANKS}]")
 _EUROSTAT = re.compile(r"[\w,]+\\\w+")  # as in unit,geo\time
 _FLAGGED = re.compile(r"(:|-?[\d.]+(?:[eE][+-]?\d+)?) +(@?[a-zA-Z]{1,4})")
 _SHORT = "have fewer cells than the header, and their last columns count as empty"
@@ -63,29 +66,37 @@ class Sheet:
         """Some columns, and the rows that pass the filter."""
         filtered = {key: self.place(key, "to filter by") for key in where}
         wanted = sorted({*places, *filtered.values()})
-        lines, flat = array("q"), []
         with waiting.step(f"reading {self.path.name}") as step:
-            for line, cells in self._body():
-                lines.append(line)
-                for place in wanted:
-                    flat.append(cells[place])
-                if self.text and line % 10_000 == 0:
-                    step.done = line / self.text.lines
+            lines, found = self._columns(wanted, step)
             if not lines:
                 raise InputError(f"{self.path} has no rows below its header. Add some.")
-            columns = {place: _stripped(flat[i :: len(wanted)]) for i, place in enumerate(wanted)}
+            columns = dict(zip(wanted, map(_stripped, found), strict=True))
             chosen = filters.select(len(lines), lambda k: columns[filtered[k]], where, self.path)
         return Columns(lines, columns), chosen
 
+    def _columns(self, places: list[int], step: waiting.Step) -> tuple[Sequence[int], list[Any]]:
+        text, first = self.text, self.header_line + 1
+        if text and not self.is_eurostat and text.lines > _FEW_ROWS:
+            found = text.regular_columns(self.delimiter, self.header_line, self.header, places)
+            if found:
+                return range(first, first + len(found[0])), found
+        lines, flat = array("q"), list[Cell]()
+        for line, cells in self._body():
+            lines.append(line)
+            flat.extend(map(cells.__getitem__, places))
+            if not line % 10_000 and text:
+                step.done = line / text.lines
+        return lines, [flat[i :: len(places)] for i in range(len(places))]
+
     def _body(self) -> Iterator[Row]:
         """The rows of data, each as wide as the header."""
-        rows = itertools.dropwhile(lambda row: row[0] < self.header_line, self.rows())
-        written, width = len(next(rows)[1]), len(self.header)
+        rows, width = self.rows(), len(self.header)
+        written = next(len(cells) for line, cells in rows if line == self.header_line)
         shortest, long_rows, short, hashed = 10**9, dict[int, Row](), [], []
         for line, cells in rows:
             first = str(cells[0]).strip(_BLANKS) if cells else ""
             if len(cells) == width and first and first != self.header[0] and first[0] != "#":
-                shortest = min(shortest, width)
+                shortest = width if width < shortest else shortest
                 yield line, cells
                 continue
             cells = _stripped(cells)
@@ -214,4 +225,7 @@ def without_flags(cells: list[Cell]) -> tuple[list[Cell], dict[int, str]]:
 
 
 def _stripped(cells: list[Any]) -> list[Cell]:
+    with contextlib.suppress(TypeError):  # if some are numbers
+        if not _A_BLANK.search("".join(cells)):
+            return cells
     return [cell.strip(_BLANKS) if isinstance(cell, str) else cell for cell in cells]

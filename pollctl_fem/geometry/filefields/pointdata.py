@@ -17,7 +17,7 @@ from pollctl_fem.geometry.sampling import holds
 from pollctl_fem.scenario.files import Points, Samples
 
 COAST = 0.02  # of the domain's diameter: how far outside a point still counts as coastal
-_PAIRS_AT_ONCE = 2_000_000
+_PAIRS_AT_ONCE = 300_000
 
 
 def from_points(field: Points, mesh: Mesh, weights: Floats, signed: bool) -> Found:

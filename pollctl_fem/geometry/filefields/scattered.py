@@ -42,24 +42,26 @@ def _needed(sites: Floats, points: Floats) -> Integers:
 
     A triangle of the few is one of all the sites if none of those lies within its circumcircle.
     """
-    tree = KDTree(sites, balanced_tree=False, compact_nodes=False)
-    chosen = np.union1d(ConvexHull(sites).vertices, tree.query(points, _NEIGHBOURS)[1])
-    while True:
+    tree = KDTree(sites, balanced_tree=False)
+    hull, near = ConvexHull(sites).vertices, tree.query(points, _NEIGHBOURS)[1]
+    needed, pending, intruders = [hull, near.ravel()], np.arange(len(points)), hull
+    while len(pending):
+        chosen = np.union1d(intruders, near[pending])
         triangles = Delaunay(sites[chosen])
-        holding = np.unique(triangles.find_simplex(points))
-        corners = sites[chosen[triangles.simplices[holding[holding >= 0]]]]
-        centres, radii = _circumcircles(corners)
+        holding = triangles.find_simplex(points[pending])
+        pending, corners = pending[holding >= 0], chosen[triangles.simplices[holding[holding >= 0]]]
+        centres, radii = _circumcircles(sites[corners])
         distances, nearest = tree.query(centres, _NEIGHBOURS)
-        intruders = np.setdiff1d(nearest[distances < radii[:, None] * (1 - 1e-9)], chosen)
-        if not len(intruders):
-            return chosen
-        chosen = np.union1d(chosen, intruders)
+        is_new = (distances < radii[:, None] * (1 - 1e-9)) & ~np.isin(nearest, chosen)
+        needed.append(corners[~is_new.any(axis=1)].ravel())
+        pending, intruders = pending[is_new.any(axis=1)], np.union1d(intruders, nearest[is_new])
+    return np.unique(np.concatenate(needed))
 
 
 def _circumcircles(corners: Floats) -> tuple[Floats, Floats]:
-    """The centres and the radii, of those triangles that have an area."""
+    """The centres and the radii."""
     a, b, c = (corners @ np.array([1, 1j])).T
     twice_area = ((b - a).conj() * (c - a)).imag
-    a, b, c, twice_area = (values[twice_area != 0] for values in (a, b, c, twice_area))
-    offset = (abs(b - a) ** 2 * (c - a) - abs(c - a) ** 2 * (b - a)) / (2j * twice_area)
+    twice_area[twice_area == 0] = np.inf  # which gives a circle that holds nothing
+    offset = (abs(b - a) ** 2 * (c - a) - abs(c - a) ** 2 * (b - a)) / twice_area / 2j
     return np.column_stack([(a + offset).real, (a + offset).imag]), abs(offset)
