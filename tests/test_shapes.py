@@ -95,6 +95,12 @@ def test_every_format_gives_the_same_region(write):
     assert (inside == (degrees_of(box_mesh(cells=7))[0] < 10.5)).all() and not notes
 
 
+def test_topojson_with_a_gap_in_an_arc_is_refused():
+    Path("a.json").write_text(Path(topojson()).read_text().replace("[0, 2]", "[null, 2]", 1))
+    with pytest.raises(pc.InputError, match="arc 0 has a coordinate"):
+        region(shape="a.json")
+
+
 def test_a_run_from_shapefiles_repeats_without_them():
     Path("data").mkdir()
     path = write_shapes("data/a.shp", NESTED[:3], "EPSG:3035")

@@ -77,6 +77,12 @@ def test_an_empty_name_is_called_so(text, message):
         pc.Scenario.load("a.toml")
 
 
+def test_an_empty_scenario_says_that_it_is_case_3():
+    Path("a.toml").touch()
+    with pytest.warns(UserWarning, match="is empty"):
+        assert pc.Scenario.load("a.toml") == pc.Scenario.load("case3")
+
+
 def test_a_long_step_speaks_unless_progress_is_off(monkeypatch):
     said, spoken = [], threading.Event()
     monkeypatch.setattr(waiting, "PATIENCE", 0)

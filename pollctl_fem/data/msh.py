@@ -53,7 +53,9 @@ def _through_gmsh(path: Path, data: bytes) -> Content:
     with tempfile.TemporaryDirectory() as folder:
         # Gmsh would run a file that starts otherwise as a script, and so one of options beside it.
         copy = Path(folder) / "mesh.msh"
-        copy.write_bytes(data[data.index(b"$MeshFormat") :])
+        data = data[data.index(b"$MeshFormat") :]
+        is_text = re.match(rb"\S+\s+\S+\s+0\s", data)
+        copy.write_bytes(re.sub(rb"\r\n?", b"\n", data) if is_text else data)
         arrays, complaint = gmsh_process.run("read", {"path": str(copy)})
     if not arrays:
         complaint = complaint.replace(str(copy), path.name)

@@ -62,6 +62,7 @@ def _of_json(path: Path, text: str, name: str | None) -> Layer:
     objects = document.get("objects")
     if not isinstance(objects, dict) or "arcs" not in document:
         raise InputError(f"{path} is TopoJSON without `objects` or `arcs`. Export it again.")
+    _require_numbers(path, document["arcs"])
     name = pick([key for key, one in objects.items() if "Polygon" in json.dumps(one)], name, path)
     # GDAL knows the format by how the text starts, and names a layer only after a collection.
     chosen = objects[name]
@@ -71,6 +72,16 @@ def _of_json(path: Path, text: str, name: str | None) -> Layer:
     layer = _through_gdal(path, json.dumps(plain).encode(), None)
     crs = geojson.layer_of({"features": [], "crs": document.get("crs")}, path).crs
     return replace(layer, crs=crs, lacks_crs=False)
+
+
+def _require_numbers(path: Path, arcs: Any) -> None:
+    """GDAL takes any other coordinate for 0."""
+    for index, arc in enumerate(arcs if isinstance(arcs, list) else [arcs]):
+        with contextlib.suppress(TypeError, ValueError):
+            points = np.array([position[:2] for position in arc])
+            if points.dtype.kind in "if" and np.isfinite(points).all():
+                continue
+        raise InputError(f"{path}: arc {index} has a coordinate that is no number. Correct it.")
 
 
 def _of_archive(path: Path, name: str | None) -> Layer:

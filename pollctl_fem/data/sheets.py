@@ -164,6 +164,8 @@ def open_sheet(path: Path, options: TableField, is_header: Callable[[list[str]],
     if not found:
         delimited_ones = [sheet for sheet in sheets.values() if sheet.delimiter != " "]
         widest = max(delimited_ones, key=lambda sheet: len(sheet.header))
+        if not widest.header:
+            raise InputError(f"{path} is empty. Save the table into it again.")
         return widest if len(widest.header) > 1 else sheets.get(" ", widest)
     if is_book and len(sheets) > 1:
         sheets[found[0]].notes.append(f"{path.name}: the table is that of the sheet {found[0]!r}")

@@ -2,6 +2,7 @@
 
 import os
 import re
+import warnings
 from collections.abc import Iterator, Mapping
 from os import PathLike
 from pathlib import Path
@@ -136,6 +137,8 @@ def _find(source: str | PathLike[str], folder: Path, chain: tuple[Path, ...]) ->
 
 def _parse(path: Path) -> Document:
     text = read_text(path, most_bytes=_MOST_BYTES)
+    if not text.strip():
+        warnings.warn(f"{path} is empty, so every key has its default", stacklevel=4)
     if text.startswith(_OLD_WARNING):
         text += "\n[needs]\nmodel_or_kernel = true"
     problems = []
