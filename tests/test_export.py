@@ -95,7 +95,7 @@ def test_the_command_replaces_only_its_own_files():
             "k, p at t = 1, of"
             in pollctl("export", old, "a.tif", "--fields", "k,p", "--times", "1").stdout
         )
-    Path("mine.tif").write_text("mine")
+    shutil.copy("a.tif", "mine.tif")
     assert "not written by pollctl" in pollctl("export", old, "mine.tif", status=2).stderr
     assert sorted(path.name for path in Path().iterdir()) == ["a.tif", "mine.tif"]
 

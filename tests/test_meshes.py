@@ -43,7 +43,13 @@ def test_the_areas_of_public_meshes(name, area, note):
 
 
 @pytest.mark.parametrize(
-    ("name", "options"), [("a.msh", {"binary": False}), ("a.msh", {"binary": True}), ("a.xdmf", {})]
+    ("name", "options"),
+    [
+        ("a.msh", {"binary": False}),
+        ("a.msh", {"binary": True}),
+        ("a.xdmf", {}),
+        ("a.xdmf", {"data_format": "Binary"}),
+    ],
 )
 def test_the_square_from_a_file_equals_the_built_in_one(name, options):
     built_in = saved("wind", SMALL | {"policy.region": "x < 0.01"}, "built-in")
@@ -51,7 +57,7 @@ def test_the_square_from_a_file_equals_the_built_in_one(name, options):
     read = saved("wind", {"domain.mesh": mesh, "time.step": 0.25, "policy.region": {"group": 1}})
     assert read.summary["objective"] == pytest.approx(built_in.summary["objective"], rel=1e-9)
     assert read.p == pytest.approx(built_in.p, rel=1e-6)
-    for file in Path().glob("a.*"):
+    for file in Path().glob("a*"):
         file.unlink()
     assert solve("run/scenario.toml").objective == read.summary["objective"]
 

@@ -57,8 +57,9 @@ def test_a_csv_reads_the_same_however_it_was_saved(text, encoding):
         ('lon,lat,people,name\n1,2,3,"A\n4,5,6,B\n', "row 2: a quote"),
         ("lon,lat,people\n1,2,10⁶", "not a number"),
         ("lon,lat,people\n9°5',2,10", "not a number"),
-        ("lon;lat;people\n10.2;45.2;125.000\n10.6;45.6;48.217", "row 2.*ambiguous"),
-        ("lon,lat,people\n10.2,45.2,48.200\n10.6,45.6,950", "row 2.*ambiguous"),
+        ("lon;lat;people\n10.2;45.2;125.000\n10.6;45.6;950", "row 2.*ambiguous"),
+        ("lon\tlat\tpeople\n10.2\t45.2\t48.200\n10.6\t45.6\t1950", "row 2.*ambiguous"),
+        ("Longitude (°W),lat,people\n-1,2,3", "side in doubt"),
         ("lon lat people no2\n10.2 45.2 10 40\n10.8 45.2 50", "row 3 has 3 cells for 4 columns"),
         ("lon,lat,people\n1,2,-999", r"row 2: people is negative.*missing = \[-999\]"),
         ("a,b\n1,2", "no header row"),
@@ -85,6 +86,8 @@ def test_a_long_file_reads_in_bulk_as_it_does_row_by_row(odd, monkeypatch):
 
 
 def test_options_settle_what_is_ambiguous():
+    assert table("lon;lat;people\n10.250;45.2;125.000", decimal=",").values == [125_000]
+    assert table("Longitude (°W),lat,people\n1.5,2,3").coordinates.tolist() == [[-1.5, 2]]
     assert table("lon;lat;people\n25,61;45,65;253.200", decimal=",").values == [253200]
     assert table(CLEAN, "cp1250", encoding="cp1250", where={"name": " iaşi."}).values == [1290.5]
 
@@ -148,6 +151,8 @@ def test_degrees_land_where_they_belong():
     ("text", "values", "note"),
     [
         ("lon,lat,people\n1,2,10.125\n1,3,11.250", [10.125, 11.25], "decimals, not thousands"),
+        ("lon,lat,people\n1,2,12.125\n1,3,..\n1,4,9", [12.125, np.nan, 9], "not thousands"),
+        ("# lon lat people\n1 2 10", [10], "^$"),
         ("lon,lat,people,no2\n1,2,10,40\n1,3,50", [10, 50], "fewer cells than the header.*: 3"),
         ("name,lon,lat,people\nA,1,2,3\n#B,1,3,4", [3, 4], "start with #.*: 3"),
         ("lon,lat,people\n1,2,10\n1,3,9999", [10, 9999], r"row 3.*missing = \[9999\]"),
@@ -227,6 +232,21 @@ def test_a_workbook():
     Path("a.xlsx").write_bytes(Path("a.xlsx").read_bytes()[:2000])
     with pytest.raises(pc.InputError, match="no workbook"):
         read_field(**field)
+
+
+def test_a_year_in_merged_cells_belongs_to_all_its_rows():
+    rows = [
+        [2020, 10.2, 45.2, 1],
+        [None, 10.4, 45.2, 20],
+        [2021, 10.2, 45.2, 300],
+        [None, 10, 45, 0],
+    ]
+    workbook("a.xlsx", Data=[["year", "lon", "lat", "v"], *rows])
+    book = openpyxl.load_workbook("a.xlsx")
+    book.active.merge_cells("A2:A3")
+    book.save("a.xlsx")
+    values, weights, notes = read_field(points="a.xlsx", value="v", where={"year": 2020})
+    assert values @ weights == pytest.approx(21) and "no year to filter by: 5" in notes
 
 
 def test_many_samples_give_the_triangles_of_all(monkeypatch):

@@ -98,6 +98,17 @@ def test_codes_that_the_file_does_not_declare():
     )
 
 
+def test_a_stored_code_and_an_alpha_band_mark_no_data():
+    stored = np.full((20, 20), 100, "uint16")
+    stored[:, 10:] = 65535
+    with rasterio.open(write_geotiff("a.tif", stored, 9.5, 46.5, 0.1), "r+") as file:
+        file.scales = [0.1]
+    assert "65535 is taken as data" in read_field(raster="a.tif")[2]
+    assert read_field(raster="a.tif", missing=[65535])[0] == pytest.approx(10)
+    write_geotiff("b.tif", np.float32([stored, stored == 100]), 9.5, 46.5, 0.1, alpha="yes")
+    assert read_field(raster="b.tif")[0] == pytest.approx(100)
+
+
 def write_netcdf(values, axes, kind="f8", form="NETCDF4", **attributes):
     """`axes` has each dimension's values and attributes, in order."""
     with netCDF4.Dataset("a.nc", "w", format=form) as file:
@@ -121,11 +132,14 @@ def smooth(lon, lat):
     [
         (np.arange(-180, 180, 0.5), False, False, {}),
         (np.arange(0, 360, 0.5), True, False, {"scale_factor": -2e-4, "add_offset": 3.0}),
+        (np.r_[0:4:0.5, 356:360:0.5], False, False, {}),
         (np.arange(0, 360.1, 0.5), False, True, {}),
         (np.roll(np.arange(0, 360, 0.5), 360)[::-1], True, True, {}),
     ],
 )
 def test_the_globe_however_it_is_laid_out(lon, descending, turned, packing, west):
+    if len(lon) < 100 and west > 0:  # a file that was cropped around the date line
+        lon = np.r_[-180:-176:0.5, 176:180:0.5]
     lat = np.arange(-90, 90.1, 0.5)[:: -1 if descending else 1]
     axes = {"j": (lat, {"units": "degrees_north"}), "i": (lon, {"units": "degrees_east"})}
     values = smooth(lon, lat[:, None])
@@ -178,6 +192,16 @@ def series():
 def test_selecting_along_other_dimensions(select, value):
     values, _, notes = read_field(raster=series(), select=select)
     assert values == pytest.approx(value) and ("plain mean" in notes) == (value in (15, 2.5))
+
+
+def test_a_label_of_text_matches_whole():
+    axes = {"s": ([0, 1], {}), "lat": ([44, 47], {}), "lon": ([9, 12], {})}
+    with netCDF4.Dataset(write_netcdf([[[1]], [[9]]] * np.ones((2, 2)), axes), "a") as file:
+        file.renameVariable("s", "number")
+        file.createDimension("letters", 9)
+        letters = np.array(["Ind", "Ind-other"], "S9").view("S1").reshape(2, 9)
+        file.createVariable("s", "S1", ("s", "letters"))[:] = letters
+    assert read_field(raster="a.nc", select={"s": "Ind"})[0] == pytest.approx(1)
 
 
 def cut_short():

@@ -67,7 +67,7 @@ class Text:
         """The column under whose name each word of a line stands, if the file is so aligned."""
         self._split = self._split or self._data.split(b"\n")
         names, words = (list(_WORD.finditer(self._split[n - 1].decode())) for n in (header, line))
-        found = []
+        names, found = [name for name in names if name[0] != "#"], []
         for word in words:
             above = [n for n in names if n.start() < word.end() and word.start() < n.end()]
             if len(above) != 1 or not set(above[0].span()) & set(word.span()):

@@ -29,9 +29,11 @@ def select(
         cells = column(key)
         spellings = {cell: comparable(cell) for cell in dict.fromkeys(cells[i] for i in chosen)}
         present, values = set(spellings.values()), wanted if isinstance(wanted, list) else [wanted]
+        if not present & {"true", "false"}:  # GDAL may give them as 1 and 0
+            values = [int(value) if isinstance(value, bool) else value for value in values]
         for value in values or [""]:
             if comparable(value) not in present:
-                hint = suggest(str(value), map(as_text, spellings))
+                hint = suggest(str(value), filter(None, map(as_text, spellings)))
                 if not str(value).isascii() and not "".join(present).isascii():
                     hint += " If the file's accents look garbled, convert it to UTF-8."
                 raise InputError(f"{path}: nothing has {key} = {value!r}. {hint}")

@@ -23,11 +23,17 @@ class Grid:
     read: Callable[[slice, slice], Floats]  # some rows and columns, with NaN for no data
     crs: str | None  # as the file declares it
     units: str | None
+    packing: tuple[float, float]  # a value is stored × the first + the second
     points_north: bool = False  # it says that a vector's components are eastward and northward
     notes: list[str] = field(default_factory=list)
 
     def coordinates(self, points: Floats) -> Floats:
         return points @ self.to_grid[:, :2].T + self.to_grid[:, 2]
+
+    def stored(self, values: Floats) -> Floats:
+        """The numbers that a packed file holds for some values."""
+        scale, offset = self.packing
+        return np.round((values - offset) / scale, 4)
 
     def corners(self) -> Floats:
         """The x and y of the whole grid's corners."""

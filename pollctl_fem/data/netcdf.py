@@ -36,13 +36,20 @@ def open_grid(field: Raster) -> Iterator[Grid]:
     with netcdf.Dataset(path) as file:
         _require_whole(path, file)
         variable, (east, north) = _variable(path, file, field.variable)
-        crs = _crs(path, file, variable, _kind(east))
+        crs = _crs(path, file, variable, _kind(east), field.crs)
         across, down = east.dimensions[0], north.dimensions[0]
         others = [name for name in variable.dimensions if name not in (across, down)]
         picks, notes = _picks(path, file, others, field, netcdf.num2date)
         is_turned = variable.dimensions.index(across) < variable.dimensions.index(down)
 
+        count, first = len(east), _westernmost(east)
+
         def read(rows: slice, columns: slice) -> Floats:
+            start, stop = first + columns.start, first + columns.stop
+            runs = [(start, min(stop, count)), (max(start - count, 0), stop - count)]
+            return np.hstack([read_run(rows, slice(a, b)) for a, b in runs if a < b])
+
+        def read_run(rows: slice, columns: slice) -> Floats:
             layers = list(itertools.product(*picks))
             total = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
             for layer in layers:
@@ -61,6 +68,10 @@ def open_grid(field: Raster) -> Iterator[Grid]:
             read=read,
             crs=crs,
             units=_text(variable, "units") or None,
+            packing=(
+                float(getattr(variable, "scale_factor", 1)),
+                float(getattr(variable, "add_offset", 0)),
+            ),
             points_north=bool(re.search("eastward|northward", _text(variable, "standard_name"))),
             notes=notes,
         )
@@ -112,6 +123,11 @@ def _variable(path: Path, file: Any, name: str | None) -> tuple[Any, tuple[Any, 
         is_numeric = getattr(variable.dtype, "kind", "") in ("i", "u", "f")
         if is_numeric and _kind(variable) is None and (axes := _horizontal(file, variable)):
             maps[key] = variable, axes
+    if not maps and file.groups:
+        raise InputError(
+            f"{path} keeps its variables in groups ({listing(file.groups)}), which are not read. "
+            "Save the one that you need as a file of its own."
+        )
     if not maps:
         raise InputError(
             f"{path} has no variable over two axes, such as longitude and latitude. Regrid a "
@@ -122,7 +138,7 @@ def _variable(path: Path, file: Any, name: str | None) -> tuple[Any, tuple[Any, 
     return maps[filters.require(name or next(iter(maps)), list(maps), path, "among its maps")]
 
 
-def _crs(path: Path, file: Any, variable: Any, kind: str | None) -> str | None:
+def _crs(path: Path, file: Any, variable: Any, kind: str | None, stated: str | None) -> str | None:
     name = _text(variable, "grid_mapping").partition(":")[0]
     if name not in file.variables:
         return "OGC:CRS84" if kind == "lon" else None
@@ -131,16 +147,19 @@ def _crs(path: Path, file: Any, variable: Any, kind: str | None) -> str | None:
     except (pyproj.exceptions.CRSError, KeyError) as error:
         if kind == "lon":
             return "OGC:CRS84"
+        if stated:
+            return None
         raise InputError(
-            f"{path}: the grid mapping {name!r} is not understood{reason(error)}. Remove it, and "
-            "name the system with `crs`."
+            f"{path}: the grid mapping {name!r} is not understood{reason(error)}. Name its "
+            " system with `crs`."
         ) from None
     return "OGC:CRS84" if kind == "lon" and not crs.is_geographic else crs.to_wkt()
 
 
 def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, float]:
     """The cells' edges in ascending order, and the factor from the CRS's coordinate to them."""
-    centres = _exact(axis[:])
+    first = _westernmost(axis)
+    centres = np.roll(_exact(axis[:]), -first)
     if _kind(axis) == "lon":
         centres = np.unwrap(centres, period=360)
     steps, bounds = np.diff(centres), file.variables.get(_text(axis, "bounds"))
@@ -152,7 +171,7 @@ def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, f
         )
     sign = -1.0 if (steps < 0).any() else 1.0
     if has_bounds:
-        reach = _exact(bounds[:]) - centres[:, None]
+        reach = np.roll(_exact(bounds[:]), -first, axis=0) - centres[:, None]
         if _kind(axis) == "lon":
             reach = (reach + 180) % 360 - 180
         ends = np.sort(sign * (centres[:, None] + reach), axis=1)
@@ -165,6 +184,13 @@ def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, f
     if not (np.diff(edges) > 0).all():
         raise InputError(f"{path}: the cells along {axis.name} overlap, or are empty. Regrid it.")
     return edges, sign * _unit_ratio(axis, crs)
+
+
+def _westernmost(axis: Any) -> int:
+    """Where the longitudes begin, in a file from 0 to 360 that was cropped around Greenwich."""
+    steps = np.diff(_exact(axis[:]))
+    is_cropped = _kind(axis) == "lon" and (steps > 0).all() and (steps > 180).sum() == 1
+    return int(steps.argmax()) + 1 if is_cropped else 0
 
 
 def _exact(values: Any) -> Floats:
@@ -214,6 +240,11 @@ def _picks(
 def _labels(file: Any, name: str, to_dates: Any) -> list[str]:
     """A dimension's values as text. One that has none counts from 0."""
     axis = file.variables.get(name)
+    if axis is not None and axis.ndim == 2 and axis.dtype == "S1":  # the classic format's text
+        axis.set_auto_chartostring(False)
+        return [
+            b"".join(row).decode(errors="replace").strip() for row in np.ma.filled(axis[:], b"")
+        ]
     if axis is None or axis.ndim != 1:
         return [str(index) for index in range(len(file.dimensions[name]))]
     values, units = np.ma.getdata(axis[:]), _text(axis, "units")
@@ -235,7 +266,8 @@ def _matching(path: Path, name: str, labels: list[str], wanted: Any) -> list[int
         for index, label in enumerate(map(comparable, labels)):
             if re.fullmatch(r"\d{4}-\d\d-\d\d", label):
                 label += "t00:00:00"
-            if label == text or label.startswith((f"{text}-", f"{text}t", f"{text}:")):
+            is_within = label.startswith((f"{text}-", f"{text}t", f"{text}:"))
+            if label == text or (is_within and re.match(r"\d{4}-\d\d-\d\dt", label)):
                 matches.append(index)
         if not matches:
             ends = labels if len(labels) <= 12 else [*labels[:6], "…", *labels[-3:]]

@@ -18,7 +18,8 @@ _OTHER = {".": ",", ",": "."}
 _MISSING = ("", "na", "n/a", "#n/a", "nan", "null", "none", "-", "–", "—", ":", "..", "...", "…")
 _SIMPLE = {mark: re.compile(rf"[0-9eE+\-{mark}]*") for mark in ".,"}
 _EITHER_WAY = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
-_ALL_NINES = re.compile(r"-?9{3,}(\.9*0?)?|-99(\.9*0?)?")
+_MARKED = re.compile(r"[+-]?(?=[.,]?\d)(\d{1,3}([.,]\d{3})+|\d*)([.,]\d*)?([eE][+-]?\d+)?")
+_USUAL_CODES = re.compile(r"-?9{3,}(\.9*0?)?|-99(\.9*0?)?|-?3276[78]|65535")
 _BLOCK = 4096
 
 
@@ -37,7 +38,11 @@ def _grouped(text: str, mark: str) -> bool:
 
 
 def _with_marks(cells: Iterable[Cell]) -> Iterable[str]:
-    return (cell for cell in cells if isinstance(cell, str) and ("." in cell or "," in cell))
+    """Those that are numbers. Any other text, such as n.a. or a date, proves nothing."""
+    for cell in cells:
+        is_marked = isinstance(cell, str) and ("." in cell or "," in cell)
+        if is_marked and (_EITHER_WAY.fullmatch(str(cell)) or _MARKED.fullmatch(_plain(str(cell)))):
+            yield str(cell)
 
 
 def first_mark(cells: Iterable[Cell]) -> str | None:
@@ -134,28 +139,23 @@ def values_of(
     usual: str | None,
     name: Namer,
     missing: Collection[Cell],
-    is_european: bool = False,
+    has_commas: bool = False,
 ) -> tuple[Floats, list[str]]:
     """A column of data, and notes on it. Unless its mark is stated or proven, it has the `usual`.
 
     The column may then hold such cells as 125.000, which is 125 or 125 thousand. A file that
-    `is_european` is likely to put full stops between thousands.
+    `has_commas` between its cells is unlikely to put full stops between thousands.
     """
     proven, notes = stated or decimal_mark(cells), []
     values = numbers(cells, proven or usual, proven is not None, name, missing)
     marked = [] if proven else [cell for cell in _with_marks(cells) if _EITHER_WAY.fullmatch(cell)]
     if marked:
-        whole = [len(cell) for cell in cells if isinstance(cell, str) and cell.isdecimal()]
-        # Nobody writes 48.200 beside 950 for 48.2, nor 48.200 beside 1950 for 48,200.
-        is_mixed = bool(whole) and any(cell.endswith("0") for cell in marked)
-        if max(whole, default=0) <= 3:
-            first, remedy = (
-                f"{name(cells.index(marked[0]))} = {marked[0]!r}",
-                'decimal = "." or ","',
-            )
-            if is_mixed or (is_european and usual == "."):
-                raise InputError(f"{first} is ambiguous. Add {remedy} to the field.")
-            notes.append(f"{first} is read with decimals, not thousands; {remedy} settles that")
+        first = f"{name(cells.index(marked[0]))} = {marked[0]!r}"
+        # Hardly anybody writes 48.2 as 48.200 beside a plain 950.
+        has_whole = any(isinstance(cell, str) and cell.isdecimal() for cell in cells)
+        if has_whole and any(cell.endswith("0") for cell in marked) and not has_commas:
+            raise InputError(f'{first} is ambiguous. Add decimal = "." or "," to the field.')
+        notes.append(f"{first} is read with decimals, not thousands; `decimal` settles that")
     if codes := suspected_codes(values):
         row = int(np.argmax(values == codes[0]))
         notes.append(f"{name(row)} = {codes[0]:g} is taken as data. {code_advice(codes)}")
@@ -166,7 +166,7 @@ def suspected_codes(values: Floats) -> list[float]:
     """Values such as 9999 that lie far from all the others, and so may stand for no data."""
     distinct = np.unique(values[~np.isnan(values)])
     ends = dict.fromkeys([*distinct[:3].tolist(), *distinct[-3:].tolist()])
-    codes = [value for value in ends if _ALL_NINES.fullmatch(f"{value:.7g}") or abs(value) > 9e35]
+    codes = [value for value in ends if _USUAL_CODES.fullmatch(f"{value:.7g}") or abs(value) > 9e35]
     others = np.abs(distinct[~np.isin(distinct, codes)])
     return [code for code in codes if len(others) and abs(code) > 2 * others.max()]
 

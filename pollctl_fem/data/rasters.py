@@ -55,7 +55,10 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
         def read(rows: slice, columns: slice) -> Floats:
             window = ((rows.start, rows.stop), (columns.start, columns.stop))
             packed = file.read(band, window=window, masked=True)
-            return np.ma.filled(packed.astype(float), np.nan) * scale + offset
+            values = np.ma.filled(packed.astype(float), np.nan) * scale + offset
+            if file.colorinterp[-1].name == "alpha" and band < file.count:  # GDAL heeds only bytes
+                values[file.read(file.count, window=window) == 0] = np.nan
+            return values
 
         tags = {name.lower(): text for name, text in (file.tags() | file.tags(band)).items()}
         yield Grid(
@@ -66,6 +69,7 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
             read=read,
             crs=file.crs.to_wkt() if file.crs else None,
             units=file.units[band - 1] or tags.get("units") or tags.get("unit"),
+            packing=(scale, offset),
         )
 
 

@@ -8,6 +8,7 @@ import functools
 import itertools
 import re
 from array import array
+from bisect import bisect_left
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
@@ -53,6 +54,7 @@ class Sheet:
     header_line: int = 0
     notes: list[str] = field(default_factory=list)
     is_eurostat: bool = False
+    merged: Sequence[workbooks.Merged] = ()
 
     def place(self, name: str, purpose: str = "among its columns") -> int:
         found = filters.require(name, self.header, self.path, purpose)
@@ -71,8 +73,20 @@ class Sheet:
             if not lines:
                 raise InputError(f"{self.path} has no rows below its header. Add some.")
             columns = dict(zip(wanted, map(_stripped, found), strict=True))
+            for place in filtered.values():
+                self._complete(place, lines, columns[place])
             chosen = filters.select(len(lines), lambda k: columns[filtered[k]], where, self.path)
         return Columns(lines, columns), chosen
+
+    def _complete(self, place: int, lines: Sequence[int], cells: list[Cell]) -> None:
+        """A column to filter by may name a year once, in a cell that is merged over its rows."""
+        for column, first_line, last_line in self.merged:
+            rows = range(bisect_left(lines, first_line), bisect_left(lines, last_line + 1))
+            for row in rows if column == place else ():
+                cells[row] = cells[rows[0]]
+        if blank := [str(lines[row]) for row, cell in enumerate(cells) if cell == ""]:
+            name = f"{self.path.name}: these rows have no {self.header[place]} to filter by"
+            self.notes.append(f"{name}: {listing(blank)}")
 
     def _columns(self, places: list[int], step: waiting.Step) -> tuple[Sequence[int], list[Any]]:
         text, first = self.text, self.header_line + 1
@@ -177,7 +191,7 @@ def _of_workbook(path: Path, options: TableField) -> dict[str, Sheet]:
     names = book.names
     if options.sheet is not None:
         names = [filters.require(options.sheet, names, path, "among its sheets")]
-    return {name: Sheet(path, functools.partial(book.rows, name)) for name in names}
+    return {n: Sheet(path, functools.partial(book.rows, n), merged=book.merged[n]) for n in names}
 
 
 def _of_text(path: Path, options: TableField) -> dict[str, Sheet]:
@@ -199,6 +213,8 @@ def _find_header(sheet: Sheet, is_header: Callable[[list[str]], bool]) -> bool:
         names = [filters.as_text(cell) for cell in _stripped(cells)]
         while names and not names[-1]:
             names.pop()
+        if sheet.delimiter == " " and names[:1] == ["#"]:  # as NumPy writes a header
+            del names[0]
         if names and _EUROSTAT.fullmatch(names[0]) and not sheet.is_eurostat:
             sheet.rows, sheet.is_eurostat = functools.partial(_unpacked, sheet.rows, line), True
             return _find_header(sheet, is_header)

@@ -64,7 +64,8 @@ def read_statistics(
         return f"{path}, {label} (row {found.lines[row]}): {header[value]}"
 
     usual = None if sheet.delimiter == ";" else "."
-    values, remarks = numerals.values_of(cells, stated, usual, name, field.missing or ())
+    missing, has_commas = field.missing or (), sheet.delimiter == ","
+    values, remarks = numerals.values_of(cells, stated, usual, name, missing, has_commas)
     if not signed:
         numerals.require_not_negative(values, name)
     notes += [remark.replace(str(path), path.name, 1) for remark in remarks]

@@ -64,24 +64,38 @@ def read_table(path: Path, field: PointField, dim: int, signed: bool = False) ->
     # A column speaks for itself if it can, and else follows the coordinates.
     written = numerals.first_mark(itertools.chain(*(every.cells[axis] for axis in axes)))
     usual = written or (None if sheet.delimiter == ";" else ".")
+    is_geographic = [_direction(header[axis]) for axis in axes] == ["lon", "lat"]
     coordinates = []
     for axis in axes:
-        proven = field.decimal or numerals.decimal_mark(every.cells[axis])
-        coordinates.append(
-            numerals.numbers(rows.cells[axis], proven or usual, bool(proven), namer(axis))
-        )
+        # Degrees have no thousands, and `decimal` may be meant for the values alone.
+        own = numerals.first_mark if is_geographic and not field.crs else numerals.decimal_mark
+        proven = own(every.cells[axis]) or field.decimal
+        found = numerals.numbers(rows.cells[axis], proven or usual, bool(proven), namer(axis))
+        coordinates.append(_east_and_north(sheet, header[axis], found))
     stated = field.decimal or numerals.decimal_mark(every.cells[value])
     values, notes = numerals.values_of(
-        rows.cells[value], stated, usual, namer(value), field.missing or (), sheet.delimiter == ";"
+        rows.cells[value], stated, usual, namer(value), field.missing or (), sheet.delimiter == ","
     )
     notes = sheet.notes + [note.replace(str(path), path.name, 1) for note in notes]
-    is_geographic = [_direction(header[axis]) for axis in axes] == ["lon", "lat"]
     table = PointTable(np.column_stack(coordinates), is_geographic, values, labels, notes)
     if not signed:
         numerals.require_not_negative(values, namer(value))
     if is_geographic and not field.crs:
         _require_degrees(path, table)
     return table
+
+
+def _east_and_north(sheet: Sheet, name: str, degrees: Floats) -> Floats:
+    """A column such as "Longitude (°W)" counts the other way."""
+    if not (_direction(name) and re.search(r"[\s_°(\[](w|s|west|south)[)\]]?$", name.lower())):
+        return degrees
+    if (degrees < 0).any():
+        raise InputError(
+            f"{sheet.path}: {name} has negative values, which leaves their side in doubt. Call the "
+            "column lon or lat, with east and north positive."
+        )
+    sheet.notes.append(f"{sheet.path.name}: {name} counts to the west or south, and was negated")
+    return -degrees
 
 
 def _require_degrees(path: Path, table: PointTable) -> None:

@@ -4,7 +4,7 @@ import re
 import zipfile
 from collections.abc import Iterator
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 from pollctl_fem import libraries
 from pollctl_fem.data.numerals import Cell
@@ -14,6 +14,14 @@ from pollctl_fem.scenario.text import read_start, require_size
 _SIGNS = (b"PK\x03\x04", b"\xd0\xcf\x11\xe0")
 _MOST_CELLS = 50_000_000
 _LAST_CELL = re.compile(rb'<dimension ref="[A-Z]+\d+:([A-Z]+)(\d+)"')
+
+
+class Merged(NamedTuple):
+    """Cells of a column that show as one. Only the first holds the value."""
+
+    column: int
+    first_line: int
+    last_line: int
 
 
 def is_workbook(path: Path) -> bool:
@@ -33,12 +41,16 @@ class Workbook:
         except Exception as error:  # each format has errors of its own
             raise self._unreadable(error) from None
         self.names: list[str] = self._book.sheet_names
+        self.merged: dict[str, list[Merged]] = {name: [] for name in self.names}  # once it is read
 
     def rows(self, name: str) -> Iterator[tuple[int, list[Cell]]]:
         """Each with its number. A number stays one, and all else becomes text."""
         if name not in self._sheets:
             try:
-                self._sheets[name] = self._book.get_sheet_by_name(name).to_python(False)
+                sheet = self._book.get_sheet_by_name(name)
+                self._sheets[name] = sheet.to_python(False)
+                for (top, left), (bottom, _) in sheet.merged_cell_ranges or ():
+                    self.merged[name].append(Merged(left, top + 1, bottom + 1))
             except Exception as error:
                 raise self._unreadable(error) from None
         for line, cells in enumerate(self._sheets[name], 1):

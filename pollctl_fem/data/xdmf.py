@@ -46,7 +46,7 @@ def read_xdmf(path: Path, tags: Sequence[str] | None) -> Content:
         raise
     except Exception as error:  # meshio lets every kind through
         raise InputError(
-            f"{path} is XDMF that cannot be read{reason(error)}. Keep its .h5 file beside it, "
+            f"{path} is XDMF that cannot be read{reason(error)}. Keep its data files beside it, "
             "or convert it to Gmsh's format."
         ) from None
     content = Content(meshes[0].points, meshes[0].cells, {}, notes=notes)
@@ -66,6 +66,8 @@ def _grids(path: Path, notes: list[str]) -> list[Any]:
     for series in root.iterfind(".//*[@CollectionType='Temporal']"):
         for later in series.findall("Grid")[1:]:
             series.remove(later)
+    for item in root.iterfind(".//DataItem[@Format='Binary']"):  # meshio would seek it elsewhere
+        item.text = str(path.parent / (item.text or "").strip())
     grids = [grid for grid in root.iter("Grid") if grid.find("Topology") is not None]
     geometries = list(root.iter("Geometry"))
     if not grids or not geometries:

@@ -23,7 +23,7 @@ def _located(path: Path, info: ValidationInfo) -> Path:
     found = folder / path.expanduser()
     if not found.exists():  # a scenario written on Windows
         found = folder / str(path).replace("\\", "/")
-    return found.resolve()
+    return found.parent.resolve() / found.name  # a link keeps its name, and so its companions
 
 
 def _text(value: Any) -> Any:

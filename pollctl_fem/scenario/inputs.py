@@ -22,8 +22,8 @@ LARGEST_COPY = 50_000_000  # bytes, of a file together with its companions
 # The files that GDAL reads beside one, by how their names go on after its stem.
 _COMPANIONS = {
     b"\0\0\x27\x0a": (".shx", ".dbf", ".prj", ".cpg"),
-    b"II": (".tfw", ".tifw", ".wld", "{}.aux.xml", "{}.msk"),
-    b"MM": (".tfw", ".tifw", ".wld", "{}.aux.xml", "{}.msk"),
+    b"II": (".tfw", "{}w", ".wld", "{}.aux.xml", "{}.msk"),
+    b"MM": (".tfw", "{}w", ".wld", "{}.aux.xml", "{}.msk"),
     b"SQLite": ("{}-wal",),
 }
 Part = bytes | Path  # a file's content
@@ -135,11 +135,15 @@ def _with_heavy_data(path: Path) -> Iterator[tuple[str, Part]]:
     own: Part = path
     with contextlib.suppress(ElementTree.ParseError, RecursionError):  # the mesh reader reports it
         root = ElementTree.parse(path).getroot()
-        for item in root.iterfind(".//DataItem[@Format='HDF']"):
-            name, _, dataset = (item.text or "").strip().rpartition(":")
+        for item in root.iter("DataItem"):
+            if item.get("Format") not in ("HDF", "Binary"):
+                continue
+            name, colon, dataset = (item.text or "").strip().rpartition(":")
+            if item.get("Format") == "Binary":
+                name, colon, dataset = name + colon + dataset, "", ""
             read_start(path.parent / name)
             yield Path(name).name, path.parent / name
             if os.sep in name:
-                item.text = f"{Path(name).name}:{dataset}"
+                item.text = Path(name).name + colon + dataset
                 own = ElementTree.tostring(root)
     yield path.name, own

@@ -98,7 +98,8 @@ def _regions(
     rows, shapes = features.by_value(features.shapes_of(layer, chosen, crs, notes), keys)
     is_near = np.ones(len(shapes), dtype=bool)
     if crs != PLANE and mesh.projection:
-        projection.require_plausible(shapely.get_coordinates(shapes), layer.path, crs)
+        if projection.is_geographic(crs):  # the rim of a projected world lies nowhere
+            projection.require_plausible(shapely.get_coordinates(shapes), layer.path, crs)
         is_near = projection.near(shapes, crs, mesh.points, mesh.projection)
     shapes = features.placed(shapes[is_near], layer, crs, mesh, notes)
     shapely.prepare(domain := dual.whole(mesh))
@@ -197,7 +198,7 @@ def _twins(layer: Layer, regions: _Regions, values: Floats) -> list[int]:
     """Two features with an amount, a name and all else in common."""
     _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
     alike = list(compress(regions.first, (counts[group] > 1) & (values > 0)))
-    names = [name for name in layer.names if name.lower() not in ("fid", "objectid")]
+    names = [name for name in layer.names if name.lower() != "fid"]
     seen: dict[tuple, int] = {}
     for index in alike:
         record = tuple(layer.values(name)[index] for name in names)

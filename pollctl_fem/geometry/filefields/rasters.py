@@ -53,7 +53,10 @@ def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Fo
     found = sums.values * np.sign(areas) if source.amounts else sums.values / areas
     if not signed and (sums.negative / areas).max() > 1e-6:
         notes.append(_on_negative_cells(source, sums.extremes))
-    if codes := numerals.suspected_codes(np.array(sums.extremes)):
+    extremes = np.array(sums.extremes)
+    if codes := numerals.suspected_codes(extremes) or numerals.suspected_codes(
+        grid.stored(extremes)
+    ):
         notes.append(f"{path.name}: {codes[0]:g} is taken as data. {numerals.code_advice(codes)}")
     if source.amounts and _PER_AREA.search(grid.units or ""):
         notes.append(f"{path.name} is per unit of area, so amounts = true may be wrong for it")
@@ -140,6 +143,8 @@ def _add_strips(
         down = grid.rows[top : bottom + 1]
         values = grid.read(slice(top, bottom), slice(columns.start, columns.stop))
         is_valid = np.isfinite(values) & ~numerals.is_listed(values, source.missing)
+        if source.missing and grid.packing != (1, 0):
+            is_valid &= ~numerals.is_listed(grid.stored(values), source.missing)
         sums.extremes += _extremes(values[is_valid])
         values[~is_valid] = 0
         if source.amounts:

@@ -11,7 +11,7 @@ from pollctl_fem import waiting
 from pollctl_fem.errors import InputError, PollctlError, listing, reason
 from pollctl_fem.figures.record import Record, chosen_fields, chosen_times
 from pollctl_fem.runs.gis import geopackage, geotiff, netcdf
-from pollctl_fem.runs.gis.atlas import SIGNATURE, Atlas
+from pollctl_fem.runs.gis.atlas import Atlas, signature
 
 _WRITERS = {
     ".nc": netcdf.write,
@@ -42,7 +42,7 @@ def export(
     count = len(run.times) if ending == ".nc" else _USUAL_TIMES
     usual = np.unique(np.linspace(0, len(run.times) - 1, count).round().astype(int)).tolist()
     indices = usual if times is None else chosen_times(run, times)
-    atlas = Atlas(run, chosen_fields(run, fields, list(run.fields)), indices, cell_size)
+    atlas = Atlas(run, path, chosen_fields(run, fields, list(run.fields)), indices, cell_size)
     try:
         _require_replaceable(path)
         path.parent.mkdir(parents=True, exist_ok=True)
@@ -70,8 +70,9 @@ def _require_replaceable(path: Path) -> None:
     if not path.exists() or not path.stat().st_size:
         return
     with path.open("rb") as file, mmap.mmap(file.fileno(), 0, access=mmap.ACCESS_READ) as data:
-        if data.find(SIGNATURE.encode()) < 0:
-            raise InputError(
-                f"{path} was not written by pollctl, and would be replaced. Choose another name, "
-                "or move that file."
-            )
+        is_ours = data.find(signature(path).encode()) >= 0
+    if not is_ours or (path.suffix.lower() == ".gpkg" and geopackage.has_other_layers(path)):
+        raise InputError(
+            f"{path}, or a layer in it, was not written by pollctl, and would be replaced. Choose "
+            "another name, or move that file."
+        )

@@ -3,7 +3,9 @@
 import functools
 import math
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
+from urllib.parse import quote
 
 import numpy as np
 
@@ -14,8 +16,12 @@ from pollctl_fem.figures.record import Record
 from pollctl_fem.geometry.mesh import Mesh, as_grid
 from pollctl_fem.geometry.sampling import Sampler, sampler
 
-SIGNATURE = "exported by pollctl_fem"
 MOST_PIXELS = 16_000_000
+
+
+def signature(path: Path) -> str:
+    """It has the file's name, since other programs carry it over into files of their own."""
+    return f"exported as {quote(path.name)} by pollctl_fem"
 
 
 @dataclass(frozen=True)
@@ -42,6 +48,7 @@ class Pixels:
 @dataclass(frozen=True)
 class Atlas:
     run: Record
+    path: Path
     fields: list[str]
     indices: list[int]  # of the saved times
     cell_size: float | None  # in the mesh's unit
@@ -71,7 +78,7 @@ class Atlas:
     @property
     def facts(self) -> dict[str, str]:
         summary = self.run.summary
-        facts = {"source": f"{SIGNATURE} {__version__}"}
+        facts = {"source": f"{signature(self.path)} {__version__}"}
         facts |= {key: str(summary[key]) for key in ("status", "objective", "gap")}
         if summary.get("warnings"):
             facts["warning"] = "; ".join(summary["warnings"])

@@ -56,6 +56,11 @@ def write(atlas: Atlas, path: Path) -> str:
     return f"as a layer of {len(grounds):,} polygons for each time{''.join(renamed)}"
 
 
+def has_other_layers(path: Path) -> bool:
+    layers = libraries.geo("pyogrio", "writing GeoPackage").list_layers(str(path))[:, 0]
+    return not all(name == "zones" or name.startswith("t=") for name in layers)
+
+
 def _united(shapes: Any, owners: Any) -> Any:
     """One shape for each owner."""
     order = np.argsort(owners, kind="stable")
