@@ -26,7 +26,7 @@ dependencies:
   - shapely>=2
   - threadpoolctl
   - tomli-w
-  - typer>=0.15
+  - typer>=0.16
   - xarray
   - pip
   - pip:

@@ -18,6 +18,7 @@ _LAUNCHERS = {
     "PMI_SIZE": "PMI_RANK",
     "SLURM_STEP_NUM_TASKS": "SLURM_PROCID",
 }
+_INTERACTIVE_STEP = "4294967290"  # Slurm's number for the shell of salloc
 
 
 def limit_threads() -> None:
@@ -37,8 +38,20 @@ def launched() -> tuple[int, int]:
         return 0, 1
     for size, rank in _LAUNCHERS.items():
         if os.environ.get(size, "").isdigit() and os.environ.get(rank, "").isdigit():
-            return int(os.environ[rank]), int(os.environ[size])
+            announced = int(os.environ[rank]), int(os.environ[size])
+            return (0, 1) if announced[0] == 0 and _is_slurm_shell() else announced
     return 0, 1
+
+
+def _is_slurm_shell() -> bool:
+    """Whether the tasks that Slurm announces are those of an interactive shell, and not ours."""
+    if any(
+        name.startswith(("OMPI_COMM_WORLD_", "HYDI_", "MPI_LOCALNRANKS")) for name in os.environ
+    ):
+        return False  # mpirun was called from that shell
+    is_interactive_step = os.environ.get("SLURM_STEP_ID") == _INTERACTIVE_STEP
+    has_terminal = "SLURM_PROCID" in os.environ and os.isatty(0)
+    return is_interactive_step or has_terminal or "SLURM_PTY_PORT" in os.environ
 
 
 def wheel_under_open_mpi() -> bool:
@@ -50,7 +63,8 @@ def wheel_under_open_mpi() -> bool:
 def foreign_launcher(ours: str) -> PollctlError:
     return PollctlError(
         f"the launcher started {launched()[1]} independent copies instead of one job: it belongs "
-        f"to another MPI than mpi4py's ({ours}). Use the matching one, as `./run mpirun` does."
+        f"to another MPI than mpi4py's ({ours}). Use the matching one, as `./run mpirun` does. "
+        "For a serial run, or a separate job in each task, set POLLCTL_INDEPENDENT=1."
     )
 
 

@@ -1,11 +1,13 @@
 """Nothing is lost: signals, kills, full disks and clashes, with real processes."""
 
 import os
+import shutil
 import signal
 from pathlib import Path
 
 import pytest
 from helpers import (
+    HALVES,
     POLLCTL,
     SLOW,
     SMALL,
@@ -21,7 +23,7 @@ from helpers import (
 )
 
 import pollctl_fem as pc
-from pollctl_fem.runs.folder import Folder
+from pollctl_fem.runs.folder import RUN_FILES, Folder
 
 LONG = SLOW | {"domain.cells": 12}
 RUN = ("run", "productive", "-o", "run", *sets(LONG))
@@ -88,6 +90,8 @@ def test_a_kill_between_two_files_of_a_result_leaves_a_whole_run():
         """,
         status=-signal.SIGKILL,
     )
+    assert sum(Path("run", name).exists() for name in RUN_FILES) == 1  # none of the earlier run
+    assert not Path("run/summary.json").exists()
     run = pc.load("run")
     assert run.summary["nodes"] == len(run.points) == 101 and len(run.totals["t"]) == 201
     Folder("run", ()).close()
@@ -168,6 +172,40 @@ def test_files_that_are_not_ours_are_never_touched():
     for _ in range(2):
         solve("case3", SMALL, output="mine")
     assert Path("mine/report.html").read_text() == "{}"
+
+
+@pytest.mark.parametrize("name", ["summary.json", "scenario.toml", "totals.csv", "results.h5"])
+def test_a_marker_or_a_mention_makes_no_file_ours(name):
+    solve("case3", SMALL, output="out")
+    for path in Path("out").glob("[!.]*"):
+        path.unlink()
+    Path("plain").mkdir()
+    for folder in ("out", "plain"):
+        Path(folder, name).write_text('t,{"made with": "pollctl_fem"}')
+        with pytest.raises(pc.InputError, match=f"{name} was not written by pollctl"):
+            solve("case3", SMALL, output=folder)
+        assert Path(folder, name).read_text() == 't,{"made with": "pollctl_fem"}'
+    Path("out", name).unlink()
+    assert solve("case3", SMALL, output="out").status == "converged"
+
+
+def test_a_copy_without_its_marker_is_ours():
+    solve("case3", SMALL | HALVES, output="run")
+    shutil.copytree("run", "copy", ignore=shutil.ignore_patterns(".*"))
+    solve("case3", SMALL, output="copy")
+    assert not Path("copy/zones.csv").exists()
+
+
+def test_a_located_region_goes_with_its_run_and_fits_its_domain_alone():
+    pc.locate(pc.Scenario.load("case3", SMALL), 0.2, output="run", progress=False)
+    region = SMALL | {"policy.region": "run/region.csv"}
+    for corners in ([[-1, -1], [3, 1]], [[-1, -1], [0, 0]], [[5, 5], [7, 7]]):
+        with pytest.raises(pc.InputError, match="belongs to another domain"):
+            solve("case3", region | {"domain.rectangle": corners})
+    solve("case3", region | {"domain.cells": 23}, output="run")
+    assert Path("run/region.csv").exists()
+    solve("case3", SMALL, output="run")
+    assert not Path("run/region.csv").exists()
 
 
 def test_a_failed_run_claims_no_names():

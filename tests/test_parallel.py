@@ -17,12 +17,16 @@ from helpers import (
     ruled,
     script,
     sets,
+    solve,
     start,
     summary,
     write_square,
 )
 
 import pollctl_fem as pc
+from pollctl_fem import process
+from pollctl_fem.fem.compat import PETSc
+from pollctl_fem.fem.memory import cgroup_limits
 
 SHORT = {"time": {"horizon": 2, "step": 0.25}}
 MESH = {"domain.mesh": "square.msh"}
@@ -235,7 +239,7 @@ def test_independent_copies_from_a_foreign_launcher_are_stopped():
         else ("OMPI_COMM_WORLD_SIZE", "OMPI_COMM_WORLD_RANK")
     )
     done = pollctl("run", "case3", env=dict(zip(names, "20", strict=True)), status=1)
-    assert "2 independent copies" in done.stderr
+    assert "2 independent copies" in done.stderr and "POLLCTL_INDEPENDENT=1" in done.stderr
     assert not Path("results").exists()
 
 
@@ -253,3 +257,44 @@ def test_petsc_options_reach_the_solver():
     done = pollctl("run", "case3", "-o", "run", *sets(SMALL), env=options)
     assert "CONVERGED_RTOL" in done.stdout
     assert json.loads(Path("run/summary.json").read_text())["solver"] == "jacobi"
+
+
+@pytest.mark.parametrize(
+    ("more", "expected"),
+    [
+        ({}, (0, 4)),
+        ({"SLURM_PTY_PORT": "4711"}, (0, 1)),
+        ({"SLURM_STEP_ID": "4294967290", "PMI_SIZE": "4", "PMI_RANK": "0"}, (0, 1)),
+        ({"SLURM_PTY_PORT": "4711", "SLURM_PROCID": "1"}, (1, 4)),
+        ({"SLURM_PTY_PORT": "1", "OMPI_COMM_WORLD_SIZE": "2", "OMPI_COMM_WORLD_RANK": "0"}, (0, 2)),
+    ],
+)
+def test_an_interactive_shell_of_slurm_is_no_launcher(more, expected, monkeypatch):
+    monkeypatch.setattr("os.isatty", lambda _: False)
+    monkeypatch.setattr("os.environ", {"SLURM_STEP_NUM_TASKS": "4", "SLURM_PROCID": "0"} | more)
+    assert process.launched() == expected
+
+
+def test_only_options_that_do_nothing_are_called_unused():
+    options = {"ksp_type": "cg", "pc_type": "bjacobi", "ksp_rtol": 1e-11, "ksp_tpye": "cg"}
+    notes = solve("case3", SMALL | {"solver.options": options}).summary["notes"]
+    can_tell = hasattr(PETSc.Options, "used")
+    assert notes == ["PETSc did not use solver.options.ksp_tpye"] * can_tell
+
+
+@pytest.mark.parametrize(
+    ("groups", "limit"),
+    [
+        (
+            "5:cpu:/other\n4:hugetlb,memory:/slurm/job/step\n0::/",
+            "memory/slurm/job/memory.limit_in_bytes",
+        ),
+        ("0::/slurm/job/step", "slurm/job/memory.max"),
+        ("4:memory:/docker/elsewhere", "memory/memory.limit_in_bytes"),
+    ],
+)
+def test_the_memory_limit_of_a_control_group_is_seen(groups, limit):
+    for name, text in (("proc/self/cgroup", groups), (f"sys/fs/cgroup/{limit}", "2000000\n")):
+        Path(name).parent.mkdir(parents=True)
+        Path(name).write_text(text)
+    assert list(cgroup_limits(Path())) == [2_000_000]

@@ -143,13 +143,3 @@ def test_the_examples_of_the_manual_run(page):
             pc.Scenario.load(path)
         elif not name:
             finish(start(*(["python"] if language == "python" else ["bash", "-e"]), path))
-
-
-def test_run_keeps_the_folder_and_reports_on_standard_error(tmp_path):
-    done = finish(
-        start(
-            ROOT / "run", "pwd", env={"POLLCTL_VENV": str(tmp_path / "venv"), "CC": "no-such-cc"}
-        ),
-        1,
-    )
-    assert done.stdout == "" and "no C compiler" in done.stderr

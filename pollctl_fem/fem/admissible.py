@@ -162,7 +162,7 @@ class AdmissibleSet:
         no_gradient = np.broadcast_to(self._flat, self.inside.shape)
         resistance = {row: np.full_like(self._flat, 1e30) for row in firm}
         count = len(self.blocks)
-        self.ascend(policy, no_gradient, [None] * count, resistance, np.ones(count), policy)
+        self._move(policy, no_gradient, [None] * count, resistance, np.ones(count), policy)
         self.release()
         return policy
 
@@ -173,12 +173,23 @@ class AdmissibleSet:
         scales: Sequence[Floats | None],
         curvatures: Mapping[int, Floats],
         lengths: Floats,
+    ) -> Floats:
+        """Overwrite the gradient with the policy that a step along it reaches: see admissible.c.
+
+        Returns rows of the step's slope, squared size and curvature. `scales`, `lengths` and those
+        rows have an entry for each block.
+        """
+        return self._move(policy, gradient, scales, curvatures, lengths, out=gradient)
+
+    def _move(
+        self,
+        policy: Floats,
+        gradient: Floats,
+        scales: Sequence[Floats | None],
+        curvatures: Mapping[int, Floats],
+        lengths: Floats,
         out: Floats,
     ) -> Floats:
-        """See admissible.c. Returns rows of the step's slope, squared size and curvature.
-
-        `scales`, `lengths` and those rows have an entry for each block.
-        """
         sums = np.zeros((len(self.blocks), 3))
         for index, (block, scale) in enumerate(zip(self.blocks, scales, strict=True)):
             scale = self._ones if scale is None else scale

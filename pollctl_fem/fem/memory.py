@@ -3,6 +3,7 @@
 import contextlib
 import functools
 import resource
+from collections.abc import Iterator
 from pathlib import Path
 
 import psutil
@@ -131,13 +132,18 @@ def capacity(comm: Comm) -> float:
 @functools.cache
 def _host_capacity() -> int:
     """The host's memory, or less where a container or a scheduler limits it."""
-    limits = [psutil.virtual_memory().total]
-    root = Path("/sys/fs/cgroup")
-    files = [root / "memory.max", root / "memory/memory.limit_in_bytes"]
-    with contextlib.suppress(OSError):
-        group = Path(Path("/proc/self/cgroup").read_text().strip().rpartition("::/")[2])
-        files += [root / folder / "memory.max" for folder in (group, *group.parents)]
-    for file in files:
-        with contextlib.suppress(OSError, ValueError):
-            limits.append(int(file.read_text()))
-    return min(limits)
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control groups and of all above them, in either version."""
+    groups = {"": "/", "memory": "/"}  # by their controller, which version 2 leaves unnamed
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())

@@ -15,12 +15,13 @@ from pollctl_fem.fem import fields, interop, kernels, memory, scales
 from pollctl_fem.fem.admissible import AdmissibleSet
 from pollctl_fem.fem.ground import Ground, lay_ground, nodal_data
 from pollctl_fem.fem.limits import Limit
-from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, Step, named, reused
+from pollctl_fem.fem.native.loops import Arrays, Loop, Step, named
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
 from pollctl_fem.fem.players import Players, returning
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
 from pollctl_fem.fem.transport import Transports
+from pollctl_fem.fem.workspace import Workspace
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import Choice, PythonModel, choose
 from pollctl_fem.model.forms import OWN_GROUND, Forms
@@ -305,52 +306,25 @@ class Problem:
                 Limit(declared, charge.is_on_states, self.space, where, self.times, rho)
             )
         self.kernels = ground.kernels
-        self.states = np.zeros((self.steps + 1, *ground.initial.shape))
-        self.states[0] = ground.initial
-        self.costate = np.zeros_like(ground.initial)
-
-        numbers = {"time step": self.dt, "discount rate": declaration.discount.value}
-        arrays = {name: np.array([x]) for name, x in (numbers | self.forms.symbols.numbers).items()}
-        arrays |= {"t": self.times[:, None], WEIGHTS: self.space.weights}
-        arrays[OWN_GROUND] = np.ones_like(self.space.weights)
-        for limit in self.limits:
-            arrays |= limit.arrays()
-        self._fixed = arrays | ground.data | self.admissible.arrays() | self._work_arrays()
+        work = Workspace(self.nodal, ground, self.limits, self.times, self.stepper.rhs)
+        self.states, self.costate, self.sums = work.states, work.costate, work.sums
+        self.infinite_slopes, self._scratch = work.infinite_slopes, work.scratch
+        self._fixed = work.arrays | self.admissible.arrays()
         self._loops: dict[str, Loop] = {}
         self._named_policy = None
         self._solving_forward = self.stepper.solving(self.states[1:])
         self._solving_alone = self.stepper.solving(self.costate, backward=True)
-        self._deliveries, is_game = [], self.forms.is_game
-        self._returns = returning(self.kernels, self._fixed, is_game)
+        self._deliveries, self._returns = (
+            [],
+            returning(self.kernels, self._fixed, self.forms.is_game),
+        )
         for name, one in self.kernels.items():
             self._deliveries.append(one.stage(self._fixed[f"sent {name}"], self._fixed[name]))
         self.players = None
-        if is_game and ground.zones:
+        if self.forms.is_game and ground.zones:
             self.players = self.new_players(
                 ground.zones.grounds(range(len(ground.zones.names))), {}
             )
-
-    def _work_arrays(self) -> dict[str, Floats]:
-        layout, nodes = self.layout, len(self.space.points)
-        arrays = named("", layout.states, self.states)
-        arrays |= named("costate", layout.states, self.costate)
-        arrays |= named("rhs", layout.states, self.stepper.rhs)
-        sum_names = [*(f"term {name}" for name in layout.terms), "check send", "check receive"]
-        sum_names += [f"limit {limit.name}" for limit in self.limits]
-        self.sums = np.zeros((self.steps + 1, len(sum_names)))
-        arrays |= named("", sum_names, self.sums[..., None])
-        for name, kernel in self.kernels.items():
-            size = 1 if kernel.uniform else nodes
-            keeps_history = kernel.uniform or name in self.nodal.stored
-            arrays[name] = (
-                np.zeros((self.steps, size)) if keeps_history else reused(self.steps, size)
-            )
-            arrays[f"sent {name}"] = np.zeros(size)
-            arrays[f"returned {name}"] = reused(self.steps, nodes if self.forms.is_game else size)
-        self.infinite_slopes = np.zeros((self.steps + 1, 1))  # see model/adjoint.py
-        self._scratch = named("gradient", layout.controls, np.zeros_like(self.admissible.inside))
-        self._scratch["check gradient"] = np.zeros(1)
-        return arrays | {"infinite slopes": self.infinite_slopes}
 
 
 def model_forms(

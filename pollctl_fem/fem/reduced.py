@@ -160,9 +160,7 @@ class ReducedObjective:
 
     def ascend(self, policy: Floats, gradient: Floats, lengths: Floats, curved: bool) -> Move:
         curvatures = self._curvatures if curved else {}
-        return Move(
-            *self.admissible.ascend(policy, gradient, self._scales, curvatures, lengths, gradient)
-        )
+        return Move(*self.admissible.ascend(policy, gradient, self._scales, curvatures, lengths))
 
     def release(self) -> None:
         self._measured = None

@@ -62,7 +62,11 @@ class Solver:
                 self.ksp.setFromOptions()
                 self._attach_our_own(kappas)
                 self.ksp.setUp()
-                unused = [n for n in chosen if hasattr(database, "used") and not database.used(n)]
+                if hasattr(self.ksp.getPC(), "setUpOnBlocks"):  # or they would miss their options
+                    self.ksp.getPC().setUpOnBlocks()
+                # Unlike the other methods, `used` does not add the prefix. Older ones lack it.
+                is_used = getattr(PETSc.Options(), "used", lambda _: True)
+                unused = [name for name in chosen if not is_used(PREFIX + name)]
         except PETSc.Error as error:
             reason = " ".join(str(error).rpartition("\n")[2].split()[1:])
             raise InputError(

@@ -11,6 +11,7 @@ from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.scenario.files import Nodes, PointField, Shape
 from pollctl_fem.scenario.objects import FromPython
+from pollctl_fem.scenario.text import read_start
 from pollctl_fem.scenario.values import SPACE, Group, RegionValue
 
 
@@ -35,7 +36,7 @@ def marked_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) ->
     if isinstance(region, FromPython):
         return _marked(region, mesh, key)
     if isinstance(region, Nodes):
-        return _listed(region, mesh)
+        return _listed(region, mesh, notes)
     return Expression(region, SPACE).at(mesh.points) != 0
 
 
@@ -97,10 +98,28 @@ def near_border(shape: Any, mesh: Mesh, reach: tuple[Integers, float]) -> Flags:
     return is_near
 
 
-def _listed(region: Nodes, mesh: Mesh) -> Flags:
+def _listed(region: Nodes, mesh: Mesh, notes: list[str]) -> Flags:
     from scipy.spatial import KDTree
 
     from pollctl_fem.geometry.filefields.locating import located
 
     table, _ = located(region.nodes, PointField(value="inside"), mesh, signed=False)
-    return table.values[KDTree(table.coordinates).query(mesh.points)[1]] > 0
+    rows, path = KDTree(table.coordinates), region.nodes
+    distances, nearest = rows.query(mesh.points)
+    # The same domain may have a finer or a coarser mesh, but no ground that the other lacks.
+    spacing = rows.query(table.coordinates, 2)[0][:, 1].max() if rows.n > 1 else np.inf
+    cell = np.linalg.norm(np.diff(mesh.points[mesh.edges()], axis=-2), axis=-1).max()
+    uncovered = distances > 1.5 * max(spacing, cell)
+    astray = KDTree(mesh.points).query(table.coordinates)[0] > 1.5 * max(spacing, cell)
+    is_located = b"inside,worth" in read_start(path, 20)  # it then has each node of its domain
+    if (uncovered.any() and astray.any()) or (is_located and (uncovered.any() or astray.any())):
+        raise InputError(
+            f"{path} belongs to another domain: {uncovered.mean():.0%} of the nodes are far "
+            f"from its rows, and {astray.mean():.0%} of its rows are far from the mesh. Locate the "
+            "region on this domain."
+        )
+    if uncovered.any():
+        notes.append(
+            f"{path.name}: {uncovered.mean():.0%} of the nodes are far from its nearest row"
+        )
+    return table.values[nearest] > 0

@@ -1,8 +1,9 @@
 """An output folder that has one writer, and never holds half of a result.
 
 New files are written to `.staging`. Renaming that to `.commit` is the moment at which they
-replace the old ones; they are then moved into place one by one. If that is cut short, readers
-look in `.commit` first, and the next writer finishes the job.
+replace the old ones. Those are then all removed, and only then are the new ones moved into place,
+so that no program sees files of two runs. If that is cut short, our readers look in `.commit`
+first, and the next writer finishes the job.
 """
 
 import errno
@@ -11,14 +12,15 @@ import hashlib
 import os
 import shutil
 from collections.abc import Iterator, Mapping, Sequence
-from contextlib import contextmanager
+from contextlib import ExitStack, contextmanager
 from os import PathLike
 from pathlib import Path
 from typing import Any, Self
 
 from pollctl_fem.errors import InputError, PollctlError
+from pollctl_fem.runs.ownership import is_ours
 
-MARKER = ".pollctl"  # the lock, and a list of what we wrote, and so may replace
+MARKER = ".pollctl"  # the lock, and the digests of the scenario files that we wrote
 RUN_FILES = (
     "results.xdmf",
     "results.h5",
@@ -29,14 +31,14 @@ RUN_FILES = (
 )
 _SCRATCH = (".staging", ".commit")
 CHECKPOINT = "checkpoint.h5"
+REGION = "region.csv"
 RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
 ZONE_FILES = ("zones.csv", "social_cost.csv")
-_SIGNS = [
-    ("summary.json", b'"pollctl_fem"', RUN_NAMES),
-    ("summary.json", b'"regions_tried"', ("region.csv",)),
-    ("summary.json", b'"zones": {', ZONE_FILES),
-    ("report.html", b": pollctl report</title>", ("report.html", "figures")),
-]
+_OUTDATED = ".outdated"  # within a commit: the names that it removes
+_GO_BY = (
+    "summary.json",
+    "results.xdmf",
+)  # what programs open: the first to go, and the last to come
 
 
 def run_names(scenario: Any) -> tuple[str, ...]:
@@ -57,11 +59,16 @@ class Folder:
         self.path = Path(os.path.expanduser(path))  # noqa: PTH111  (Path's raises on ~nobody)
         try:
             self.path.mkdir(parents=True, exist_ok=True)
-            self._require_free((*names, *_SCRATCH))
+            if not (self.path / MARKER).exists():  # leave no marker in a folder that we refuse
+                self._require_free((*names, *_SCRATCH))
             self._lock()
-            shutil.rmtree(self.path / ".staging", ignore_errors=True)
-            self._finish_commit()
-            self.staging().rmdir()
+            with ExitStack() as on_failure:
+                on_failure.callback(self.close)
+                shutil.rmtree(self.path / ".staging", ignore_errors=True)
+                self._finish_commit()
+                self._require_free(names)
+                self.staging().rmdir()
+                on_failure.pop_all()
         except OSError as error:
             raise InputError(
                 f"cannot write to {self.path}: {error.strerror}. Choose another output folder."
@@ -90,33 +97,31 @@ class Folder:
     def commit(self) -> None:
         for path in (*self.staging().rglob("*"), self.staging()):
             _sync(path)
-        self.adopt(*(path.name for path in self.staging().iterdir()))
         self.staging().rename(self.path / ".commit")
         self._finish_commit()
 
-    def write(self, files: Mapping[str, str | bytes]) -> None:
+    def write(self, files: Mapping[str, str | bytes], outdated: Sequence[str] = ()) -> None:
+        """Commit the files. Those `outdated` ones that are ours go at the same stroke."""
         with self.writing():
+            if gone := [name for name in outdated if is_ours(self.path / name)]:
+                self.stage({_OUTDATED: "\n".join(gone)})
             self.stage(files)
             self.commit()
-
-    def adopt(self, *names: str) -> None:
-        """Record names as ours."""
-        listed = self._listed()
-        self._marker.writelines(f"{name}\n" for name in dict.fromkeys(names) if name not in listed)
-        self._marker.flush()
 
     def stage_scenario(self, text: str) -> None:
         """Users edit scenario.toml in place. Keep such a version beside the new one."""
         path = self.path / "scenario.toml"
-        if path.exists() and (mark := _digest(old := path.read_bytes())) not in self._listed():
+        written = (self.path / MARKER).read_text(errors="replace").split()
+        if path.exists() and (mark := _digest(old := path.read_bytes())) not in written:
             self.stage({f"scenario-edited-{mark}.toml": old})
         self.stage({path.name: text})
-        self.adopt(_digest(text.encode()))
+        if (mark := _digest(text.encode())) not in written:
+            print(mark, file=self._marker, flush=True)
 
     def remove(self, name: str) -> None:
         """Remove a file, if it is one of ours."""
-        if name in self._ours():
-            (self.path / name).unlink(missing_ok=True)
+        if is_ours(self.path / name):
+            (self.path / name).unlink()
 
     @contextmanager
     def writing(self) -> Iterator[None]:
@@ -129,26 +134,12 @@ class Folder:
                 "are intact. Free some space, choose another folder, or raise output.every."
             ) from None
 
-    def _listed(self) -> list[str]:
-        marker = self.path / MARKER
-        return marker.read_text(errors="replace").split() if marker.exists() else []
-
-    def _ours(self) -> list[str]:
-        """The marker's names, and those that a folder copied without it shows to be ours."""
-        ours = self._listed()
-        for name, sign, names in _SIGNS:
-            if (self.path / name).is_file():
-                with (self.path / name).open("rb") as file:
-                    ours += names if sign in file.read(100_000) else ()
-        return ours
-
     def _require_free(self, names: Sequence[str]) -> None:
-        ours = self._ours()
         for name in names:
-            if name not in ours and (self.path / name).exists():
+            if (self.path / name).exists() and not is_ours(self.path / name):
                 raise InputError(
-                    f"{self.path / name} was not written by pollctl, and would be replaced. Choose "
-                    "another output folder, or move that file."
+                    f"{self.path / name} was not written by pollctl, or was changed, and would "
+                    "be replaced. Choose another output folder, or move it."
                 )
 
     def _lock(self) -> None:
@@ -161,16 +152,22 @@ class Folder:
                 raise InputError(
                     f"another job is writing to {self.path}. Wait for it, or choose another folder."
                 ) from None
-        self.adopt(*_SCRATCH)
 
     def _finish_commit(self) -> None:
         pending = self.path / ".commit"
         if not pending.is_dir():
             return
-        for source in [path for path in pending.rglob("*") if path.is_file()]:
-            target = self.path / source.relative_to(pending)
-            target.parent.mkdir(parents=True, exist_ok=True)
-            source.replace(target)
+        found = [path for path in pending.rglob("*") if path.is_file() and path.name != _OUTDATED]
+        names = sorted((str(path.relative_to(pending)) for path in found), key=_GO_BY.__contains__)
+        listed = pending / _OUTDATED
+        outdated = listed.read_text().split() if listed.exists() else []
+        replaced = names[::-1] if len(names) > 1 else []  # a single file is replaced at one stroke
+        for name in [*replaced, *outdated]:
+            (self.path / name).unlink(missing_ok=True)
+        listed.unlink(missing_ok=True)
+        for name in names:
+            (self.path / name).parent.mkdir(parents=True, exist_ok=True)
+            (pending / name).replace(self.path / name)
         _sync(self.path)
         shutil.rmtree(pending)
 

@@ -18,9 +18,10 @@ from pollctl_fem.fem.space import Space
 from pollctl_fem.parallel import only_root
 from pollctl_fem.runs import tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import CHECKPOINT, ZONE_FILES, Folder, run_names
+from pollctl_fem.runs.folder import CHECKPOINT, REGION, ZONE_FILES, Folder, run_names
 from pollctl_fem.runs.run import Run
 from pollctl_fem.runs.terminal import standing
+from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -267,12 +268,17 @@ class Result:
                     "history.csv": tables.to_csv(self._progress["history"]),
                     "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
                     "summary.json": tables.to_json(self.summary),
-                }
+                },
+                self._outdated(folder.path),
             )
-            for name in ("report.html", *(() if solution.accounts else ZONE_FILES)):
-                folder.remove(name)  # it describes the run that was here before
 
         shared.do(finish)
+
+    def _outdated(self, folder: Path) -> list[str]:
+        """The files that describe the run which was in the folder before."""
+        names = ["report.html", *(() if self._solution.accounts else ZONE_FILES)]
+        is_read = (folder.resolve() / REGION) in inputs.paths(self.scenario)
+        return names if is_read or REGION in self._files else [*names, REGION]
 
 
 def size_of_terms(result: Result) -> float:

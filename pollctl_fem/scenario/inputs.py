@@ -68,9 +68,13 @@ class Inputs:
         return identity
 
 
+def paths(scenario: Scenario) -> set[Path]:
+    return {value for _, value in _values(scenario) if isinstance(value, Path)}
+
+
 def collect(scenario: Scenario) -> Inputs:
     inputs = Inputs(scenario, {}, {}, {})
-    for path in {value for _, value in _values(scenario) if isinstance(value, Path)}:
+    for path in paths(scenario):
         parts = dict(_with_companions(path))
         sizes = [
             len(one) if isinstance(one, bytes) else one.stat().st_size for one in parts.values()

@@ -18,7 +18,7 @@ from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator, from_root
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.folder import run_names
+from pollctl_fem.runs.folder import REGION, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
@@ -150,7 +150,7 @@ def _locate_each(
             if problem.steps != computed_steps(scenario):  # the last result lengthened the horizon
                 problem.resize(computed_steps(scenario))
             with ExitStack() as stack:
-                names = (*run_names(scenario), "region.csv")
+                names = (*run_names(scenario), REGION)
                 folder = (
                     None if output is None else stack.enter_context(claimed(comm, output, names))
                 )
@@ -168,7 +168,7 @@ def _locate_each(
                     "min_feature": min_feature,
                     "regions_tried": search.solves,
                 }
-                result._files["region.csv"] = text
+                result._files[REGION] = text
                 job.save(result)
             yield result
             if stopped:
@@ -184,5 +184,5 @@ def _region_file(problem: Problem, best: Candidate) -> tuple[str, Path]:
     ]
     names = [*"xy"[: problem.space.mesh.dim], "inside", "worth"]
     text = tables.to_csv([dict(zip(names, row, strict=True)) for row in zip(*columns, strict=True)])
-    folder = cache.entry("region", text, lambda folder: (folder / "region.csv").write_text(text))
-    return text, folder / "region.csv"
+    folder = cache.entry("region", text, lambda folder: (folder / REGION).write_text(text))
+    return text, folder / REGION

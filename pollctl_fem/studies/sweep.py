@@ -85,7 +85,6 @@ def sweep(
         if not progress and comm.rank == 0:
             warnings.warn(remark, stacklevel=2)
     with claimed(comm, output, _NAMES) as folder, interruption.deferred():
-        folder.do(lambda f: f.adopt("points"))
         folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
         team: Any = comm.Split(group)
         worker = _Worker(
