@@ -10,7 +10,7 @@ dependencies:
   - c-compiler
   - h5py
   - jinja2
-  - matplotlib-base>=3.8
+  - matplotlib-base>=3.8.2
   - meshio
   - netcdf4
   - pillow

@@ -1,61 +1,68 @@
-"""A country's map: capital lies in its cities, and a west wind carries their emissions.
+"""A country in a west wind: what its zones gain by setting yearly rates together, not alone.
 
     ./run mpirun -n 2 python demos/country.py Romania
 
-The parameters are illustrative and not calibrated. docs/regions.md explains their units.
+Capital lies in the cities, and the wind carries their emissions over the zones and out of the
+country. The parameters are illustrative and not calibrated; docs/regions.md explains their units.
 The outline comes from the countryinfo package (MIT licence). The cities come from GeoNames
 (geonames.org, CC BY 4.0), through the geonamescache package.
 """
 
-import csv
-import json
 import math
 import sys
 import tempfile
 from pathlib import Path
 
-from countryinfo import CountryInfo
-from geonamescache import GeonamesCache
+from mpi4py import MPI
+
+from country_files import Country
 
 import pollctl_fem as pc
 
-name = " ".join(sys.argv[1:]) or "Romania"
-try:
-    country = CountryInfo(name)
-    outline, code, area = country.geo_json(), country.iso(2), country.area()
-    assert outline and area
-except Exception:
-    raise pc.InputError(f"countryinfo has no map of {name!r}. Try a name such as Italy.") from None
-cities = [city for city in GeonamesCache().get_cities().values() if city["countrycode"] == code]
-people, km = sum(city["population"] for city in cities), math.sqrt(area)
-plume = km / 4
+country = Country(" ".join(sys.argv[1:]) or "Romania")
+area, km = country.area, math.sqrt(country.area)
+folder = Path("results", country.name.lower())
 
-with tempfile.TemporaryDirectory() as scratch:  # the run folder keeps copies of both files
-    shape, table = Path(scratch, "outline.geojson"), Path(scratch, "cities.csv")
-    shape.write_text(json.dumps(outline))
-    with table.open("w", newline="", encoding="utf-8") as file:
-        writer = csv.DictWriter(
-            file, ["name", "longitude", "latitude", "population"], extrasaction="ignore"
-        )
-        writer.writeheader()
-        writer.writerows(cities)
-
-    capital = {"points": table, "value": "population", "radius": km / 14, "background": 0.4}
+with tempfile.TemporaryDirectory() as scratch:  # the run folders keep copies of these files
+    files = country.write(Path(scratch), zones=4)
+    cities = {"points": files.cities, "value": "population", "radius": km / 12}
+    yearly = {"uniform": "zones", "period": 1}
     changes = {
-        "domain": {"outline": shape, "cell_size": km / 55},
-        "time.step": 0.1,
-        "capital.initial": capital | {"scale": 0.5 * area / max(people, 1)},  # a mean of 0.5
-        "capital.diffusion": area / 2000,
-        "pollution.initial": 0.2,
-        "pollution.diffusion": area / 500,
-        "pollution.kernel": f"exp(-((x-xs-{plume / 2})^2+(y-ys)^2)/{plume}^2) / (pi*{plume}^2)",
-        "pollution.kernel_tolerance": 1e-4,
-        "objective.pollution_cost": 0.5,
-        "objective.abatement_cost": 0.8,
-        "objective.tax_cost": 0.2,
-        "objective.salvage": 0.5,
-        "optimizer.tolerance": 1e-5,
+        "domain": {"outline": files.outline, "cell_size": km / 45},
+        "time.step": 0.125,
+        "capital": {
+            "initial": cities | {"background": 0.5, "scale": 0.5 * area / country.people},
+            "diffusion": area / 2000,
+        },
+        "pollution": {
+            "initial": 0.2,
+            "diffusion": area / 100,
+            "velocity": [km / 4, 0],
+            "boundary": "open",
+            "kernel": "local",
+        },
+        "objective": {
+            "pollution_cost": 1,
+            "abatement_cost": 0.8,
+            "tax_cost": 0.1,
+            "salvage": 1.5,
+        },
+        "zones.named": files.zones,
+        "rules": {"tau": yearly, "xi": yearly},
+        "optimizer": {"tolerance": 1e-4, "explore": False},
     }
-    folder = Path("results", country.name().lower())
-    result = pc.solve(pc.Scenario.load("case3", changes), output=folder)
-result.plot(folder / "overview.png")
+    found = pc.game(pc.Scenario.load("case3", changes), output=folder, progress=False)
+
+if MPI.COMM_WORLD.rank == 0:
+    print(f"{country.name}, with parameters that are illustrative and not calibrated:")
+    print(
+        f"  {len(country.cities)} cities, without {country.districts} that may be their districts"
+    )
+    print(f"  the planner is {found['planner']['status']}, and the game {found['nash']['status']}")
+    print(f"  cooperation gains {found['gain'] / area:.3g} per km²")
+    for zone, amount in found["compensation"].items():
+        if amount:
+            print(f"  the zone of {zone} must be paid {amount / area:.3g} per km² of the country")
+    pc.load(folder / "planner").plot(folder / "overview.png", title="If the zones cooperate")
+    page = pc.report(folder / "planner", folder / "nash", output=folder, figures=False)
+    print(f"saved {page}")

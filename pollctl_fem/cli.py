@@ -108,12 +108,13 @@ def report(
     output: Annotated[
         Path | None, typer.Option("-o", "--output", metavar="DIR", help="[default: the first DIR]")
     ] = None,
+    figures: Annotated[bool, typer.Option(help="Also write figures/, after the page.")] = True,
 ) -> None:
     """Write report.html, figures and an animation. Several runs are compared."""
     if process.launched()[0] == 0:
         from pollctl_fem.runs.report import report
 
-        print(f"saved {report(*folders, output=output)}")
+        print(f"saved {report(*folders, output=output, figures=figures)}")
 
 
 @app.command()

@@ -1,5 +1,6 @@
 import csv
 import re
+import runpy
 import sys
 from pathlib import Path
 
@@ -83,14 +84,31 @@ def test_growth_by_scipy():
 
 @pytest.mark.slow
 def test_country():
-    demo("country", "Romania")
-    run = pc.load("results/romania")
-    assert run.summary["status"] == "converged"
+    said = demo("country", "Romania").stdout
+    run, nash = pc.load("results/romania/planner"), summary("results/romania/nash")
+    assert run.summary["status"] == nash["status"] == "converged" and "not calibrated" in said
+    assert run.summary["objective"] > nash["objective"] and run.summary["balance"]["p"]["left"] > 0
     assert run.summary["area"] == pytest.approx(238_397, rel=0.03)
     bucharest = run.points[run.k[0].argmax()]
     assert bucharest == pytest.approx([92, -170], abs=15)
+    assert len(np.unique(run.tau[8:16])) <= len(nash["zones"]) == 4
     assert_drawn("results/romania/overview.png")
-    assert demo("country", "Atlantis", status=2).stderr.count("no map of 'Atlantis'") == 1
+    refusal = "no map of 'Rumenia'. Did you mean Romania?"
+    assert demo("country", "Rumenia", status=2).stderr.count(refusal) == 1
+
+
+@pytest.mark.slow
+def test_rome_outweighs_naples():
+    cities = runpy.run_path(str(ROOT / "demos/country_files.py"))["Country"]("Italy").cities
+
+    def people_near(lon, lat):
+        near = [
+            c for c in cities if np.hypot(0.75 * (c["longitude"] - lon), c["latitude"] - lat) < 0.3
+        ]
+        return sum(city["population"] for city in near)
+
+    assert "Vomero" not in [city["name"] for city in cities]
+    assert people_near(12.5, 41.9) > 1.1 * people_near(14.27, 40.85)
 
 
 @pytest.mark.slow

@@ -4,11 +4,12 @@ import ast
 import graphlib
 import inspect
 import re
+import runpy
 import shutil
 from pathlib import Path
 
 import pytest
-from helpers import ROOT, finish, start
+from helpers import ROOT, finish, public_data, start
 
 import pollctl_fem as pc
 from pollctl_fem.scenario import governing, values
@@ -97,6 +98,17 @@ def test_every_public_name_loads_and_is_documented():
         assert f"`pc.{name}" in manual
 
 
+def test_the_reference_is_that_of_the_docstrings():
+    written = runpy.run_path(str(ROOT / "docs/reference.py"))["page"]()
+    assert (ROOT / "docs/reference.md").read_text() == written, "run docs/reference.py"
+
+
+def test_the_gallery_has_every_demo():
+    gallery = (ROOT / "docs/gallery.md").read_text()
+    demos = {path.stem for path in ROOT.glob("demos/*.py")} - {"country_files"}
+    assert set(re.findall(r"gallery/(\w+)\.png", gallery)) == demos
+
+
 def test_every_key_is_documented():
     manual = "".join((ROOT / "docs" / page).read_text() for page in ("scenario.md", "models.md"))
     for preset in ("case3", ROOT / "docs/example/paper.toml"):
@@ -135,6 +147,8 @@ def test_the_examples_of_the_manual_run(page):
     Path("run").chmod(0o755)
     shutil.copytree(ROOT / "demos", "demos")
     shutil.copytree(ROOT / "docs/example", "docs/example")
+    if page.name == "published.md":
+        Path("data").symlink_to(public_data("geo"))
     for language, code in examples(page):
         name = re.match(r"# (\S+\.\w+)\n", code)
         path = Path(name[1] if name else f"example.{language}")

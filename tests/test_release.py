@@ -10,7 +10,6 @@ import pytest
 from helpers import ROOT, finish, solve, start, summary
 
 import pollctl_fem as pc
-from pollctl_fem.figures import page
 
 RELEASE = ROOT / "tests/data/release-0.1.0"
 WRITER = runpy.run_path(str(RELEASE / "write.py"))
@@ -81,9 +80,7 @@ def test_its_runs_with_python_are_not_repeated_without(folder):
 @pytest.mark.slow
 def test_its_runs_are_drawn_beside_new_ones():
     solve("productive", TINY, output="new")
-    assert (
-        "tax ends" in page.files({"old": pc.load("thinned"), "new": pc.load("new")})["report.html"]
-    )
+    assert "tax ends" in pc.report("thinned", "new").read_text()
 
 
 def test_its_sweep_is_continued():

@@ -4,15 +4,11 @@ import re
 import shutil
 from pathlib import Path
 
-import numpy as np
 import pytest
 from helpers import SMALL, finish, ruled, saved, solve, start
 from PIL import Image
 
 import pollctl_fem as pc
-from pollctl_fem.figures import style
-from pollctl_fem.figures.record import layout_of
-from pollctl_fem.figures.switching import switching_times
 
 HOSTILE = "<img src=x onerror=alert(1)> $_$"
 
@@ -65,19 +61,6 @@ def test_a_report_shows_zones_prices_and_social_costs(preset):
     assert f"<td>{run.summary['zones']['rest']['payoff']:.7g}</td>" in page
     assert all(f"<h2>{title}" in page for title in ("Who pays for whom", "Social cost"))
     assert "Limits of run" in pc.report("free", "run").read_text() and free.zone is None
-
-
-def test_a_constant_field_is_not_drawn_as_noise():
-    low, high = style.span([0.4 + 1e-15 * np.arange(5)])
-    assert high - low > 0.01
-    assert style.span([np.zeros(3)]) == (0, 1)
-
-
-def test_switching_times():
-    run = saved("case2", {"domain.cells": 8})
-    times = switching_times(run, layout_of(run))
-    assert times["xi"][run.region] == pytest.approx(3.95)
-    assert np.isnan(times["xi"][~run.region]).all() and np.isnan(times["tau"]).all()
 
 
 def test_a_failed_plot_costs_nothing():

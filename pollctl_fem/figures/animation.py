@@ -1,16 +1,23 @@
-"""An animated GIF of a run."""
+"""An animated GIF of the fields that change in a run."""
 
 import io
+from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 from matplotlib.backends.backend_agg import FigureCanvasAgg
 from PIL import Image
 
-from pollctl_fem.arrays import Integers
-from pollctl_fem.figures.maps import Map, colour_bar, grid_of
-from pollctl_fem.figures.record import Record, frame, layout_of
-from pollctl_fem.figures.style import colours, label, limits, styled
+from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.courses import Course, course
+from pollctl_fem.figures.maps import maps_of
+from pollctl_fem.figures.pixels import Pixels
+from pollctl_fem.figures.plates import Panel, Plate, Strip
+from pollctl_fem.figures.record import Record, shown
+from pollctl_fem.figures.style import styled
+
+Update = Callable[[Floats], object]
 
 
 def frame_indices(run: Record, count: int) -> Integers:
@@ -20,40 +27,50 @@ def frame_indices(run: Record, count: int) -> Integers:
 
 @styled
 def animate(run: Record) -> bytes:
-    chart = Map(run)
-    layout = layout_of(run)
-    cells = [*layout.states, "", *layout.controls]  # the clock stands between them
-    figure, panels = grid_of(-(-len(cells) // 3), 3, chart.aspect)
-    figure.set_dpi(110)
-    canvas, corner = FigureCanvasAgg(figure), panels.flat[cells.index("")]
-    for axes in (corner, *panels.flat[len(cells) :]):
-        axes.axis("off")
-    clock = corner.text(0.5, 0.5, "", ha="center", fontsize=16, transform=corner.transAxes)
-    updates: dict[str, Any] = {}
-    for axes, name in zip(panels.flat, cells, strict=False):
-        if not name:
-            continue
-        low, high = limits([run], name, [run.fields[name]])
-        if chart.mesh.dim == 1:
-            updates[name] = axes.plot(run.points[:, 0], frame(run, name, 0))[0].set_ydata
-            axes.set(xlabel="x", ylim=(low - 0.05 * (high - low), high + 0.05 * (high - low)))
-        else:
-            picture = chart.draw(axes, frame(run, name, 0), colours(run, name), (low, high))
-            for text in axes.texts:  # it describes the first frame only
-                text.remove()
-            colour_bar(picture, axes)
-            updates[name] = picture.set_array
-        axes.set_title(label(run, name))
-
-    images = []
+    """What stays is drawn once, and each frame is drawn over a copy of that."""
+    every = [course(run, name) for name in shown(run)]
+    courses = [one for one in every if not one.is_constant] or every
+    plate = Plate("t")
+    updates, moving = (_lines if run.points.shape[1] == 1 else _maps)(plate, courses)
+    figure = plate.finish()
+    figure.set_dpi(100)
+    clock, canvas = figure.texts[0], FigureCanvasAgg(figure)
+    for artist in (clock, *moving):
+        artist.set_visible(False)
+    canvas.draw()
+    background, images = canvas.copy_from_bbox(figure.bbox), []
     for index in np.unique(frame_indices(run, 26)):
-        for name, update in updates.items():
-            update(frame(run, name, index))
+        canvas.restore_region(background)
         clock.set_text(f"t = {run.times[index]:.4g}")
-        canvas.draw()
-        figure.set_layout_engine("none")
-        images.append(Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB"))
-    images[0].save(
-        data := io.BytesIO(), "GIF", save_all=True, append_images=images[1:], duration=200, loop=0
-    )
+        for update, one in zip(updates, courses, strict=True):
+            update(one.values[min(index, len(one.values) - 1)])
+        for artist in (clock, *moving):
+            artist.set_visible(True)
+            figure.draw_artist(artist)
+        frame = Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
+        images.append(frame.quantize(method=Image.Quantize.FASTOCTREE))
+    options = {"duration": 200, "loop": 0, "optimize": False}
+    images[0].save(data := io.BytesIO(), "GIF", save_all=True, append_images=images[1:], **options)
     return data.getvalue()
+
+
+def _lines(plate: Plate, courses: list[Course]) -> tuple[list[Update], list[Any]]:
+    lines = []
+    for axes, one in zip(plate.charts(len(courses), min(len(courses), 3)), courses, strict=True):
+        low, high = one.scale or scales.span([one.values])
+        lines += axes.plot(one.run.points[:, 0], one.values[0])
+        margin = 0.05 * (high - low)
+        axes.set(title=one.label, xlabel="x", ylim=(low - margin, high + margin))
+    return [line.set_ydata for line in lines], lines
+
+
+def _maps(plate: Plate, courses: list[Course]) -> tuple[list[Update], list[Any]]:
+    [chart], strips = maps_of(courses[0].run), []
+    for one in courses:
+        scale = one.scale or scales.span([one.values])
+        strips.append(Strip(one.label, [Panel(chart, one.values[0])], one.colours, [scale]))
+    pixels, updates, moving = Pixels(chart.mesh, 40_000), list[Update](), []
+    for [picture] in plate.maps(strips):
+        updates.append(lambda values, own=picture: own.set_data(pixels(values)))  # type: ignore[misc]
+        moving += [picture, *picture.axes.patches, *picture.axes.lines]
+    return updates, moving

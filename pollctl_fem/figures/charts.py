@@ -6,66 +6,66 @@ from typing import Any
 
 import numpy as np
 from matplotlib import colormaps
-from matplotlib.figure import Figure
 from matplotlib.ticker import MaxNLocator
 
+from pollctl_fem.arrays import Floats
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.plates import Plate
 from pollctl_fem.figures.record import Record, layout_of
-from pollctl_fem.figures.style import PAGE, literal, styled
+from pollctl_fem.figures.style import DASHES, Picture, literal, styled
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.scenario.layout import Layout
 
 Rows = Sequence[Mapping[str, Any]]
-DASHES = ("-", "--", "-.", ":")
-
-
-def line_panels(rows: int, columns: int, height: float, width: float = PAGE) -> tuple[Figure, Any]:
-    figure = Figure((width, height), layout="constrained")
-    panels = figure.subplots(rows, columns, squeeze=False).ravel()
-    for axes in panels:
-        axes.spines[["top", "right"]].set_visible(False)
-        axes.grid(color="0.92")
-    return figure, panels
 
 
 @styled
-def totals(runs: Mapping[str, Record]) -> Figure:
-    layout = layout_of(next(iter(runs.values())))
+def totals(runs: Mapping[str, Record]) -> Picture:
+    layout, plate = layout_of(next(iter(runs.values()))), Plate()
     names = [name for name in layout.totals if all(name in run.totals for run in runs.values())]
-    rows = len(names) // 3 + 1  # with room for a legend
-    figure, panels = line_panels(rows, 3, 1.9 * rows)
-    for axes, name in zip(panels, names, strict=False):
-        for i, run in enumerate(runs.values()):
-            axes.plot(run.totals["t"], run.totals[name], DASHES[i % 4])
-        values = np.concatenate([[0], *(run.totals[name] for run in runs.values())])
-        low, size = values.min(), np.ptp(values) or 1
-        axes.set(
-            title=layout.total_label(name), xlabel="t", ylim=(low - 0.03 * size, low + 1.05 * size)
-        )
-    for axes in panels[len(names) :]:
-        axes.axis("off")
+    panels = plate.charts(len(names))
+    for axes, name in zip(panels, names, strict=True):
+        paths = [_total(run, name) for run in runs.values()]
+        for i, (run, path) in enumerate(zip(runs.values(), paths, strict=True)):
+            axes.plot(run.totals["t"], path, DASHES[i % len(DASHES)])
+        low, high = scales.span([np.zeros(1), *paths])
+        margin = 0.05 * (high - low)
+        axes.set(title=layout.total_label(name), xlabel="t", ylim=(low - margin, high + margin))
     if len(runs) > 1:
-        panels[-1].legend(panels[0].lines, map(literal, runs), loc="center")
-    return figure
+        plate.legend(panels[0].lines, [literal(name) for name in runs])
+    return plate.finish()
+
+
+def _total(run: Record, name: str) -> Floats:
+    """That of a product with a control which is never used, such as a tax's revenue, is 0."""
+    layout = layout_of(run)
+    factors = [
+        u for u in layout.controls if layout.letters.get(u, u) in layout.totals[name].split()
+    ]
+    return run.totals[name] * (not any(scales.is_unused(run, name) for name in factors))
 
 
 @styled
-def convergence(runs: Mapping[str, Record]) -> Figure:
-    figure, (left, right) = line_panels(1, 2, 2.4)
+def convergence(runs: Mapping[str, Record]) -> Picture:
+    plate = Plate()
+    left, right = plate.charts(2)
     for run in runs.values():
         history = run.history
         left.plot(history["iteration"], history["objective"], "o-")
-        right.semilogy(history["iteration"], np.maximum(history["gap"], 1e-16), "o-")
+        right.plot(history["iteration"], np.log10(np.maximum(history["gap"], 1e-16)), "o-")
     left.set(xlabel="iteration", title="objective")
     right.set(xlabel="iteration", title="gap (zero is drawn as 1e-16)")
+    right.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
+    right.yaxis.set_major_formatter("1e{x:.0f}")
     for axes in (left, right):
         axes.xaxis.set_major_locator(MaxNLocator(integer=True, min_n_ticks=1))
     if len(runs) > 1:
-        left.legend(left.lines, map(literal, runs))
-    return figure
+        plate.legend(left.lines, [literal(name) for name in runs])
+    return plate.finish()
 
 
 @styled
-def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Figure:
+def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Picture:
     """The objective along the key with most values, and the trade-off; a line per other setting."""
     along = max(reversed(keys), key=lambda key: len({repr(row[key]) for row in rows}))
     solved = [row for row in rows if row["objective"] is not None]
@@ -77,7 +77,8 @@ def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Figure:
         )
         lines.setdefault(label, []).append(row)
 
-    figure, (left, right) = line_panels(1, 2, 3.0)
+    plate = Plate()
+    left, right = plate.charts(2, height=2.1)
     across, up = layout.compared[:2]
     trade_off = itemgetter(f"total_{across}", f"total_{up}")
     for i, (label, line) in enumerate(lines.items()):
@@ -104,8 +105,8 @@ def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Figure:
         title="trade-off",
     )
     if 1 < len(lines) <= 8:
-        figure.legend(loc="outside lower center", ncols=2, fontsize=7)
-    return figure
+        plate.legend(*left.get_legend_handles_labels())
+    return plate.finish()
 
 
 def _label_ends(axes: Any, lines: Sequence[Rows], key: str, point: Callable[[Any], Any]) -> None:
@@ -135,8 +136,9 @@ def _label_ends(axes: Any, lines: Sequence[Rows], key: str, point: Callable[[Any
 
 
 @styled
-def areas(rows: Rows) -> Figure:
-    figure, (axes,) = line_panels(1, 1, 2.7, PAGE / 2)
+def areas(rows: Rows) -> Picture:
+    plate = Plate()
+    [axes] = plate.charts(1, height=2.1)
     axes.plot([100 * row["share"] for row in rows], [row["objective"] for row in rows], "o-")
     axes.set(xlabel="area of the region (% of the domain)", ylabel="objective")
-    return figure
+    return plate.finish()

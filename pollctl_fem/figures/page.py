@@ -8,17 +8,19 @@ from typing import Any
 
 import jinja2
 import numpy as np
-from matplotlib.figure import Figure
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures import animation, charts, governing, maps, style
-from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style
+from pollctl_fem.figures.overview import overview
+from pollctl_fem.figures.record import Record, layout_of, shown
+from pollctl_fem.figures.style import Picture
 from pollctl_fem.figures.switching import switching_times
 from pollctl_fem.figures.viewer import viewer_data
 from pollctl_fem.optimize.objective import FINISHED
 
 Runs = Mapping[str, Record]
+Game = Mapping[str, Any]  # what game.json holds
 
 
 def require_comparable(runs: Runs) -> None:
@@ -26,40 +28,44 @@ def require_comparable(runs: Runs) -> None:
     for other_name, other in others:
         if other.points.shape[1] != first.points.shape[1]:
             raise InputError("1D and 2D runs cannot be compared. Report on them separately.")
-        if set(style.shown(other)) != set(style.shown(first)):
+        if set(shown(other)) != set(shown(first)):
             raise InputError(
                 f"{name} and {other_name} have other states or controls, and cannot be compared. "
                 "Report on them separately."
             )
 
 
-def files(runs: Runs) -> dict[str, str | bytes]:
-    """By their paths in the report's folder."""
+def draw(runs: Runs, game: Game | None) -> dict[str, Picture]:
+    """The report's figures, by the names of their files."""
     first = next(iter(runs.values()))
     if len(runs) > 1:
-        figures = {"comparison": maps.compared(runs)}
+        figures = {"comparison": comparisons.compared(runs)}
     else:
         figures = {
-            "states": maps.fields(first, layout_of(first).states),
-            "controls": maps.fields(first, layout_of(first).controls),
+            "controls": overview(first, layout_of(first).controls, title=""),
+            "states": overview(first, layout_of(first).states, title=""),
+            "social_cost": governing.social_costs(first),
         }
-        figures["social_cost"] = governing.social_costs(first)
+    if game and game["gain"] is not None:
+        figures["game"] = governing.game(game)
     for index, run in enumerate(runs.values()):
         for name, figure in _of_governing(run).items():
             figures[name + _suffix(index)] = figure
     figures["totals"] = charts.totals(runs)
     figures["convergence"] = charts.convergence(runs)
-    figures["switching"] = maps.switching(runs)
+    figures["switching"] = comparisons.switching(runs)
+    return figures
 
-    found: dict[str, str | bytes] = {"figures/animation.gif": animation.animate(first)}
-    pictures = {}
+
+def for_journals(runs: Runs, figures: Mapping[str, Picture]) -> dict[str, bytes]:
+    """The files of figures/, by their paths in the report's folder."""
+    found = {"figures/animation.gif": animation.animate(next(iter(runs.values())))}
     for name, figure in figures.items():
         found |= style.both_formats(f"figures/{name}", figure)
-        pictures[name] = base64.b64encode(style.render(figure, dpi=150)).decode()
-    return found | {"report.html": _page(runs, pictures)}
+    return found
 
 
-def _of_governing(run: Record) -> dict[str, Figure]:
+def _of_governing(run: Record) -> dict[str, Picture]:
     figures = {"prices": governing.prices(run)} if "limits" in run.summary else {}
     if run.zones:
         figures["zone_paths"] = governing.zone_paths(run)
@@ -74,7 +80,11 @@ def _suffix(index: int) -> str:
     return f"_{index + 1}" if index else ""
 
 
-def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
+def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None) -> str:
+    pictures = {}
+    for name, figure in figures.items():
+        if figure.axes:  # or it has only a caption, which the page's text covers
+            pictures[name] = base64.b64encode(style.render(figure, dpi=140)).decode()
     environment = jinja2.Environment(
         loader=jinja2.FileSystemLoader(Path(__file__).parent),
         autoescape=True,
@@ -91,6 +101,9 @@ def _page(runs: Runs, pictures: Mapping[str, str]) -> str:
         runs=runs,
         summaries=[run.summary for run in runs.values()],
         finished=FINISHED,
+        answers={name: answer.sentences(run) for name, run in runs.items()},
+        game=game,
+        on_game=answer.of_game(game) if game else [],
         terms=terms,
         pictures=pictures,
         suffix=_suffix,
@@ -114,7 +127,8 @@ def _switches(runs: Runs) -> dict[str, list[Any]]:
     layout = layout_of(next(iter(runs.values())))
     rows: dict[str, list[Any]] = {layout.event_label(name): [] for name in layout.controls}
     for run in runs.values():
-        for name, times in switching_times(run, layout).items():
+        for name in layout.controls:
+            times = switching_times(run, name)
             happens = not np.isnan(times).all()
             spread = np.nanquantile(times, [0, 0.5, 1]).tolist() if happens else None
             rows[layout.event_label(name)].append(spread)

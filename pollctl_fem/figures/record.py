@@ -2,7 +2,7 @@
 
 import functools
 import tomllib
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass, field
 from typing import Any
 
@@ -28,12 +28,24 @@ class Record:
     zones: dict[str, Floats] = field(default_factory=dict)
     social_costs: dict[str, Floats] = field(default_factory=dict)
     _scenario: str = ""
+    _kept: dict[str, Any] = field(default_factory=dict, init=False)  # what figures have worked out
 
 
 def frame(run: Record, name: str, index: int) -> Floats:
     """A field at one saved time. At the horizon, the last controls still hold."""
     values = run.fields[name]
     return values[min(index, len(values) - 1)]
+
+
+def shown(run: Record) -> list[str]:
+    """The fields that figures show, unless they are told otherwise."""
+    layout = layout_of(run)
+    return [*layout.states, *layout.controls]
+
+
+def standing(summary: Mapping[str, Any]) -> str:
+    """The status, which never stands alone if the run has a warning."""
+    return summary["status"] + (", WITH A WARNING" if summary.get("warnings") else "")
 
 
 def chosen_fields(run: Record, wanted: str | Sequence[str] | None, usual: list[str]) -> list[str]:
@@ -61,7 +73,10 @@ def social_cost(run: Record, state: str) -> Floats:
 
 def settings(run: Record) -> dict[str, Any]:
     """The tables of the run's scenario file."""
-    return tomllib.loads(run._scenario)
+    return _parsed(run._scenario)
+
+
+_parsed = functools.lru_cache(maxsize=8)(tomllib.loads)
 
 
 def layout_of(run: Record) -> Layout:

@@ -1,24 +1,23 @@
-"""The look of every figure: labels, colours, scales and files."""
+"""The look of every figure: fonts, colours and files."""
 
 import functools
 import io
-from collections.abc import Callable, Sequence
+from collections.abc import Callable
 from pathlib import Path
-from typing import ParamSpec, TypeVar
+from typing import Any, ParamSpec, TypeVar
 
 import matplotlib
-import numpy as np
 from matplotlib.figure import Figure
 
-from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, PollctlError
-from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.scenario.layout import Layout
 
 P = ParamSpec("P")
 T = TypeVar("T")
 
 _STATE_COLOURS = ("viridis", "magma_r", "cividis", "YlGnBu")
 _CONTROL_COLOURS = ("Blues", "Oranges", "Greens", "Purples")
+DASHES = ("-", "--", "-.", ":")
 OUTLINE = "#e6007e"
 PAGE = 7.2  # inches: the width of a journal's page
 _STYLE = {
@@ -27,6 +26,18 @@ _STYLE = {
     "figure.titlesize": 9,
     "axes.formatter.useoffset": False,
     "axes.formatter.limits": (-4, 5),
+    "axes.axisbelow": True,
+    "axes.linewidth": 0.6,
+    "xtick.labelsize": 7,
+    "ytick.labelsize": 7,
+    "xtick.major.size": 2.5,
+    "ytick.major.size": 2.5,
+    "xtick.major.pad": 2,
+    "ytick.major.pad": 2,
+    "axes.labelpad": 2,
+    "axes.titley": 1,  # or each title would be measured against all else
+    "figure.autolayout": False,
+    "figure.constrained_layout.use": False,
     "legend.frameon": False,
     "lines.linewidth": 1.3,
     "lines.markersize": 3.5,
@@ -53,61 +64,28 @@ def literal(text: object) -> str:
     return (whole if len(whole) < 45 else whole[:44] + "…").replace("$", r"\$")
 
 
-def shown(run: Record) -> list[str]:
-    """The fields that figures show."""
-    layout = layout_of(run)
-    return [*layout.states, *layout.controls]
-
-
-def label(run: Record, name: str) -> str:
-    return layout_of(run).label(name)
-
-
-def colours(run: Record, name: str) -> str:
-    """The name of a field's colour map."""
-    layout = layout_of(run)
+def colours(layout: Layout, name: str) -> str:
+    """The colour map of a state or a control."""
     is_state = name in layout.states
     index = (layout.states if is_state else layout.controls).index(name)
     maps = _STATE_COLOURS if is_state else _CONTROL_COLOURS
     return maps[index % len(maps)]
 
 
-def is_uniform(values: Floats) -> bool:
-    """Whether the values agree to the three digits that a figure shows."""
-    return bool(np.ptp(values) <= 1e-3 * np.abs(values).max())
+class Picture(Figure):
+    """A figure that keeps our style when it is saved, and shows in a notebook without pyplot."""
+
+    @styled
+    def savefig(self, *arguments: Any, **options: Any) -> None:
+        super().savefig(*arguments, **options)
+
+    def _repr_png_(self) -> bytes:
+        return render(self, dpi=110)
 
 
-def span(values: Sequence[Floats]) -> tuple[float, float]:
-    """The colour range of some fields. A constant gets a wide one, which hides its round-off."""
-    low, high = min(float(v.min()) for v in values), max(float(v.max()) for v in values)
-    size = max(abs(low), abs(high))
-    if not is_uniform(np.array([low, high])):
-        return (0.0 if abs(low) < 1e-6 * size else low), high
-    return (low - 0.05 * size, high + 0.05 * size) if size else (0.0, 1.0)
-
-
-def limits(runs: Sequence[Record], name: str, values: Sequence[Floats]) -> tuple[float, float]:
-    """States span their values, and controls their bounds, unless they keep off those."""
-    layouts = [layout_of(run) for run in runs]
-    if name not in layouts[0].controls:
-        return span(values)
-    bounds = np.array([layout.bounds[name] for layout in layouts], dtype=float)
-    low, high = bounds.min(), bounds.max()
-    margin = 1e-3 * (high - low)
-    least, most = span([run.fields[name] for run in runs])
-    if low + margin < least and most < high - margin:
-        return least, most
-    low = min(low, *(float(np.min(v)) for v in values))
-    high = max(high, *(float(np.max(v)) for v in values))
-    return float(low), float(high if high > low else low + 1)
-
-
-@styled
 def render(figure: Figure, kind: str = "png", dpi: int = 300) -> bytes:
-    if figure.get_layout_engine():  # lay it out once, and not again for every format
-        figure.get_layout_engine().execute(figure)  # type: ignore[union-attr]
-        figure.set_layout_engine(None)
-    figure.savefig(data := io.BytesIO(), format=kind, dpi=dpi)
+    packing: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    figure.savefig(data := io.BytesIO(), format=kind, dpi=dpi, **packing)
     return data.getvalue()
 
 
@@ -118,7 +96,7 @@ def both_formats(name: str, figure: Figure) -> dict[str, bytes]:
 def save(figure: Figure, path: Path) -> None:
     if path.suffix.lower() not in (".png", ".pdf", ".svg"):
         raise InputError(f"cannot save a picture as {path}. End its name with .png, .pdf or .svg.")
-    data = render(figure, path.suffix[1:].lower(), dpi=200)
+    data = render(figure, path.suffix[1:].lower(), dpi=300)
     try:
         path.parent.mkdir(parents=True, exist_ok=True)
         path.write_bytes(data)

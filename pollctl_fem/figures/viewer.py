@@ -1,4 +1,4 @@
-"""The data of the report's maps: each field as grey images, which the page colours."""
+"""The data of the report's slider: each field as grey images, which the page colours."""
 
 import base64
 import io
@@ -9,69 +9,79 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from pollctl_fem.arrays import Flags, Floats
-from pollctl_fem.figures import style
+from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.figures import scales
 from pollctl_fem.figures.animation import frame_indices
-from pollctl_fem.figures.maps import region_outline, zone_borders
-from pollctl_fem.figures.record import Record, frame
-from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.geometry.sampling import sampler
+from pollctl_fem.figures.courses import Course, course
+from pollctl_fem.figures.maps import Map, maps_of
+from pollctl_fem.figures.pixels import Pixels
+from pollctl_fem.figures.record import Record, shown
 
-PIXELS = 200  # along the longer side
+PIXELS = 40_000
 FRAMES = 51
 
 
-def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any]:
+def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any] | None:
+    """Of the fields that have a pattern in space at some time, if any do."""
     every = list(runs.values())
     count = min(FRAMES, max(len(run.times) for run in every))
     indices = [frame_indices(run, count) for run in every]
-    fields = {}
-    for name in style.shown(every[0]):
-        by_time = [
-            style.limits(
-                every, name, [frame(run, name, i) for run, i in zip(every, step, strict=True)]
-            )
-            for step in zip(*indices, strict=True)
-        ]
+    fields, frames = {}, {}
+    for name in shown(every[0]):
+        courses = [course(run, name) for run in every]
+        if not any(len(one.patterned) for one in courses):
+            continue
+        frames[name] = [_frames(one, own) for one, own in zip(courses, indices, strict=True)]
+        overall, size = scales.of_field(every, name), max(one.size for one in courses)
+        by_time = [scales.span(rows, size / 100) for rows in zip(*frames[name], strict=True)]
         fields[name] = {
-            "label": style.label(every[0], name),
-            "palette": colormaps[style.colours(every[0], name)](np.arange(256), bytes=True)[
-                :, :3
-            ].tolist(),
-            "overall": style.limits(every, name, [run.fields[name] for run in every]),
-            "byTime": by_time,
+            "label": courses[0].label,
+            "palette": colormaps[courses[0].colours](np.arange(256), bytes=True)[:, :3].tolist(),
+            "overall": overall,
+            "byTime": [overall] * count if courses[0].control else by_time,
         }
-    shown = [_images(name, run, i) for (name, run), i in zip(runs.items(), indices, strict=True)]
-    return {"count": count, "fields": fields, "runs": shown, "order": list(fields)}
+    if not fields:
+        return None
+    described = []
+    for index, (label, chart) in enumerate(zip(runs, maps_of(*every), strict=True)):
+        own = {name: rows[index] for name, rows in frames.items()}
+        described.append(
+            _images(chart, own)
+            | {"label": label, "times": chart.run.times[indices[index]].tolist()}
+        )
+    return {"count": count, "fields": fields, "runs": described, "order": list(fields)}
 
 
-def _images(label: str, run: Record, indices: Any) -> dict[str, Any]:
-    mesh = Mesh(run.points, run.cells)
-    low, extent = run.points.min(axis=0), np.ptp(run.points, axis=0)
-    size = np.maximum(np.round(PIXELS * extent / extent.max()), 8).astype(int)
-    x, y = (low[i] + extent[i] * (np.arange(size[i]) + 0.5) / size[i] for i in range(2))
-    sample = sampler(mesh, np.stack(np.meshgrid(x, y[::-1]), axis=-1).reshape(-1, 2))
+def _frames(one: Course, indices: Integers) -> Floats:
+    return one.values[np.minimum(indices, len(one.values) - 1)]
+
+
+def _images(chart: Map, frames: Mapping[str, Floats]) -> dict[str, Any]:
+    pixels = Pixels(chart.mesh, PIXELS)
 
     def path(segments: Floats) -> str:
-        pixels = (segments - low) / extent * size * [1, -1] + [0, size[1]]
-        return "".join("M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*s.ravel()) for s in pixels)
+        return "".join(
+            "M{:.1f} {:.1f}L{:.1f} {:.1f}".format(*s.ravel()) for s in pixels.place(segments)
+        )
 
+    known: dict[bytes, str] = {}  # many frames are alike, but for their scale
     return {
-        "label": label,
-        "size": size.tolist(),
-        "times": run.times[indices].tolist(),
-        "border": path(run.points[mesh.boundary()]) + path(zone_borders(run)),
-        "region": path(region_outline(run)),
+        "size": pixels.size.tolist(),
+        "width": round(min(320 / chart.aspect**0.5, 480 / chart.aspect)),  # on the page
+        "border": path(chart.run.points[chart.mesh.boundary()]) + path(chart.between_zones),
+        "region": path(chart.outline),
         "frames": {
-            name: [_grey(sample(frame(run, name, i)), sample.inside, size) for i in indices]
-            for name in style.shown(run)
+            name: [_grey(row, pixels, known) for row in rows] for name, rows in frames.items()
         },
     }
 
 
-def _grey(values: Floats, inside: Flags, size: Any) -> dict[str, Any]:
+def _grey(values: Floats, pixels: Pixels, known: dict[bytes, str]) -> dict[str, Any]:
     """Levels 1 to 255 span the frame's own range; 0 is outside the domain."""
-    low, high = style.span([values])
-    levels = np.where(inside, 1 + np.round(254 * ((values - low) / (high - low)).clip(0, 1)), 0)
-    Image.fromarray(levels.astype(np.uint8).reshape(size[::-1])).save(data := io.BytesIO(), "PNG")
-    return {"low": low, "high": high, "png": base64.b64encode(data.getvalue()).decode()}
+    low, high = scales.span([values])
+    levels = 1 + np.round(254 * ((values - low) / (high - low)).clip(0, 1))
+    if (key := levels.astype(np.uint8).tobytes()) not in known:
+        image = np.nan_to_num(pixels(levels) + 0.5).astype(np.uint8)
+        Image.fromarray(image).save(data := io.BytesIO(), "PNG", compress_level=2)
+        known[key] = base64.b64encode(data.getvalue()).decode()
+    return {"low": low, "high": high, "png": known[key]}

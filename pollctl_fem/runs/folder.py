@@ -31,7 +31,7 @@ RUN_FILES = (
 )
 _SCRATCH = (".staging", ".commit")
 CHECKPOINT = "checkpoint.h5"
-REGION = "region.csv"
+REGION, GAME, COST = "region.csv", "game.json", "cost.json"
 RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
 ZONE_FILES = ("zones.csv", "social_cost.csv")
 _OUTDATED = ".outdated"  # within a commit: the names that it removes

@@ -1,32 +1,67 @@
 """report.html, with the figures and the animation beside it."""
 
+import contextlib
+import json
 import os
 from os import PathLike
 from pathlib import Path
+from typing import Any
 
+from pollctl_fem import waiting
 from pollctl_fem.errors import InputError
 from pollctl_fem.figures import page
-from pollctl_fem.runs.folder import Folder
+from pollctl_fem.runs.folder import COST, GAME, Folder
 from pollctl_fem.runs.run import Run, load
 
+_PAIRS = {GAME: ("planner", "nash"), COST: ("free", "ruled")}
 
-def report(*folders: str | PathLike[str], output: str | PathLike[str] | None = None) -> Path:
+
+def report(
+    *folders: str | PathLike[str], output: str | PathLike[str] | None = None, figures: bool = True
+) -> Path:
     """Report on one run folder, or compare several. Serial: call it on one rank.
 
     Args:
-        folders: runs with the same states and controls.
+        folders: runs with the same states and controls. The folder of a game or of a cost stands
+            for its two runs.
         output: where to write report.html and figures/; by default the first folder.
+        figures: write figures/ too, after the page.
 
     Returns:
         The path of the page.
     """
     if not folders:
         raise InputError("report needs a run folder.")
-    runs = _named([Path(folder).expanduser() for folder in folders])
+    paths = [path for folder in folders for path in _runs_in(Path(folder).expanduser())]
+    runs = _named(paths)
     page.require_comparable(runs)
-    with Folder(folders[0] if output is None else output, ("report.html", "figures")) as folder:
-        folder.write(page.files(runs))
+    game = _game(paths, runs)
+    names = ("report.html", "figures") if figures else ("report.html",)
+    with Folder(folders[0] if output is None else output, names) as folder:
+        drawn = page.draw(runs, game)
+        folder.write({"report.html": page.html(runs, drawn, game)})
+        if figures:
+            with waiting.step(f"{folder.path / 'report.html'} is ready; saving the figures"):
+                folder.write(page.for_journals(runs, drawn))
         return folder.path / "report.html"
+
+
+def _runs_in(folder: Path) -> list[Path]:
+    for name, pair in _PAIRS.items():
+        if (folder / name).is_file() and not (folder / "summary.json").exists():
+            return [folder / run for run in pair]
+    return [folder]
+
+
+def _game(paths: list[Path], runs: dict[str, Run]) -> dict[str, Any] | None:
+    """The game.json beside the first run that belongs to one, if it still describes that run."""
+    objectives = [run.summary["objective"] for run in runs.values()]
+    for path in (path.resolve() for path in paths):
+        with contextlib.suppress(OSError, ValueError, KeyError):
+            found = json.loads((path.parent / GAME).read_text(encoding="utf-8"))
+            if found[path.name]["objective"] in objectives:
+                return found
+    return None
 
 
 def _named(paths: list[Path]) -> dict[str, Run]:

@@ -15,16 +15,17 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.fem.accounts import Accounts
 from pollctl_fem.fem.interop import Exporter
 from pollctl_fem.fem.space import Space
+from pollctl_fem.figures.record import standing
 from pollctl_fem.parallel import only_root
 from pollctl_fem.runs import tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, REGION, ZONE_FILES, Folder, run_names
 from pollctl_fem.runs.run import Run
-from pollctl_fem.runs.terminal import standing
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
+_MOST_TO_DRAW = 20_000_000  # values
 INCOMPARABLE = ("interrupted", "infeasible")  # the statuses whose objective means little
 
 
@@ -194,17 +195,45 @@ class Result:
             raise InputError(f"there is no field {name!r}. {suggest(name, frame)}")
         return self._exporter.function(name, solution.space.share(frame[name]))
 
-    def plot(self, path: str | PathLike[str]) -> None:
-        """Save a picture of the states and controls. Needs no display.
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        fields: Sequence[str] | None = None,
+        times: Sequence[float] | None = None,
+        title: str | None = None,
+        limits: Mapping[str, Sequence[float]] | None = None,
+    ) -> Any:
+        """Draw the result, as `Run.plot` does. Needs no display.
 
         Args:
-            path: a file whose name ends in .png, .pdf or .svg.
+            path, fields, times, title, limits: as for `Run.plot`.
+
+        Returns:
+            The Matplotlib figure on rank 0, and None on the others.
         """
-        last = len(self._solution.policy)
-        count = last if self._solution.space.points.shape[1] == 1 else min(last, 10)
+        run: Any = self._gather(self._steps_to_draw(times))
+        options = {"fields": fields, "times": times, "title": title, "limits": limits}
+        return only_root(self._solution.space.comm, lambda: run.plot(path, **options))
+
+    def _repr_html_(self) -> str:
+        """A notebook calls this on one rank, so it must not wait for any others."""
+        from pollctl_fem.figures import notebook
+
+        is_alone = self._solution.space.comm.size == 1
+        return notebook.html(
+            self.summary, self._gather(self._steps_to_draw()) if is_alone else None
+        )
+
+    def _steps_to_draw(self, times: Sequence[float] | None = None) -> list[int]:
+        """All of them, unless that would crowd rank 0."""
+        solution = self._solution
+        last, per_step = len(solution.policy), solution.space.nodes * len(solution.layout.fields)
+        count = min(last, max(_MOST_TO_DRAW // per_step, 10))
         steps = {*np.linspace(0, last, count + 1).round().astype(int).tolist(), last - 1}
-        run: Any = self._gather(sorted(steps))
-        only_root(self._solution.space.comm, lambda: run.plot(Path(path)))
+        return sorted(
+            steps | {self._step_at(time) for time in np.ravel([] if times is None else times)}
+        )
 
     @functools.cached_property
     def _exporter(self) -> Exporter:

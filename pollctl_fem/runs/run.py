@@ -11,10 +11,9 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing, suggest
-from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost
+from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost, standing
 from pollctl_fem.runs import export, store, tables, zones
 from pollctl_fem.runs.folder import current
-from pollctl_fem.runs.terminal import standing
 from pollctl_fem.scenario import nesting
 from pollctl_fem.scenario.text import read_text
 
@@ -110,15 +109,38 @@ class Run(Record):
 
         return gis.export(self, Path(path).expanduser(), fields, times, cell_size)
 
-    def plot(self, path: str | PathLike[str]) -> None:
-        """Save a picture of the states and controls. Needs no display.
+    def plot(
+        self,
+        path: str | PathLike[str] | None = None,
+        *,
+        fields: Sequence[str] | None = None,
+        times: Sequence[float] | None = None,
+        title: str | None = None,
+        limits: Mapping[str, Sequence[float]] | None = None,
+    ) -> Any:
+        """Draw each field's course in time, with maps where it varies in space. Needs no display.
 
         Args:
-            path: a file whose name ends in .png, .pdf or .svg.
-        """
-        from pollctl_fem.figures import maps, style
+            path: a file to save to, whose name ends in .png, .pdf or .svg.
+            fields: their names; by default the states and the controls.
+            times: draw every field at the saved times nearest to these, and nothing else.
+            title: by default the status and the objective.
+            limits: the ends of the colour scales, by field, as in `{"p": (0, 2)}`.
 
-        style.save(maps.overview(self), Path(path))
+        Returns:
+            The Matplotlib figure, which a notebook shows.
+        """
+        from pollctl_fem.figures import overview, style
+
+        figure = overview.overview(self, fields, times, title, limits)
+        if path is not None:
+            style.save(figure, Path(path).expanduser())
+        return figure
+
+    def _repr_html_(self) -> str:
+        from pollctl_fem.figures import notebook
+
+        return notebook.html(self.summary, self)
 
 
 def load(folder: str | PathLike[str]) -> Run:

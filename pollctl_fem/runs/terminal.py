@@ -7,6 +7,8 @@ import textwrap
 from collections.abc import Mapping, Sequence
 from typing import Any
 
+from pollctl_fem.figures.record import standing
+
 
 class Printer:
     """Prints on one rank only. On a terminal, the progress line overwrites itself."""
@@ -88,11 +90,6 @@ class Printer:
                     for key, value in derivatives.items()
                 ]
             )
-
-
-def standing(summary: Mapping[str, Any]) -> str:
-    """The status, which never stands alone if the run has a warning."""
-    return summary["status"] + (", WITH A WARNING" if summary.get("warnings") else "")
 
 
 _ADVICE = {

@@ -12,11 +12,10 @@ from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.folder import COST
 from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
-
-COST = "cost.json"
 
 
 def cost(

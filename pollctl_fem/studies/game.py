@@ -15,12 +15,10 @@ from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import starts, tables
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.folder import run_names
+from pollctl_fem.runs.folder import GAME, run_names
 from pollctl_fem.runs.result import INCOMPARABLE, Result, is_clearly_higher
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
-
-GAME = "game.json"
 
 
 def game(

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from pollctl_fem.figures import maps, style
+from pollctl_fem.figures import comparisons, style
 from pollctl_fem.figures.record import settings
 from pollctl_fem.runs.run import Run
 
@@ -16,12 +16,19 @@ VISIBLE = 0.01  # a relative difference below this would not show in the paper's
 
 def draw(cases: Cases, folder: Path) -> None:
     """The paper's nine figures, in its order, as PNG and PDF."""
-    figures = {"initial_data": maps.snapshot(cases[0], ("k", "p"), 0)}
-    figures["regions"] = maps.regions({f"case {n} (assumed circle)": cases[n] for n in (1, 2)})
+    figures = {"initial_data": cases[0].plot(fields=("k", "p"), times=[0], title="")}
+    figures["regions"] = comparisons.regions(
+        {f"case {n} (assumed circle)": cases[n] for n in (1, 2)}
+    )
     for n, run in enumerate(cases):
-        figures[f"case{n}_states"] = maps.fields(run, ("k", "p"), f"Case {n}", (0.05, 0.5, 1))
+        horizon, title = run.times[-1], f"Case {n}"
+        times = [0.05 * horizon, horizon / 2, horizon]
+        figures[f"case{n}_states"] = run.plot(fields=("k", "p"), times=times, title=title)
         if n:
-            figures[f"case{n}_controls"] = maps.fields(run, ("c", "tau", "xi"), f"Case {n}")
+            times = [0, horizon / 2, horizon]
+            figures[f"case{n}_controls"] = run.plot(
+                fields=("c", "tau", "xi"), times=times, title=title
+            )
     folder.mkdir(parents=True, exist_ok=True)
     for number, (name, figure) in enumerate(figures.items(), 1):
         for file, data in style.both_formats(f"{number}_{name}", figure).items():

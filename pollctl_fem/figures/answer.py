@@ -1,0 +1,115 @@
+"""A run's result in a few plain sentences."""
+
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem.errors import listing
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.courses import Course, course
+from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.optimize.objective import FINISHED
+
+
+def verdict(summary: Mapping[str, Any]) -> str:
+    """What the policy is, and what it is worth."""
+    value, status = f"{summary['objective']:.6g}".replace("-", "−"), summary["status"]
+    is_game = any("could_gain" in zone for zone in summary.get("zones", {}).values())
+    if status not in FINISHED:
+        return (
+            f"The search did not converge ({status}), so this policy, worth {value}, is no optimum."
+        )
+    if status == "evaluated":
+        return f"The given policy is worth {value}; it was not optimised."
+    if is_game:
+        return (
+            f"If each zone acts for itself, they reach an equilibrium that is worth {value} in all."
+        )
+    lesser = len(summary.get("other_maxima", ()))
+    others = f" It is the best of {lesser + 1} local maxima." if lesser else ""
+    return (
+        f"The best policy found is worth {value}, and meets the conditions of an optimum.{others}"
+    )
+
+
+def sentences(run: Record) -> list[str]:
+    """The verdict, then the controls, the states, and any limits."""
+    layout = layout_of(run)
+    found = [verdict(run.summary)]
+    found += [_of_control(run, name) for name in layout.controls]
+    found += [_of_state(run, name) for name in layout.states]
+    for name, limit in run.summary.get("limits", {}).items():
+        if not limit["met"]:
+            found.append(f"The limit {name} is not met.")
+        elif limit["price"]:
+            found.append(f"The limit {name} binds: easing it gains {limit['price']:.3g} per unit.")
+        elif limit["price"] is not None:
+            found.append(f"The limit {name} does not bind.")
+    return found
+
+
+def _subject(run: Record, name: str, kind: str) -> str:
+    layout = layout_of(run)
+    label = layout.label(name)
+    return label[0].upper() + label[1:] if name in layout.nouns else f"The {kind} {label}"
+
+
+def _of_control(run: Record, name: str) -> str:
+    one, subject = course(run, name), _subject(run, name, "control")
+    if not one.size:
+        trace = np.abs(run.fields[name]).max()
+        return f"{subject} is never used" + (
+            f" (it stays below {1.05 * trace:.2g})." if trace else "."
+        )
+    low, mean, high = one.band
+    where = "" if one.ground.all() else " in the region"
+    if one.is_constant:
+        return f"{subject} is {_level(one, mean.mean())}{where} throughout."
+    if one.event and layout_of(run).events[name] == "ends":
+        before = one.band[:, run.times[: len(mean)] < one.event[0]][:, :-1]
+        if before.size and scales.is_flat(before):
+            return f"{subject} is {_level(one, before.mean())}{where}, until it {one.remark}."
+    first, last = (0 if abs(value) < scales.NOISE * one.size else value for value in mean[[0, -1]])
+    text = f"{subject} averages {first:.3g}{where} at first and {last:.3g} at the end"
+    if not scales.is_flat(np.array([high.max(), max(first, last)]), one.size):
+        text += f", with up to {high.max():.3g} at some times or places"
+    elif not scales.is_flat(np.array([low.min(), min(first, last)]), one.size):
+        text += f", with as little as {low.min():.3g} at some times or places"
+    return f"{text}; it {one.remark}." if one.event else f"{text}."
+
+
+def _level(one: Course, value: float) -> str:
+    assert one.control is not None
+    for side, bound in zip(("lower", "upper"), layout_of(one.run).bounds[one.control], strict=True):
+        if scales.is_flat(np.array([value, bound])):
+            return f"at its {side} bound of {bound:.3g}"
+    return f"{value:.3g}"
+
+
+def _of_state(run: Record, name: str) -> str:
+    first, last = run.fields[name][[0, -1]] @ run.weights / run.weights.sum()
+    subject = _subject(run, name, "state")
+    if scales.is_flat(np.array([first, last])):
+        return f"{subject} ends at the mean that it began with, {first:.3g}."
+    last = 0 if abs(last) < 1e-9 * abs(first) else last
+    verb = "rises" if last > first else "falls"
+    return f"{subject} {verb} from a mean of {first:.3g} to {last:.3g}."
+
+
+def of_game(found: Mapping[str, Any]) -> list[str]:
+    """From game.json."""
+    if found["gain"] is None:
+        return ["The game and the planner cannot be compared, since one of them did not finish."]
+    size = sum(map(abs, found["nash"]["payoffs"].values()))
+    if abs(found["gain"]) < 1e-5 * size:
+        return ["Cooperation gains nothing to speak of, against each zone acting for itself."]
+    owed = [
+        f"{zone} {sum_:.3g}" for zone, sum_ in found["compensation"].items() if sum_ > 1e-5 * size
+    ]
+    fate = (
+        f"So as not to lose by it, some must be paid: {listing(owed, 6)}."
+        if owed
+        else "No zone loses by it."
+    )
+    return [f"Cooperation gains {found['gain']:.4g}, against each zone acting for itself.", fate]

@@ -1,0 +1,153 @@
+"""A run at a glance: each field's course in time, and maps where it has a pattern in space."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import replace
+from typing import Any
+
+import numpy as np
+from matplotlib import colormaps
+
+from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.courses import Course, course
+from pollctl_fem.figures.maps import Map, draw_history, maps_of
+from pollctl_fem.figures.plates import Panel, Plate, Strip, arrange
+from pollctl_fem.figures.record import Record, chosen_fields, chosen_times, shown, standing
+from pollctl_fem.figures.scales import Scale
+from pollctl_fem.figures.style import Picture, styled
+
+Limits = Sequence[float] | Mapping[str, Sequence[float]]
+
+_NARROWEST_MAP = 0.95  # inches; fewer times are shown where maps would be narrower
+
+
+def overview(
+    run: Record,
+    fields: str | Sequence[str] | None = None,
+    times: float | Sequence[float] | None = None,
+    title: str | None = None,
+    limits: Limits | None = None,
+) -> Picture:
+    """See `Run.plot`."""
+    names = chosen_fields(run, fields, shown(run))
+    courses = {name: course(run, name) for name in names}
+    if limits is not None and not isinstance(limits, Mapping):
+        limits = dict.fromkeys(names, limits)
+    for name, given in (limits or {}).items():
+        scale = _scale(name, given, names)
+        courses[name] = replace(courses[name], scale=scale)
+    if title is None:
+        title = f"{standing(run.summary)}: objective {run.summary['objective']:.7g}"
+    return of_courses(
+        list(courses.values()), None if times is None else chosen_times(run, times), title
+    )
+
+
+def _scale(name: str, given: Any, names: list[str]) -> Scale:
+    if name not in names:
+        raise InputError(f"limits has {name!r}, which is not drawn. {suggest(name, names)}")
+    if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
+        raise InputError(
+            f"limits takes a low and a high end by name, as in {{{names[0]!r}: (0, 1)}}."
+        )
+    return float(given[0]), float(given[1])
+
+
+@styled
+def of_courses(
+    courses: Sequence[Course], indices: Sequence[int] | None = None, title: str = ""
+) -> Picture:
+    """With `indices`, every field at those saved times, and nothing else."""
+    plate, run = Plate(title), courses[0].run
+    if run.points.shape[1] == 1:
+        _on_a_line(plate, courses, indices)
+        return plate.finish()
+    [chart], remarks = maps_of(run), []
+    if indices is None:
+        for axes, one in zip(plate.charts(len(courses)), courses, strict=True):
+            draw_course(axes, one)
+        if any(len(one.patterned) for one in courses):
+            remarks.append("Curves are means over space, and bands their range.")
+        else:
+            remarks.append("Curves are means over space, in which these fields hardly vary.")
+        patterned = [one for one in courses if len(one.patterned)]
+        count = _count_of_times(len(patterned), chart)
+        strips = [_strip(chart, one, one.moments(count)) for one in patterned]
+    else:
+        strips = [_strip(chart, one, indices) for one in courses]
+    plate.maps(strips)
+    if strips:
+        remarks.append(chart.caption())
+        remarks += ["The pink line bounds the region."] * bool(len(chart.outline))
+    plate.caption(" ".join(remarks))
+    return plate.finish()
+
+
+def _count_of_times(strips: int, chart: Map) -> int:
+    width = arrange(max(strips, 1), 3, chart.aspect).width
+    return 3 if min(width, width * chart.aspect) >= _NARROWEST_MAP else 2
+
+
+def draw_course(axes: Any, one: Course) -> None:
+    colour = (
+        colormaps[one.colours](0.85 if one.control else 0.4) if "_r" not in one.colours else "C3"
+    )
+    times, (low, mean, high) = held(one)
+    steps = "post" if one.control else None
+    axes.fill_between(times, low, high, step=steps, color=colour, alpha=0.25, linewidth=0)
+    axes.plot(times, mean, color=colour, drawstyle="steps-post" if steps else "default")
+    if one.event:
+        axes.axvline(one.event[1], color="0.3", linestyle=":", linewidth=0.8)
+    frame_course(axes, [one], "\n".join(filter(None, (one.label, one.remark))))
+
+
+def held(one: Course) -> tuple[Any, Any]:
+    """The saved times, and the band at each. A control's last value holds to the horizon."""
+    times = one.run.times
+    return times, one.band[:, np.minimum(np.arange(len(times)), len(one.values) - 1)]
+
+
+def frame_course(axes: Any, courses: Sequence[Course], title: str, with_bands: bool = True) -> None:
+    """Values of one sign are measured from 0, unless they keep far from it."""
+    ends = [one.band if with_bands else one.band[1] for one in courses]
+    ends += [np.array(one.scale) for one in courses if one.scale]
+    low, high = scales.span(ends)
+    low, high = (0 if 0 < low < 0.6 * high else low), (0 if 0.6 * low < high < 0 else high)
+    margin = 0.05 * (high - low)
+    axes.set(
+        xlim=(0, max(one.run.times[-1] for one in courses)), ylim=(low - margin, high + margin)
+    )
+    axes.set_xlabel("t", labelpad=1)
+    axes.set_title(title, y=1)
+
+
+def _strip(chart: Map, one: Course, indices: Sequence[int]) -> Strip:
+    """The maps share a scale, unless that would leave one of them without contrast."""
+    rows = [one.values[min(index, len(one.values) - 1)] for index in indices]
+    panels = [
+        Panel(chart, row, f"t = {one.run.times[i]:.4g}")
+        for i, row in zip(indices, rows, strict=True)
+    ]
+    shared = one.scale or scales.span(rows, one.size / 100)
+    own = [scales.span([row], one.size / 100) for row in rows]
+    is_shared = one.scale or all(high - low > 0.3 * (shared[1] - shared[0]) for low, high in own)
+    return Strip(one.label, panels, one.colours, [shared] if is_shared else own)
+
+
+def _on_a_line(plate: Plate, courses: Sequence[Course], indices: Sequence[int] | None) -> None:
+    run, columns = courses[0].run, 2 if len(courses) == 4 else min(len(courses), 3)
+    panels = plate.charts(len(courses), columns, 1.45, has_bars=indices is None)
+    for axes, one in zip(panels, courses, strict=True):
+        scale = one.scale or scales.span([one.values])
+        if indices is not None:
+            for index in indices:
+                axes.plot(run.points[:, 0], one.values[min(index, len(one.values) - 1)])
+            margin = 0.05 * (scale[1] - scale[0])
+            axes.set(xlabel="x", ylim=(scale[0] - margin, scale[1] + margin), title=one.label)
+        elif len(one.patterned):
+            plate.bar_beside(axes, draw_history(axes, run, one.values, one.colours, scale))
+            axes.set_title("\n".join(filter(None, (one.label, one.remark))), y=1)
+        else:
+            draw_course(axes, one)
+    if indices is not None:
+        plate.legend(panels[0].lines, [f"t = {run.times[index]:.4g}" for index in indices])

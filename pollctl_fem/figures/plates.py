@@ -1,0 +1,199 @@
+"""A figure as wide as a journal's page, which is filled from the top with text, charts and maps.
+
+Everything is placed in inches. Matplotlib's own layouts take longer than the drawing, and leave
+gaps around maps of a fixed shape.
+"""
+
+import math
+import textwrap
+from collections.abc import Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from matplotlib.ticker import MaxNLocator
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.maps import Map
+from pollctl_fem.figures.scales import Scale
+from pollctl_fem.figures.style import PAGE, Picture
+
+_MARGIN, _GAP = 0.1, 0.12
+_LINE = 0.15  # of text
+_BAR, _BELOW = 0.07, 0.36  # a colour bar, and all that it takes below a panel
+_TALLEST, _LARGEST = 7.2, 3.3  # all the maps together, and one map's width
+
+
+@dataclass(frozen=True)
+class Panel:
+    map: Map
+    values: Floats
+    title: str = ""
+
+
+@dataclass(frozen=True)
+class Strip:
+    """The maps of one quantity."""
+
+    heading: str
+    panels: Sequence[Panel]
+    colours: str
+    scales: Sequence[Scale]  # one for all the panels, or one for each
+    has_bar: bool = True
+
+    @property
+    def is_shared(self) -> bool:
+        return len(self.scales) == 1
+
+
+@dataclass(frozen=True)
+class Arrangement:
+    is_down: bool  # each strip is a column, and not a row
+    abreast: int  # how many strips stand side by side
+    width: float  # of a map
+
+
+def arrange(strips: int, panels: int, aspect: float) -> Arrangement:
+    """The one with the largest maps. A strip runs across, unless running down gains a tenth."""
+    options = []
+    for is_down in (False, True):
+        for abreast in range(1, strips + 1):
+            bands = math.ceil(strips / abreast)
+            columns, rows = (abreast, bands * panels) if is_down else (abreast * panels, bands)
+            widest = (PAGE - 2 * _MARGIN - (abreast - 1) * _GAP) / columns - _GAP
+            tallest = (_TALLEST - bands * _LINE) / rows - _LINE - _BELOW
+            width = min(
+                widest, min(tallest, 1.4 * _LARGEST) / aspect, _LARGEST / min(aspect, 1) ** 0.5
+            )
+            # Large maps are no reason to fill a whole page.
+            merit = min(width, 2 / aspect**0.5) * (0.9 if is_down else 1) * 0.97**rows
+            options.append((merit, Arrangement(is_down, abreast, max(width, 0.3))))
+    return max(options, key=lambda option: option[0])[1]
+
+
+class Plate:
+    def __init__(self, title: str = "") -> None:
+        self.figure, self._top = Picture(), _MARGIN
+        self._boxes: list[tuple[Any, float, float, float, float]] = []
+        self._texts: list[tuple[Any, float, float]] = []
+        if title:
+            lines = textwrap.fill(title, 105)
+            self._texts.append((self.figure.suptitle(lines), PAGE / 2, self._top))
+            self._top += 1.2 * _LINE * (lines.count("\n") + 1) + 0.06
+
+    def finish(self) -> Picture:
+        height = self._top + _MARGIN
+        self.figure.set_size_inches(PAGE, height)
+        for axes, left, top, width, tall in self._boxes:
+            axes.set_position([left / PAGE, 1 - (top + tall) / height, width / PAGE, tall / height])
+        for text, x, top in self._texts:
+            text.set_position((x / PAGE, 1 - top / height))
+        return self.figure
+
+    def caption(self, text: str) -> None:
+        if text:
+            lines = textwrap.fill(text, 135)
+            self._write(lines, PAGE / 2, self._top, size=7, color="0.3")
+            self._top += 0.85 * _LINE * (lines.count("\n") + 1) + 0.04
+
+    def legend(self, handles: Sequence[Any], labels: Sequence[str]) -> None:
+        columns = max(1, min(len(labels), 110 // (max(map(len, labels)) + 8)))
+        height = 1.15 * _LINE * math.ceil(len(labels) / columns)
+        axes = self._axes(_MARGIN, self._top, PAGE - 2 * _MARGIN, height)
+        axes.legend(handles, labels, loc="center", ncols=columns, borderpad=0)
+        axes.set_axis_off()
+        self._top += height + 0.08
+
+    def charts(
+        self, count: int, columns: int = 0, height: float = 0, has_bars: bool = False
+    ) -> list[Any]:
+        """Axes in rows, each with room for two lines of title, and perhaps for a colour bar."""
+        columns = columns or (count if count <= 5 else 3 if count == 6 else 4)
+        pitch = min((PAGE - 2 * _MARGIN) / columns, 3.5)
+        height, found = height or min(0.6 * pitch, 1.5), []
+        for index in range(count):
+            row, column = divmod(index, columns)
+            left = (PAGE - columns * pitch) / 2 + column * pitch + 0.46
+            top = self._top + row * (height + 0.72) + 0.34
+            axes = self._axes(left, top, pitch - 0.54 - 0.5 * has_bars, height)
+            axes.spines[["top", "right"]].set_visible(False)
+            axes.locator_params(nbins=3 if pitch < 2 else 4)
+            axes.grid(color="0.92")
+            found.append(axes)
+        self._top += math.ceil(count / columns) * (height + 0.72) + 0.04
+        return found
+
+    def bar_beside(self, axes: Any, picture: Any) -> None:
+        _, left, top, width, height = next(box for box in self._boxes if box[0] is axes)
+        bar = self._axes(left + width + 0.07, top, _BAR, height)
+        self.figure.colorbar(picture, cax=bar, ticks=MaxNLocator(4)).outline.set_linewidth(0.4)
+
+    def maps(self, strips: Sequence[Strip]) -> list[list[Any]]:
+        """Returns the images of each strip."""
+        if not strips:
+            return []
+        count = max(len(strip.panels) for strip in strips)
+        aspect = max(panel.map.aspect for strip in strips for panel in strip.panels)
+        plan = arrange(len(strips), count, aspect)
+        has_titles = any(panel.title for strip in strips for panel in strip.panels)
+        above, height = _LINE * has_titles, plan.width * aspect
+        between = 0.06 if all(strip.is_shared for strip in strips) else _BELOW
+        step = (0, above + height + between) if plan.is_down else (plan.width + _GAP, 0)
+        images = []
+        for first in range(0, len(strips), plan.abreast):
+            band = strips[first : first + plan.abreast]
+            widths = [plan.width + step[0] * (len(strip.panels) - 1) for strip in band]
+            space = min((PAGE - 2 * _MARGIN - sum(widths)) / len(band), 0.5)
+            left, top = (PAGE - sum(widths) - space * (len(band) - 1)) / 2, self._top + 1.3 * _LINE
+            for strip, width in zip(band, widths, strict=True):
+                heading = textwrap.fill(
+                    strip.heading, max(int(15 * (width + space)), 8), max_lines=2
+                )
+                lift = _LINE * heading.count("\n")
+                self._write(heading, left + width / 2, self._top - 0.8 * lift, size=9)
+                places = [
+                    (left + i * step[0], top + above + i * step[1])
+                    for i in range(len(strip.panels))
+                ]
+                images.append(self._strip(strip, places, plan.width, height))
+                left += width + space
+            longest = max(len(strip.panels) for strip in band)
+            self._top = top + above + (longest - 1) * step[1] + height + _BELOW + 0.06
+        return images
+
+    def _strip(
+        self, strip: Strip, places: list[tuple[float, float]], width: float, height: float
+    ) -> list[Any]:
+        images = []
+        for index, (panel, (left, top)) in enumerate(zip(strip.panels, places, strict=True)):
+            scale, own = strip.scales[0 if strip.is_shared else index], width * panel.map.aspect
+            axes = self._axes(left, top + (height - own) / 2, width, own)
+            images.append(panel.map.draw(axes, panel.values, strip.colours, scale))
+            if panel.title:
+                axes.set_title(panel.title, y=1, pad=3)
+            if not strip.is_shared and scales.is_flat(panel.values):
+                text = textwrap.fill(f"{panel.values.mean():.3g} everywhere", int(15 * width))
+                self._write(text, left + width / 2, top + height + 0.06, size=7)
+            elif not strip.is_shared:
+                self._bar_below(images[-1], left, top + height, width)
+        if strip.is_shared and strip.has_bar:
+            (left, _), (last, top) = places[0], places[-1]
+            self._bar_below(images[-1], left, top + height, last + width - left)
+        return images
+
+    def _bar_below(self, picture: Any, left: float, top: float, room: float) -> None:
+        width = min(0.84 * room, 2.2)
+        bar = self._axes(left + (room - width) / 2, top + 0.07, width, _BAR)
+        ticks = MaxNLocator(1 if width < 0.8 else 2 if width < 1.3 else 4, min_n_ticks=2)
+        drawn = self.figure.colorbar(
+            picture, cax=bar, orientation="horizontal", ticks=ticks, format="%.4g"
+        )
+        drawn.outline.set_linewidth(0.4)
+
+    def _axes(self, left: float, top: float, width: float, height: float) -> Any:
+        axes = self.figure.add_axes((0, 0, 1, 1))
+        self._boxes.append((axes, left, top, width, height))
+        return axes
+
+    def _write(self, text: str, x: float, top: float, **look: Any) -> None:
+        self._texts.append((self.figure.text(0, 0, text, ha="center", va="top", **look), x, top))

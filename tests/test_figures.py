@@ -1,0 +1,166 @@
+"""What a figure shows, and what it leaves out."""
+
+import dataclasses
+import json
+from pathlib import Path
+
+import numpy as np
+import pytest
+from helpers import FIXED, SMALL, box_mesh, saved, solve
+from PIL import Image
+
+import pollctl_fem as pc
+from pollctl_fem.figures import answer, charts, comparisons, plates, scales
+from pollctl_fem.figures.pixels import Pixels
+from pollctl_fem.figures.switching import switching_times
+from pollctl_fem.geometry.mesh import grid, refined
+
+
+@pytest.fixture(scope="module")
+def case3(tmp_path_factory):
+    return saved("case3", {"domain.cells": 8}, tmp_path_factory.mktemp("case3"))
+
+
+def changed(run, **fields):
+    given = {
+        field.name: getattr(run, field.name) for field in dataclasses.fields(run) if field.init
+    }
+    return pc.Run(**given | {"fields": run.fields | fields})
+
+
+def images(figure):
+    return [image for axes in figure.axes for image in axes.images]
+
+
+def texts(figure):
+    return [*(text.get_text() for text in figure.texts), *(a.get_title() for a in figure.axes)]
+
+
+def test_case_3_shows_its_event_and_no_flat_map(case3):
+    figure = case3.plot()
+    assert {"abatement ξ\nends at t = 3.95", "tax τ\nnever used"} < set(texts(figure))
+    assert len(images(figure)) == 6
+    for image in images(figure):
+        assert np.ptp(image.get_array()) > 0.4 * np.ptp(image.get_clim())
+
+
+def test_plot_takes_fields_times_a_title_and_limits(case3):
+    options = {"fields": ["p", "xi"], "times": [0, 4.5], "title": "Mine", "limits": {"p": (0, 9)}}
+    figure = case3.plot("a.svg", **options)
+    assert [image.get_clim() for image in images(figure)] == [(0, 9)] * 2 + [(0, 0.5)] * 2
+    assert texts(figure).count("t = 4.5") == 2 and "Mine" in texts(figure)
+    assert images(figure)[0].get_array().max() == pytest.approx(np.exp(2), rel=0.02)
+    assert not any(axes.texts for axes in figure.axes)  # nothing covers a map
+    figure.savefig("b.pdf")
+    assert Path("a.svg").exists() and b"/Type3" not in Path("b.pdf").read_bytes()
+
+
+@pytest.mark.parametrize(
+    ("options", "message"),
+    [
+        ({"fields": ["tua"]}, "Did you mean 'tau'"),
+        ({"times": [6]}, "between 0 and 5"),
+        ({"limits": {"q": (0, 1)}}, "'q', which is not drawn"),
+        ({"limits": {"p": (1, 0)}}, "a low and a high end"),
+    ],
+)
+def test_a_bad_request_is_refused(case3, options, message):
+    with pytest.raises(pc.InputError, match=message):
+        case3.plot(**options)
+
+
+def test_a_notebook_gets_pictures_and_the_answer():
+    result = solve("case3", SMALL | {"zones.named": {"<b>": "all"}})
+    assert result.plot(fields="lambda_p")._repr_png_().startswith(b"\x89PNG")
+    shown = result._repr_html_()
+    assert "<img" in shown and "Tax τ is never used." in shown and not list(Path().iterdir())
+
+
+def test_noise_is_not_drawn_as_a_result(case3):
+    noisy = changed(case3, tau=1e-7 * np.random.default_rng(0).random(case3.tau.shape))
+    noisy.totals["tax"] = 1e-9 * np.arange(101.0)
+    assert np.isnan(switching_times(noisy, "tau")).all()
+    assert "Tax τ is never used (it stays below 1e-07)." in answer.sentences(noisy)
+    [revenue] = [axes for axes in charts.totals({"a": noisy}).axes if "tax" in axes.get_title()]
+    assert not revenue.lines[0].get_ydata().any()
+
+    nearly_even = changed(case3, p=1 + 0.00075 * case3.points[:, 0] + 0 * case3.p)
+    assert not images(nearly_even.plot(fields="p"))
+    [image] = images(nearly_even.plot(fields="p", times=1))
+    assert np.ptp(image.get_array()) < 0.02 * np.ptp(image.get_clim())
+
+
+def test_a_constant_field_is_not_drawn_as_noise():
+    low, high = scales.span([0.4 + 1e-15 * np.arange(5)])
+    assert high - low > 0.01
+    assert scales.span([np.zeros(3)]) == (0, 1)
+
+
+def test_switching_times():
+    run = saved("case2", {"domain.cells": 8})
+    ends = switching_times(run, "xi")
+    assert ends[run.region] == pytest.approx(3.95)
+    assert np.isnan(ends[~run.region]).all() and np.isnan(switching_times(run, "tau")).all()
+    assert answer.sentences(run)[3] == (
+        "Abatement ξ is at its upper bound of 0.5 in the region, until it ends at t = 3.95."
+    )
+
+
+@pytest.mark.parametrize("mesh", [box_mesh(), refined(refined(grid([(0, 1), (0, 3)], [30, 60])))])
+def test_pixels_interpolate_whether_cells_are_larger_or_smaller(mesh):
+    pixels = Pixels(mesh, 5000)
+    found = pixels(pixels.place(mesh.points) @ [1, 2])
+    rows, columns = np.indices(found.shape) + 0.5
+    assert np.isnan(found).mean() < 0.02
+    assert np.nanmedian(np.abs(found - columns - 2 * rows)) < 0.3
+
+
+@pytest.mark.parametrize("corner", [[0.5, 3], [3, 1], [1, 1]])
+def test_the_maps_fill_the_page_whatever_their_shape(corner):
+    domain = {"rectangle": [[0, 0], corner], "cells": 6}
+    run = saved(
+        "case3",
+        FIXED
+        | {"domain": domain, "capital": {"initial": "x", "diffusion": 0}, "pollution.diffusion": 0},
+    )
+    figure = run.plot()
+    boxes = [image.axes.get_position() for image in images(figure)]
+    width, height = boxes[0].size * figure.get_size_inches()
+    assert height / width == pytest.approx(corner[1] / corner[0]) and width * height > 2.5
+    assert not any(a.overlaps(b) for a in boxes for b in boxes if a is not b)
+    assert figure.get_figheight() < 10 and all(0 < box.x0 < box.x1 < 1 for box in boxes)
+    assert plates.arrange(12, 3, corner[1] / corner[0]).width >= 0.3
+
+
+def test_a_line_gets_histories_or_profiles():
+    run = saved("line", {"time.step": 0.5})
+    assert len(images(run.plot())) >= 2
+    [axes, _] = run.plot(fields="k", times=[0, 5]).axes
+    assert (axes.lines[1].get_ydata() == run.k[10]).all()
+    assert images(comparisons.compared({"a": run, "b": run}))
+
+
+def test_the_report_of_a_game_opens_with_the_answer():
+    changes = SMALL | {"domain.cells": 4, "zones.named": {"<west>": "x < 0", "east": "all"}}
+    found = pc.game(pc.Scenario.load("case3", changes), output="game", progress=False)
+    page = pc.report("game", figures=False).read_text()
+    order = [
+        f"Cooperation gains {found['gain']:.4g}",
+        "The best policy",
+        "<img",
+        "<details",
+        "<h2>The game",
+    ]
+    assert sorted(order, key=page.index) == order and "<west>" not in page
+    assert not Path("game/figures").exists()
+    Path("game/game.json").write_text(json.dumps(found | {"nash": found["planner"]}))
+    assert "<h2>The game" not in pc.report("game/nash", figures=False).read_text()
+
+
+@pytest.mark.slow
+def test_a_report_lists_the_other_maxima_and_animates():
+    run = saved("survival", {"domain.cells": 4, "capital.technology": 1.6, "capital.initial": 0.42})
+    page = pc.report("run").read_text()
+    assert "<h2>Local maxima" in page and run.summary["other_maxima"][0]["differs"] in page
+    with Image.open("run/figures/animation.gif") as film:
+        assert film.n_frames == 26
