@@ -15,7 +15,7 @@ dependencies:
   - netcdf4
   - pillow
   - psutil
-  - pydantic>=2.7
+  - pydantic>=2.10
   - pyogrio
   - pyproj
   - python-calamine

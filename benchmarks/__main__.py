@@ -25,6 +25,7 @@ GROUPS = {
     "ranks": "processes",
     "memory": "processes",
     "startup": "processes",
+    "report": "processes",
     "limits": "limits",
 }
 

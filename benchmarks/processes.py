@@ -1,4 +1,4 @@
-"""Measurements that need processes of their own: ranks, memory and start-up."""
+"""Measurements that need processes of their own: ranks, memory, start-up and the report."""
 
 import json
 import statistics
@@ -78,3 +78,25 @@ def startup() -> Iterator[Row]:
         "neither" if loaded == "[]" else loaded,
         loaded == "[]",
     )
+
+
+def report() -> Iterator[Row]:
+    with tempfile.TemporaryDirectory() as folder:
+        command("pollctl", "run", "case3", "-o", folder)
+        calls = {
+            "page": lambda: command("pollctl", "report", folder, "--no-figures"),
+            "all": lambda: command("pollctl", "report", folder),
+            "import": lambda: command(sys.executable, "-c", "import matplotlib.figure"),
+        }
+        calls["all"]()
+        seconds = interleaved(calls, 3)
+    for key, name, target in (("page", "its page", "under 4 s"), ("all", "with its figures", "")):
+        figures = (
+            f"{seconds[key]:.1f} s, or {seconds[key] / seconds['import']:.1f}× importing Matplotlib"
+        )
+        yield Row(
+            f"`pollctl report` of case 3, {name}",
+            target,
+            figures,
+            seconds[key] < 4 if target else None,
+        )

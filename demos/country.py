@@ -53,6 +53,8 @@ with tempfile.TemporaryDirectory() as scratch:  # the run folders keep copies of
     }
     found = pc.game(pc.Scenario.load("case3", changes), output=folder, progress=False)
 
+if found["gain"] is None:
+    raise pc.PollctlError("the game was interrupted")
 if MPI.COMM_WORLD.rank == 0:
     print(f"{country.name}, with parameters that are illustrative and not calibrated:")
     print(

@@ -1,8 +1,12 @@
+import compileall
+
 import pytest
 from hypothesis import settings
 
-import pollctl_fem  # noqa: F401  (limits BLAS threads before NumPy loads)
+import pollctl_fem  # which limits BLAS threads before NumPy loads
 
+# Many tests start Python anew, and where it keeps no bytecode each would compile the package.
+compileall.compile_dir(pollctl_fem.__path__[0], quiet=2)
 settings.register_profile("seeded", derandomize=True, deadline=None, database=None)
 settings.load_profile("seeded")
 

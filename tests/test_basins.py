@@ -44,6 +44,7 @@ def test_one_local_run_solves_a_singular_arc(name):
     assert result.objective == pytest.approx(floor, abs=1e-6 * size(result))
 
 
+@pytest.mark.slow
 def test_distinct_maxima_are_reported_and_a_given_start_is_kept_to():
     trapped = solve("case3", TRAP | LOCAL, output="trapped")
     run = saved("case3", TRAP)
@@ -132,6 +133,7 @@ def test_locate_stays_out_of_the_trap():
     assert placed.objective >= pc.solve(placed.scenario, progress=False).objective - 1e-2
 
 
+@pytest.mark.slow
 def test_refine_notices_another_basin(capsys):
     """A narrow hill of capital, which the coarsest mesh misses."""
     hill = {"capital.initial": "0.2 + 9*exp(-((x-0.5)^2 + (y-0.5)^2) / 0.06)", "time.step": 0.5}

@@ -42,6 +42,7 @@ def contents(folder):
 @pytest.mark.parametrize(
     ("number", "ranks"), [(signal.SIGINT, 1), (signal.SIGTERM, 1), (signal.SIGTERM, 2)]
 )
+@pytest.mark.slow
 def test_a_signal_saves_the_best_policy_and_the_run_resumes(number, ranks, optimum):
     import psutil
 
@@ -124,6 +125,7 @@ def test_resume_knows_a_model_by_its_equations():
             solve("productive", SMALL, output="run", resume=True, model=other)
 
 
+@pytest.mark.slow
 def test_a_finished_run_starts_another_on_a_finer_mesh():
     coarse = solve("productive", {"domain.cells": 16, "time.step": 0.1}, output="coarse")
     cold = solve("productive", {"domain.cells": 32})
@@ -204,8 +206,11 @@ def test_a_located_region_goes_with_its_run_and_fits_its_domain_alone():
             solve("case3", region | {"domain.rectangle": corners})
     solve("case3", region | {"domain.cells": 23}, output="run")
     assert Path("run/region.csv").exists()
-    solve("case3", SMALL, output="run")
-    assert not Path("run/region.csv").exists()
+    located = Path("run/region.csv").read_text()
+    for text in (located.replace(",0,", ",1,", 1), located):
+        Path("run/region.csv").write_text(text)
+        solve("case3", SMALL, output="run")
+        assert Path("run/region.csv").exists() == (text != located)  # a user's edit stays
 
 
 def test_a_failed_run_claims_no_names():

@@ -1,7 +1,6 @@
 """What a figure shows, and what it leaves out."""
 
 import dataclasses
-import json
 from pathlib import Path
 
 import numpy as np
@@ -45,10 +44,15 @@ def test_case_3_shows_its_event_and_no_flat_map(case3):
 
 
 def test_plot_takes_fields_times_a_title_and_limits(case3):
-    options = {"fields": ["p", "xi"], "times": [0, 4.5], "title": "Mine", "limits": {"p": (0, 9)}}
+    options = {
+        "fields": ["p", "xi"],
+        "times": [0, 4.5],
+        "title": "$5 (10%) or $8",
+        "limits": {"p": (0, 9)},
+    }
     figure = case3.plot("a.svg", **options)
     assert [image.get_clim() for image in images(figure)] == [(0, 9)] * 2 + [(0, 0.5)] * 2
-    assert texts(figure).count("t = 4.5") == 2 and "Mine" in texts(figure)
+    assert texts(figure).count("t = 4.5") == 2 and "$5 (10%) or $8" in texts(figure)
     assert images(figure)[0].get_array().max() == pytest.approx(np.exp(2), rel=0.02)
     assert not any(axes.texts for axes in figure.axes)  # nothing covers a map
     figure.savefig("b.pdf")
@@ -61,6 +65,7 @@ def test_plot_takes_fields_times_a_title_and_limits(case3):
         ({"fields": ["tua"]}, "Did you mean 'tau'"),
         ({"times": [6]}, "between 0 and 5"),
         ({"limits": {"q": (0, 1)}}, "'q', which is not drawn"),
+        ({"limits": {"p": (0, None)}}, "a low and a high end"),
         ({"limits": {"p": (1, 0)}}, "a low and a high end"),
     ],
 )
@@ -88,6 +93,13 @@ def test_noise_is_not_drawn_as_a_result(case3):
     assert not images(nearly_even.plot(fields="p"))
     [image] = images(nearly_even.plot(fields="p", times=1))
     assert np.ptp(image.get_array()) < 0.02 * np.ptp(image.get_clim())
+
+
+def test_thinned_output_claims_nothing_of_the_steps_between():
+    run = saved("case3", SMALL | {"output.every": 10})
+    said = " ".join([*answer.sentences(run), *texts(run.plot())])
+    assert "only 2 of 20 time steps" in said and "Abatement ξ is 0.5 at those times" in said
+    assert "throughout" not in said and "never" not in said
 
 
 def test_a_constant_field_is_not_drawn_as_noise():
@@ -153,8 +165,24 @@ def test_the_report_of_a_game_opens_with_the_answer():
     ]
     assert sorted(order, key=page.index) == order and "<west>" not in page
     assert not Path("game/figures").exists()
-    Path("game/game.json").write_text(json.dumps(found | {"nash": found["planner"]}))
-    assert "<h2>The game" not in pc.report("game/nash", figures=False).read_text()
+    solve("case3", SMALL, output="game/nash")
+    assert "<h2>The game" not in pc.report("game/planner", figures=False).read_text()
+    assert "not known" in answer.of_game(found | {"nash": {"status": "stalled"}})[0]
+
+
+@pytest.mark.slow
+def test_figures_go_with_their_run_and_a_users_own_stay():
+    for name in "ab":
+        solve("case3", SMALL, output=name)
+    pc.report("a")
+    Path("a/figures/comparison.png").write_text("mine")
+    with pytest.raises(pc.InputError, match=r"comparison\.png was not written by pollctl"):
+        pc.report("a", "b")
+    Path("a/figures/comparison.png").rename("a/figures/mine.png")
+    pc.report("a", "b")
+    assert Path("a/figures/comparison.pdf").exists() and not Path("a/figures/states.pdf").exists()
+    solve("case3", SMALL, output="a")
+    assert [path.name for path in Path("a/figures").iterdir()] == ["mine.png"]
 
 
 @pytest.mark.slow

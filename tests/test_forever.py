@@ -118,6 +118,7 @@ def test_a_debt_that_is_never_repaid_gets_a_note():
         pc.Functional(pc.Scenario.load("growth", changes))
 
 
+@pytest.mark.slow
 def test_the_studies_take_an_infinite_horizon():
     scenario = pc.Scenario.load("case3", PAPER | {"domain.cells": 2})
     whole = pc.solve(scenario, progress=False)

@@ -130,7 +130,7 @@ def test_a_kernel_that_cannot_be_held_is_refused_with_the_remedy():
             kernels.build(None, rough, p.space, spare=1e6)
 
 
-@pytest.mark.parametrize("ranks", [1, 2])
+@pytest.mark.parametrize("ranks", [1, pytest.param(2, marks=pytest.mark.slow)])
 def test_taylor_order_two_for_every_kind_of_kernel(ranks):
     write_square("square.msh", 20, triangles=True, jitter=0.4)
     script(

@@ -9,7 +9,7 @@ from helpers import problem, write_square
 
 import pollctl_fem as pc
 from pollctl_fem.fem import compat
-from pollctl_fem.fem.assembly import compile_forms
+from pollctl_fem.fem.assembly import compiled as compile_form
 from pollctl_fem.fem.compat import dolfinx
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.fem.native.codegen import Library, Specification, vector
@@ -17,6 +17,7 @@ from pollctl_fem.fem.native.loops import WEIGHTS, named
 from pollctl_fem.geometry.mesh import CELL_NAMES, grid
 from pollctl_fem.model.formulas import operations
 from pollctl_fem.model.symbols import Symbol, Symbols, atan2, parts, slope, vertex_rule
+from pollctl_fem.parallel import MPI
 from pollctl_fem.scenario.expressions import FUNCTIONS, OPERATORS, Expression
 
 
@@ -34,7 +35,7 @@ class OnMesh:
         return function
 
     def assembled(self, form):
-        [compiled] = compile_forms([form])
+        compiled = compile_form(form, MPI.COMM_SELF)
         return dolfinx.fem.assemble_vector(compiled).array[np.argsort(self.node)]
 
 
@@ -168,7 +169,7 @@ def test_each_function_and_its_derivatives_equal_dolfinxs(printed):
         whole * real.v * real.dx,
         *(ufl.derivative(whole * real.dx, u, real.v) for u in (a, b)),
     ]
-    compiled = compile_forms(forms)
+    compiled = [compile_form(form, MPI.COMM_SELF) for form in forms]
     weights = real.assembled(real.v * real.dx)
     for name, switch in switches.items():
         switch.x.array[:] = 1

@@ -143,6 +143,7 @@ def test_a_later_format_asks_for_an_upgrade():
         "import pollctl_fem as pc",
     ],
 )
+@pytest.mark.slow
 def test_any_order_of_imports_can_save(imports):
     solving = (
         f"result = pc.solve(pc.Scenario.load('case3', {SMALL}))\nimport h5py\nresult.save('run')"

@@ -174,6 +174,7 @@ def test_three_ranks_share_a_symmetric_factor_evenly():
     assert script(code, ranks=3).returncode == 0
 
 
+@pytest.mark.slow
 def test_only_one_rank_prints():
     out = pollctl("run", "case3", "-o", "run", ranks=2).stdout
     assert out.count("iteration    0") == out.count("converged") == 1
@@ -191,6 +192,7 @@ def test_only_one_rank_prints():
         ({"solver.options": '{ pc_type = "jacobi", ksp_type = "preonly" }'}, 1, "does not solve"),
     ],
 )
+@pytest.mark.slow
 def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
     Path("broken.msh").write_bytes(Path(write_square("a.msh")).read_bytes()[:900])
     done = pollctl("run", "case3", *sets(changes), ranks=2, status=status)
@@ -211,6 +213,7 @@ def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
     ],
     ids=["in the script", "on every rank", "in a callback", "in a solve"],
 )
+@pytest.mark.slow
 def test_an_exception_in_a_users_script_ends_the_job(body):
     head = "import pollctl_fem as pc\nfrom mpi4py import MPI\nrank = MPI.COMM_WORLD.rank\n"
     done = script(f"{head}scenario = pc.Scenario.load('case3')\n{body}", ranks=2, status=None)

@@ -308,6 +308,7 @@ def test_a_sweep_of_a_start_says_so_and_points_to_fixed():
     assert rows[0]["objective"] > rows[1]["objective"] + 0.1
 
 
+@pytest.mark.slow
 def test_one_command_says_what_a_rule_costs():
     changes = {"domain.cells": 15, "rules.tau.uniform": "everywhere", "rules.tau.period": 1}
     changes |= {"rules.xi.uniform": "everywhere", "rules.xi.period": 1}

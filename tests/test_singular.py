@@ -114,6 +114,7 @@ def test_what_is_truly_undefined_is_named_with_its_place(changes, message):
         solve("lake", SHORT | changes)
 
 
+@pytest.mark.slow
 def test_the_place_is_named_once_on_several_ranks():
     changes = {"domain.cells": 20, "payoff.costs.damage": "sqrt(10 - x) * P"}
     done = pollctl("run", "lake", *sets(changes), ranks=2, status=1)

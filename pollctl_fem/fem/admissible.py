@@ -9,7 +9,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native import compiler
 from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, named
-from pollctl_fem.fem.rules import Bounds, Rows, RuledBlock
+from pollctl_fem.fem.rules import OF_CONTROL, Bounds, Rows, RuledBlock
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.zones import Zones
 from pollctl_fem.geometry.regions import region_nodes
@@ -17,7 +17,6 @@ from pollctl_fem.parallel import root_first
 from pollctl_fem.scenario.declaration import FREE, Declaration, Setting
 
 _OF_BLOCK = ("size", WEIGHTS, "scale", "length", "cap", "sums")  # in the order of admissible.c
-_OF_CONTROL = ("lower", "upper", "inside", "u", "g", "h", "out")
 
 
 class AdmissibleSet:
@@ -247,7 +246,7 @@ class AdmissibleSet:
             rows, every = self.blocks[index].rows, range(len(self.inside))
             arguments = list(_OF_BLOCK)
             for row in rows:
-                arguments += [f"{name} {row}" for name in _OF_CONTROL]
+                arguments += [f"{name} {row}" for name in OF_CONTROL]
             fixed = {
                 WEIGHTS: self.space.weights,
                 "cap": self.caps[index],

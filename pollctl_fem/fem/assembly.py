@@ -67,25 +67,22 @@ class Assembler:
 
     def vectors(self, form: Any) -> Floats:
         """(cells, corners)."""
-        values = dolfinx.fem.assemble_vector(self._compiled(form)).array
+        values = dolfinx.fem.assemble_vector(compiled(form, self.mesh.comm)).array
         return values[self._dofs].reshape(self.nodes.shape)
 
     def matrices(self, form: Any) -> Floats:
         """(cells, test corners, trial corners). The form must have an integral over the cells."""
         corners = self.nodes.shape[1]
-        rows = dolfinx.fem.assemble_matrix(self._compiled(form)).data.reshape(-1, corners)
+        rows = dolfinx.fem.assemble_matrix(compiled(form, self.mesh.comm)).data.reshape(-1, corners)
         dofs = self._dofs.reshape(self.nodes.shape)
         # A row holds its cell's entries alone, in the order of their dofs.
         return rows[dofs[:, :, None], dofs.argsort(axis=1).argsort(axis=1)[:, None, :]]
 
-    def _compiled(self, form: Any) -> Any:
-        folder = root_first(self.mesh.comm, lambda: _built(form))
-        return compat.compile_form(form, _options(folder))
 
-
-def compile_forms(forms: list[Any]) -> list[Any]:
-    """For a mesh of this process alone."""
-    return [compat.compile_form(form, _options(_built(form))) for form in forms]
+def compiled(form: Any, comm: Any) -> Any:
+    """Collective over `comm`, which is that of the form's mesh."""
+    folder = root_first(comm, lambda: _built(form))
+    return compat.compile_form(form, _options(folder))
 
 
 def _options(folder: Path) -> dict[str, Any]:

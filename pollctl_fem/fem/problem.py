@@ -306,7 +306,9 @@ class Problem:
                 Limit(declared, charge.is_on_states, self.space, where, self.times, rho)
             )
         self.kernels = ground.kernels
-        work = Workspace(self.nodal, ground, self.limits, self.times, self.stepper.rhs)
+        work = Workspace(
+            self.forms, self.nodal.stored, ground, self.limits, self.times, self.stepper.rhs
+        )
         self.states, self.costate, self.sums = work.states, work.costate, work.sums
         self.infinite_slopes, self._scratch = work.infinite_slopes, work.scratch
         self._fixed = work.arrays | self.admissible.arrays()

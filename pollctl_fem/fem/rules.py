@@ -30,7 +30,7 @@ from pollctl_fem.scenario.declaration import FREE, Rule
 Rows = Mapping[int, Floats]  # by the row of a control: (steps, own nodes), or one step's for all
 
 _OF_KIND = ("size", "ratio", WEIGHTS, "duration", "cap", "price", "sums")  # as in admissible.c
-_OF_CONTROL = ("lower", "upper", "inside", "u", "g", "h", "out")
+OF_CONTROL = ("lower", "upper", "inside", "u", "g", "h", "out")  # the arguments in admissible.c
 _BY_COARSENESS = (None, "zones", "everywhere")
 
 
@@ -148,7 +148,7 @@ class _Kind:
         fixed |= {"size": np.array([len(rows)], float), "ratio": np.array([self._ratio], float)}
         arguments = list(_OF_KIND)
         for row in rows:
-            arguments += [f"{name} {row}" for name in _OF_CONTROL]
+            arguments += [f"{name} {row}" for name in OF_CONTROL]
             fixed |= {f"lower {row}": bounds.lower[row], f"upper {row}": bounds.upper[row]}
         self._new_loop = functools.partial(Loop, code, "settle", arguments, fixed)
 

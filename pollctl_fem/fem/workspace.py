@@ -1,6 +1,6 @@
 """The arrays that a problem's sweeps work in, under the names that the compiled loops use."""
 
-from collections.abc import Sequence
+from collections.abc import Collection, Sequence
 
 import numpy as np
 
@@ -8,17 +8,23 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.ground import Ground
 from pollctl_fem.fem.limits import Limit
 from pollctl_fem.fem.native.loops import WEIGHTS, named, reused
-from pollctl_fem.fem.nodal import NodalModel
-from pollctl_fem.model.forms import OWN_GROUND
+from pollctl_fem.model.forms import OWN_GROUND, Forms
 
 
 class Workspace:
     """`arrays` has all of them by name, but for the controls and what a loop puts out."""
 
     def __init__(
-        self, nodal: NodalModel, ground: Ground, limits: Sequence[Limit], times: Floats, rhs: Floats
+        self,
+        forms: Forms,
+        stored: Collection[str],
+        ground: Ground,
+        limits: Sequence[Limit],
+        times: Floats,
+        rhs: Floats,
     ) -> None:
-        forms, layout, steps = nodal.forms, nodal.forms.layout, len(times) - 1
+        """`stored` names the spillovers whose history the adjoint needs."""
+        layout, steps = forms.layout, len(times) - 1
         weights = ground.space.weights
         self.states = np.zeros((steps + 1, *ground.initial.shape))
         self.states[0] = ground.initial
@@ -41,7 +47,7 @@ class Workspace:
         arrays["infinite slopes"] = self.infinite_slopes
         for name, kernel in ground.kernels.items():
             size = 1 if kernel.uniform else len(weights)
-            keeps_history = kernel.uniform or name in nodal.stored
+            keeps_history = kernel.uniform or name in stored
             arrays[name] = np.zeros((steps, size)) if keeps_history else reused(steps, size)
             arrays[f"sent {name}"] = np.zeros(size)
             arrays[f"returned {name}"] = reused(steps, len(weights) if forms.is_game else size)

@@ -26,7 +26,7 @@ def frame_indices(run: Record, count: int) -> Integers:
 
 
 @styled
-def animate(run: Record) -> bytes:
+def animate(run: Record, creator: str) -> bytes:
     """What stays is drawn once, and each frame is drawn over a copy of that."""
     every = [course(run, name) for name in shown(run)]
     courses = [one for one in every if not one.is_constant] or every
@@ -43,13 +43,13 @@ def animate(run: Record) -> bytes:
         canvas.restore_region(background)
         clock.set_text(f"t = {run.times[index]:.4g}")
         for update, one in zip(updates, courses, strict=True):
-            update(one.values[min(index, len(one.values) - 1)])
+            update(one.at(index))
         for artist in (clock, *moving):
             artist.set_visible(True)
             figure.draw_artist(artist)
         frame = Image.fromarray(np.array(canvas.buffer_rgba())).convert("RGB")
         images.append(frame.quantize(method=Image.Quantize.FASTOCTREE))
-    options = {"duration": 200, "loop": 0, "optimize": False}
+    options = {"duration": 200, "loop": 0, "optimize": False, "comment": creator}
     images[0].save(data := io.BytesIO(), "GIF", save_all=True, append_images=images[1:], **options)
     return data.getvalue()
 
@@ -59,8 +59,7 @@ def _lines(plate: Plate, courses: list[Course]) -> tuple[list[Update], list[Any]
     for axes, one in zip(plate.charts(len(courses), min(len(courses), 3)), courses, strict=True):
         low, high = one.scale or scales.span([one.values])
         lines += axes.plot(one.run.points[:, 0], one.values[0])
-        margin = 0.05 * (high - low)
-        axes.set(title=one.label, xlabel="x", ylim=(low - margin, high + margin))
+        axes.set(title=one.label, xlabel="x", ylim=scales.padded((low, high)))
     return [line.set_ydata for line in lines], lines
 
 

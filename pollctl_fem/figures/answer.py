@@ -8,7 +8,7 @@ import numpy as np
 from pollctl_fem.errors import listing
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
-from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.optimize.objective import FINISHED
 
 
@@ -37,7 +37,12 @@ def sentences(run: Record) -> list[str]:
     """The verdict, then the controls, the states, and any limits."""
     layout = layout_of(run)
     found = [verdict(run.summary)]
-    found += [_of_control(run, name) for name in layout.controls]
+    if is_thinned(run):
+        times = f"{len(run.times) - 1} of {len(run.totals['t']) - 1} time steps"
+        found.append(f"The controls were saved at only {times}, and may differ between those.")
+        found += [_of_samples(run, name) for name in layout.controls]
+    else:
+        found += [_of_control(run, name) for name in layout.controls]
     found += [_of_state(run, name) for name in layout.states]
     for name, limit in run.summary.get("limits", {}).items():
         if not limit["met"]:
@@ -53,6 +58,13 @@ def _subject(run: Record, name: str, kind: str) -> str:
     layout = layout_of(run)
     label = layout.label(name)
     return label[0].upper() + label[1:] if name in layout.nouns else f"The {kind} {label}"
+
+
+def _of_samples(run: Record, name: str) -> str:
+    one, subject = course(run, name), _subject(run, name, "control")
+    low, high = (f"{value:.3g}" for value in (one.band[0].min(), one.band[2].max()))
+    values = high if one.is_constant else f"between {low} and {high}"
+    return f"{subject} is {values}{'' if one.ground.all() else ' in the region'} at those times."
 
 
 def _of_control(run: Record, name: str) -> str:
@@ -88,19 +100,22 @@ def _level(one: Course, value: float) -> str:
 
 
 def _of_state(run: Record, name: str) -> str:
-    first, last = run.fields[name][[0, -1]] @ run.weights / run.weights.sum()
+    ends = run.fields[name][[0, -1]]
+    means = ends @ run.weights / run.weights.sum()
+    first, last = np.where(np.abs(means) > 1e-9 * np.abs(ends).max(), means, 0)
     subject = _subject(run, name, "state")
     if scales.is_flat(np.array([first, last])):
         return f"{subject} ends at the mean that it began with, {first:.3g}."
-    last = 0 if abs(last) < 1e-9 * abs(first) else last
     verb = "rises" if last > first else "falls"
     return f"{subject} {verb} from a mean of {first:.3g} to {last:.3g}."
 
 
 def of_game(found: Mapping[str, Any]) -> list[str]:
     """From game.json."""
-    if found["gain"] is None:
-        return ["The game and the planner cannot be compared, since one of them did not finish."]
+    if any(found[name]["status"] != "converged" for name in ("nash", "planner")):
+        return [
+            "What cooperation gains is not known, since the game or the planner did not converge."
+        ]
     size = sum(map(abs, found["nash"]["payoffs"].values()))
     if abs(found["gain"]) < 1e-5 * size:
         return ["Cooperation gains nothing to speak of, against each zone acting for itself."]

@@ -11,7 +11,7 @@ from matplotlib.ticker import MaxNLocator
 from pollctl_fem.arrays import Floats
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.plates import Plate
-from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.figures.style import DASHES, Picture, literal, styled
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.scenario.layout import Layout
@@ -29,8 +29,7 @@ def totals(runs: Mapping[str, Record]) -> Picture:
         for i, (run, path) in enumerate(zip(runs.values(), paths, strict=True)):
             axes.plot(run.totals["t"], path, DASHES[i % len(DASHES)])
         low, high = scales.span([np.zeros(1), *paths])
-        margin = 0.05 * (high - low)
-        axes.set(title=layout.total_label(name), xlabel="t", ylim=(low - margin, high + margin))
+        axes.set(title=layout.total_label(name), xlabel="t", ylim=scales.padded((low, high)))
     if len(runs) > 1:
         plate.legend(panels[0].lines, [literal(name) for name in runs])
     return plate.finish()
@@ -42,7 +41,11 @@ def _total(run: Record, name: str) -> Floats:
     factors = [
         u for u in layout.controls if layout.letters.get(u, u) in layout.totals[name].split()
     ]
-    return run.totals[name] * (not any(scales.is_unused(run, name) for name in factors))
+    is_noise = any(scales.is_unused(run, control) for control in factors)
+    if is_noise and is_thinned(run):  # it may have been used between the saved times
+        size = max(np.abs(run.fields[state] @ run.weights).max() for state in layout.states)
+        is_noise = np.abs(run.totals[name]).max() <= 1e-6 * size
+    return run.totals[name] * (not is_noise)
 
 
 @styled

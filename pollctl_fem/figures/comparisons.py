@@ -1,6 +1,7 @@
 """Figures that take several runs: their fields side by side, and their switching times."""
 
 from collections.abc import Mapping, Sequence
+from dataclasses import replace
 
 import numpy as np
 
@@ -20,7 +21,9 @@ Runs = Mapping[str, Record]
 def compared(runs: Runs, names: Sequence[str] = (), with_curves: bool = True) -> Picture:
     """Each field's mean in time, and its maps at one moment, on scales that the runs share."""
     every, titles, plate = list(runs.values()), [literal(name) for name in runs], Plate()
-    fields = {name: [course(run, name) for run in every] for name in names or shown(every[0])}
+    fields = {}
+    for name in names or shown(every[0]):  # means over all of space, since regions may differ
+        fields[name] = [replace(course(run, name), may_be_confined=False) for run in every]
     if with_curves:
         _curves(plate, list(fields.values()), titles)
     patterned = {n: own for n, own in fields.items() if any(len(one.patterned) for one in own)}

@@ -7,7 +7,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.figures import scales, style
-from pollctl_fem.figures.record import Record, layout_of
+from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.figures.scales import Scale
 from pollctl_fem.figures.switching import switching_times
 
@@ -22,13 +22,19 @@ class Course:
     colours: str
     scale: Scale | None = None  # for all times; without one, each time may get its own
     control: str | None = None  # its name, if it is one
+    may_be_confined: bool = True  # see `ground`
+    limits: Scale | None = None  # the user's, which come before `scale`
+
+    def at(self, index: int | Integers) -> Floats:
+        """At some saved times. A control's last value holds to the horizon."""
+        return self.values[np.minimum(index, len(self.values) - 1)]
 
     @functools.cached_property
     def ground(self) -> Flags:
         """The nodes that count: for a control that acts in the region alone, those."""
         region = self.run.region
-        is_confined = self.control and region.any() and not self.values[:, ~region].any()
-        return region if is_confined else np.ones_like(region)
+        is_confined = self.control and self.size and not self.values[:, ~region].any()
+        return region if is_confined and self.may_be_confined else np.ones_like(region)
 
     @functools.cached_property
     def band(self) -> Floats:
@@ -47,22 +53,22 @@ class Course:
     @functools.cached_property
     def patterned(self) -> Integers:
         """The saved times at which a map would show something."""
-        sizes = self.size if self.scale else np.abs(self.values).max(axis=1).clip(self.size / 100)
+        sizes = np.abs(self.values).max(axis=1).clip(self.size if self.scale else self.size / 100)
         return np.flatnonzero(np.ptp(self.values, axis=1) > _PATTERN * sizes)
 
     def moments(self, count: int) -> list[int]:
         """Up to so many of those times, evenly spread, and each with a map of its own."""
+        if not len(self.patterned):
+            return []
+        shares = np.linspace(0, 1, count)
+        if self.control or len(self.values) - 1 not in self.patterned:
+            shares = 0.65 * shares**1.3  # a pattern that fades is hardly there at its end
         times, chosen = self.run.times[self.patterned], list[int]()
-        # A pattern that fades is hardly there at its end.
-        lasts = self.control is None and len(self.values) - 1 in self.patterned
-        shares = np.linspace(0, 1, count) if lasts else 0.65 * np.linspace(0, 1, count) ** 1.3
-        for share in shares if len(times) else ():
-            wanted = float(f"{np.quantile(times, share):.2g}")
-            index = int(self.patterned[np.abs(times - wanted).argmin()])
-            differences = [
-                np.abs(self.values[index] - self.values[other]).max() for other in chosen
-            ]
-            if min(differences, default=np.inf) > 0.01 * np.abs(self.values[index]).max():
+        for share in shares:
+            rounded = float(f"{np.quantile(times, share):.2g}")
+            index = int(self.patterned[np.abs(times - rounded).argmin()])
+            differences = np.abs(self.values[chosen] - self.values[index]).max(axis=1)
+            if (differences > 0.01 * np.abs(self.values[index]).max()).all():
                 chosen.append(index)
         return chosen
 
@@ -80,15 +86,19 @@ class Course:
     @property
     def remark(self) -> str:
         """Such as "ends at t = 3.95"."""
+        if self.is_constant and is_thinned(self.run):
+            return f"{self.band[1].mean():.3g} when saved"
+        if self.is_constant and self.control and not self.size:
+            return "never used"
         if self.is_constant:
-            where = "" if self.ground.all() else " in the region"
-            level = f"{self.band[1].mean():.3g}{where or ' throughout'}"
-            return "never used" if self.control and not self.size else level
+            where = "throughout" if self.ground.all() else "in the region"
+            return f"{self.band[1].mean():.3g} {where}"
         if self.event is None or self.control is None:
             return ""
-        early, _, late = (f"{time:.3g}" for time in self.event)
-        when = early if early == late else f"{early} to {late}"
-        return f"{layout_of(self.run).events[self.control]} at t = {when}"
+        early, late = f"{self.event[0]:.3g}", f"{self.event[2]:.3g}"
+        when = early if early == late else f"{early}–{late}"
+        word = "by" if is_thinned(self.run) else "at"
+        return f"{layout_of(self.run).events[self.control]} {word} t = {when}"
 
 
 def course(run: Record, name: str) -> Course:

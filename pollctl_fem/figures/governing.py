@@ -1,4 +1,4 @@
-"""Zones, prices, social costs and the game."""
+"""Prices, social costs and the game."""
 
 from collections.abc import Mapping
 from typing import Any
@@ -12,81 +12,11 @@ from pollctl_fem.figures.maps import Map, maps_of
 from pollctl_fem.figures.overview import of_courses
 from pollctl_fem.figures.plates import Panel, Plate, Strip
 from pollctl_fem.figures.record import Record, layout_of, settings, social_cost
-from pollctl_fem.figures.style import DASHES, Picture, colours, literal, styled
+from pollctl_fem.figures.style import Picture, literal, styled
 from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.scenario.layout import price_name
 
-_MOST_IN_A_LEGEND, _MOST_TO_NAME = 12, 40  # zones
-
-
-def _by_zone(run: Record, control: str) -> Floats:
-    """The control's mean in each period and zone."""
-    return run.zones[control] * (not scales.is_unused(run, control))
-
-
-@styled
-def zone_maps(run: Record) -> Picture:
-    """Each zone's mean controls in up to three periods, and its payoff per area. For 2D."""
-    assert run.zone is not None
-    [chart], layout, table, plate = maps_of(run), layout_of(run), run.zones, Plate()
-    last = len(table["payoff"]) - 1
-    periods = np.unique(np.round(last * np.array([0, 0.4, 0.8])).astype(int))
-    titles = [f"t = {table['t_start'][n, 0]:g} to {table['t_end'][n, 0]:g}" for n in periods]
-
-    def panels(values: Floats) -> list[Panel]:
-        return [
-            Panel(chart, values[n, run.zone], title)
-            for n, title in zip(periods, titles, strict=True)
-        ]
-
-    strips = []
-    for name in layout.controls:
-        values, scale = _by_zone(run, name), scales.of_field([run], name)
-        if not all(scales.is_flat(values[n], scale[1] - scale[0]) for n in periods):
-            strips.append(Strip(layout.label(name), panels(values), colours(layout, name), [scale]))
-    areas = np.array([facts["area"] for facts in run.summary["zones"].values()])
-    flows = table["payoff"] / areas / (table["t_end"] - table["t_start"])
-    strips.append(
-        Strip("payoff per area and time", panels(flows), "cividis", [scales.span([flows[periods]])])
-    )
-    plate.maps(strips)
-    plate.caption(f"A control that is the same in all zones is left out. {chart.caption()}")
-    return plate.finish()
-
-
-@styled
-def zone_payoffs(run: Record) -> Picture:
-    """The zones with their names, and each one's whole payoff per area. For 2D."""
-    [chart], zones, plate = maps_of(run), run.summary["zones"], Plate()
-    values = np.array([facts["payoff"] / facts["area"] for facts in zones.values()])
-    strip = Strip(
-        "payoff per area", [Panel(chart, values[run.zone])], "cividis", [scales.span([values])]
-    )
-    [[picture]] = plate.maps([strip])
-    for index, name in enumerate(zones if len(zones) <= _MOST_TO_NAME else ()):
-        own = run.points[run.zone == index]
-        middle = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
-        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 1}
-        picture.axes.text(*middle, literal(name), ha="center", va="center", size=6, bbox=box)
-    return plate.finish()
-
-
-@styled
-def zone_paths(run: Record) -> Picture:
-    """Each zone's mean controls against time."""
-    layout, names, plate = layout_of(run), list(run.summary["zones"]), Plate()
-    edges = np.append(run.zones["t_start"][:, 0], run.zones["t_end"][-1, 0])
-    panels = plate.charts(len(layout.controls))
-    for axes, control in zip(panels, layout.controls, strict=True):
-        for index, values in enumerate(_by_zone(run, control).T):
-            dashes = DASHES[index % len(DASHES)]
-            axes.plot(edges, np.append(values, values[-1]), dashes, drawstyle="steps-post")
-        low, high = scales.of_field([run], control)
-        margin = 0.05 * (high - low)
-        axes.set(title=layout.label(control), xlabel="t", ylim=(low - margin, high + margin))
-    if len(names) <= _MOST_IN_A_LEGEND:
-        plate.legend(panels[0].lines, [literal(name) for name in names])
-    return plate.finish()
+_MOST_TO_NAME = 40  # zones
 
 
 def social_costs(run: Record) -> Picture:
@@ -136,8 +66,7 @@ def prices(run: Record) -> Picture:
         left.plot(times, amounts)
         left.plot(times, np.where(np.isnan(amounts), np.nan, bound), "k--", linewidth=0.8)
         low, high = scales.span([amounts, bound[~np.isnan(amounts)]])
-        margin = 0.05 * (high - low)
-        left.set(title=f"{literal(name)}: {title}", xlabel="t", ylim=(low - margin, high + margin))
+        left.set(title=f"{literal(name)}: {title}", xlabel="t", ylim=scales.padded((low, high)))
         right.plot(times, path, "C3")
         right.set(title="its price, discounted to t = 0", xlabel="t")
         right.set_ylim(0, 1.08 * np.nanmax(path, initial=0) or 1)

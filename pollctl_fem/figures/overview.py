@@ -1,5 +1,6 @@
 """A run at a glance: each field's course in time, and maps where it has a pattern in space."""
 
+import contextlib
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Any
@@ -35,7 +36,7 @@ def overview(
         limits = dict.fromkeys(names, limits)
     for name, given in (limits or {}).items():
         scale = _scale(name, given, names)
-        courses[name] = replace(courses[name], scale=scale)
+        courses[name] = replace(courses[name], limits=scale)
     if title is None:
         title = f"{standing(run.summary)}: objective {run.summary['objective']:.7g}"
     return of_courses(
@@ -46,11 +47,11 @@ def overview(
 def _scale(name: str, given: Any, names: list[str]) -> Scale:
     if name not in names:
         raise InputError(f"limits has {name!r}, which is not drawn. {suggest(name, names)}")
-    if np.shape(given) != (2,) or not -np.inf < given[0] < given[1] < np.inf:
-        raise InputError(
-            f"limits takes a low and a high end by name, as in {{{names[0]!r}: (0, 1)}}."
-        )
-    return float(given[0]), float(given[1])
+    with contextlib.suppress(TypeError, ValueError):
+        low, high = map(float, given)
+        if -np.inf < low < high < np.inf:
+            return low, high
+    raise InputError(f"limits takes a low and a high end by name, as in {{{name!r}: (0, 1)}}.")
 
 
 @styled
@@ -70,6 +71,8 @@ def of_courses(
             remarks.append("Curves are means over space, and bands their range.")
         else:
             remarks.append("Curves are means over space, in which these fields hardly vary.")
+        if confined := [one.label for one in courses if not one.ground.all()]:
+            remarks.append(f"Those of {' and '.join(confined)} are over the region alone.")
         patterned = [one for one in courses if len(one.patterned)]
         count = _count_of_times(len(patterned), chart)
         strips = [_strip(chart, one, one.moments(count)) for one in patterned]
@@ -89,9 +92,8 @@ def _count_of_times(strips: int, chart: Map) -> int:
 
 
 def draw_course(axes: Any, one: Course) -> None:
-    colour = (
-        colormaps[one.colours](0.85 if one.control else 0.4) if "_r" not in one.colours else "C3"
-    )
+    ends = colormaps[one.colours]([0.25, 0.75])
+    colour = ends[ends.sum(axis=1).argmin()]  # the darker
     times, (low, mean, high) = held(one)
     steps = "post" if one.control else None
     axes.fill_between(times, low, high, step=steps, color=colour, alpha=0.25, linewidth=0)
@@ -113,24 +115,25 @@ def frame_course(axes: Any, courses: Sequence[Course], title: str, with_bands: b
     ends += [np.array(one.scale) for one in courses if one.scale]
     low, high = scales.span(ends)
     low, high = (0 if 0 < low < 0.6 * high else low), (0 if 0.6 * low < high < 0 else high)
-    margin = 0.05 * (high - low)
-    axes.set(
-        xlim=(0, max(one.run.times[-1] for one in courses)), ylim=(low - margin, high + margin)
-    )
+    axes.set(xlim=(0, max(one.run.times[-1] for one in courses)), ylim=scales.padded((low, high)))
+    if courses[0].limits:
+        axes.set_ylim(scales.padded(courses[0].limits))
     axes.set_xlabel("t", labelpad=1)
     axes.set_title(title, y=1)
 
 
 def _strip(chart: Map, one: Course, indices: Sequence[int]) -> Strip:
     """The maps share a scale, unless that would leave one of them without contrast."""
-    rows = [one.values[min(index, len(one.values) - 1)] for index in indices]
+    rows = [one.at(index) for index in indices]
     panels = [
         Panel(chart, row, f"t = {one.run.times[i]:.4g}")
         for i, row in zip(indices, rows, strict=True)
     ]
-    shared = one.scale or scales.span(rows, one.size / 100)
+    if fixed := one.limits or one.scale:
+        return Strip(one.label, panels, one.colours, [fixed])
+    shared = scales.span(rows, one.size / 100)
     own = [scales.span([row], one.size / 100) for row in rows]
-    is_shared = one.scale or all(high - low > 0.3 * (shared[1] - shared[0]) for low, high in own)
+    is_shared = all(high - low > 0.3 * (shared[1] - shared[0]) for low, high in own)
     return Strip(one.label, panels, one.colours, [shared] if is_shared else own)
 
 
@@ -138,12 +141,11 @@ def _on_a_line(plate: Plate, courses: Sequence[Course], indices: Sequence[int] |
     run, columns = courses[0].run, 2 if len(courses) == 4 else min(len(courses), 3)
     panels = plate.charts(len(courses), columns, 1.45, has_bars=indices is None)
     for axes, one in zip(panels, courses, strict=True):
-        scale = one.scale or scales.span([one.values])
+        scale = one.limits or one.scale or scales.span([one.values])
         if indices is not None:
             for index in indices:
-                axes.plot(run.points[:, 0], one.values[min(index, len(one.values) - 1)])
-            margin = 0.05 * (scale[1] - scale[0])
-            axes.set(xlabel="x", ylim=(scale[0] - margin, scale[1] + margin), title=one.label)
+                axes.plot(run.points[:, 0], one.at(index))
+            axes.set(xlabel="x", ylim=scales.padded(scale), title=one.label)
         elif len(one.patterned):
             plate.bar_beside(axes, draw_history(axes, run, one.values, one.colours, scale))
             axes.set_title("\n".join(filter(None, (one.label, one.remark))), y=1)

@@ -11,11 +11,11 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style
+from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style, zones
+from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.overview import overview
-from pollctl_fem.figures.record import Record, layout_of, shown
+from pollctl_fem.figures.record import SIGNATURE, Record, layout_of, shown
 from pollctl_fem.figures.style import Picture
-from pollctl_fem.figures.switching import switching_times
 from pollctl_fem.figures.viewer import viewer_data
 from pollctl_fem.optimize.objective import FINISHED
 
@@ -46,7 +46,7 @@ def draw(runs: Runs, game: Game | None) -> dict[str, Picture]:
             "states": overview(first, layout_of(first).states, title=""),
             "social_cost": governing.social_costs(first),
         }
-    if game and game["gain"] is not None:
+    if game and {game[name]["status"] for name in ("nash", "planner")} == {"converged"}:
         figures["game"] = governing.game(game)
     for index, run in enumerate(runs.values()):
         for name, figure in _of_governing(run).items():
@@ -59,19 +59,19 @@ def draw(runs: Runs, game: Game | None) -> dict[str, Picture]:
 
 def for_journals(runs: Runs, figures: Mapping[str, Picture]) -> dict[str, bytes]:
     """The files of figures/, by their paths in the report's folder."""
-    found = {"figures/animation.gif": animation.animate(next(iter(runs.values())))}
+    found = {"figures/animation.gif": animation.animate(next(iter(runs.values())), SIGNATURE)}
     for name, figure in figures.items():
-        found |= style.both_formats(f"figures/{name}", figure)
+        found |= style.both_formats(f"figures/{name}", figure, SIGNATURE)
     return found
 
 
 def _of_governing(run: Record) -> dict[str, Picture]:
     figures = {"prices": governing.prices(run)} if "limits" in run.summary else {}
     if run.zones:
-        figures["zone_paths"] = governing.zone_paths(run)
+        figures["zone_paths"] = zones.zone_paths(run)
     if run.zones and run.points.shape[1] == 2:
-        figures["zones"] = governing.zone_maps(run)
-        figures["zone_payoffs"] = governing.zone_payoffs(run)
+        figures["zones"] = zones.zone_maps(run)
+        figures["zone_payoffs"] = zones.zone_payoffs(run)
     return figures
 
 
@@ -107,6 +107,7 @@ def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None) -> str:
         terms=terms,
         pictures=pictures,
         suffix=_suffix,
+        zone_table=zones.table,
         switches=_switches(runs),
         viewer=None if is_line else viewer_data(runs),
     )
@@ -122,14 +123,15 @@ def _beside(value: float, others: Floats) -> str:
     return f"{round(value, decimals) + 0:.{max(decimals, 0)}f}"
 
 
-def _switches(runs: Runs) -> dict[str, list[Any]]:
-    """For each event and run: the earliest, the median and the latest time, if it happens."""
+def _switches(runs: Runs) -> dict[str, list[str]]:
+    """For each event and run: the median time and its range over space, or why there is none."""
     layout = layout_of(next(iter(runs.values())))
-    rows: dict[str, list[Any]] = {layout.event_label(name): [] for name in layout.controls}
+    rows: dict[str, list[str]] = {layout.event_label(name): [] for name in layout.controls}
     for run in runs.values():
         for name in layout.controls:
-            times = switching_times(run, name)
-            happens = not np.isnan(times).all()
-            spread = np.nanquantile(times, [0, 0.5, 1]).tolist() if happens else None
-            rows[layout.event_label(name)].append(spread)
+            one = course(run, name)
+            text = one.remark or "no switch within the saved time, on most of the ground"
+            if one.event:
+                text = "{1:.4g} ({0:.4g} to {2:.4g})".format(*one.event)
+            rows[layout.event_label(name)].append(text)
     return rows

@@ -54,7 +54,7 @@ class Arrangement:
 
 
 def arrange(strips: int, panels: int, aspect: float) -> Arrangement:
-    """The one with the largest maps. A strip runs across, unless running down gains a tenth."""
+    """The one with the largest maps. A strip runs across, unless running down gains more."""
     options = []
     for is_down in (False, True):
         for abreast in range(1, strips + 1):
@@ -66,7 +66,7 @@ def arrange(strips: int, panels: int, aspect: float) -> Arrangement:
                 widest, min(tallest, 1.4 * _LARGEST) / aspect, _LARGEST / min(aspect, 1) ** 0.5
             )
             # Large maps are no reason to fill a whole page.
-            merit = min(width, 2 / aspect**0.5) * (0.9 if is_down else 1) * 0.97**rows
+            merit = min(width, 1.8 / aspect**0.5) * (0.95 if is_down else 1) * 0.92**rows
             options.append((merit, Arrangement(is_down, abreast, max(width, 0.3))))
     return max(options, key=lambda option: option[0])[1]
 
@@ -78,7 +78,7 @@ class Plate:
         self._texts: list[tuple[Any, float, float]] = []
         if title:
             lines = textwrap.fill(title, 105)
-            self._texts.append((self.figure.suptitle(lines), PAGE / 2, self._top))
+            self._texts.append((self.figure.suptitle(lines, parse_math=False), PAGE / 2, self._top))
             self._top += 1.2 * _LINE * (lines.count("\n") + 1) + 0.06
 
     def finish(self) -> Picture:

@@ -12,6 +12,8 @@ from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario.layout import Layout, costate_name
 
+SIGNATURE = "pollctl report"  # in each file of figures/, which marks it as ours to replace
+
 
 @dataclass(frozen=True, kw_only=True, eq=False, repr=False)
 class Record:
@@ -41,6 +43,11 @@ def shown(run: Record) -> list[str]:
     """The fields that figures show, unless they are told otherwise."""
     layout = layout_of(run)
     return [*layout.states, *layout.controls]
+
+
+def is_thinned(run: Record) -> bool:
+    """Whether some time steps were not saved."""
+    return len(run.times) < len(run.totals["t"])
 
 
 def standing(summary: Mapping[str, Any]) -> str:

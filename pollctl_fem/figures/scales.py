@@ -45,6 +45,12 @@ def span(values: Sequence[Floats], size: float = 0.0) -> Scale:
     return widened, high + lacking - (low - widened)
 
 
+def padded(scale: Scale) -> Scale:
+    """As the limits of an axis, so that a curve keeps clear of the frame."""
+    margin = 0.05 * (scale[1] - scale[0])
+    return scale[0] - margin, scale[1] + margin
+
+
 def of_field(runs: Sequence[Record], name: str) -> Scale:
     """Over whole runs. A control spans its bounds, unless it keeps to a small part of them."""
     least, most = span([denoised(run, name) for run in runs])

@@ -83,14 +83,16 @@ class Picture(Figure):
         return render(self, dpi=110)
 
 
-def render(figure: Figure, kind: str = "png", dpi: int = 300) -> bytes:
-    packing: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
-    figure.savefig(data := io.BytesIO(), format=kind, dpi=dpi, **packing)
+def render(figure: Figure, kind: str = "png", dpi: int = 300, creator: str = "") -> bytes:
+    options: Any = {"pil_kwargs": {"compress_level": 3}} if kind == "png" else {}
+    if creator:
+        options["metadata"] = {"Software" if kind == "png" else "Creator": creator}
+    figure.savefig(data := io.BytesIO(), format=kind, dpi=dpi, **options)
     return data.getvalue()
 
 
-def both_formats(name: str, figure: Figure) -> dict[str, bytes]:
-    return {f"{name}.{kind}": render(figure, kind) for kind in ("png", "pdf")}
+def both_formats(name: str, figure: Figure, creator: str = "") -> dict[str, bytes]:
+    return {f"{name}.{kind}": render(figure, kind, creator=creator) for kind in ("png", "pdf")}
 
 
 def save(figure: Figure, path: Path) -> None:

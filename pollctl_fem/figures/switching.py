@@ -16,7 +16,8 @@ def switching_times(run: Record, control: str) -> Floats:
     used = sizes > IN_USE * sizes.max()
     if layout_of(run).events[control] == "peaks":
         peak = values.max(axis=0)
-        index = (values >= peak - IN_USE * np.abs(peak)).argmax(axis=0)
+        swing = np.maximum(np.ptp(values, axis=0), 0.1 * np.abs(peak))
+        index = (values >= peak - IN_USE * swing).argmax(axis=0)
     else:
         index = len(used) - used[::-1].argmax(axis=0)
     return np.where(used.any(axis=0), run.times[index], np.nan)

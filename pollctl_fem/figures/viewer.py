@@ -9,10 +9,10 @@ import numpy as np
 from matplotlib import colormaps
 from PIL import Image
 
-from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.arrays import Floats
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.animation import frame_indices
-from pollctl_fem.figures.courses import Course, course
+from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.maps import Map, maps_of
 from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.record import Record, shown
@@ -31,7 +31,7 @@ def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any] | None:
         courses = [course(run, name) for run in every]
         if not any(len(one.patterned) for one in courses):
             continue
-        frames[name] = [_frames(one, own) for one, own in zip(courses, indices, strict=True)]
+        frames[name] = [one.at(own) for one, own in zip(courses, indices, strict=True)]
         overall, size = scales.of_field(every, name), max(one.size for one in courses)
         by_time = [scales.span(rows, size / 100) for rows in zip(*frames[name], strict=True)]
         fields[name] = {
@@ -50,10 +50,6 @@ def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any] | None:
             | {"label": label, "times": chart.run.times[indices[index]].tolist()}
         )
     return {"count": count, "fields": fields, "runs": described, "order": list(fields)}
-
-
-def _frames(one: Course, indices: Integers) -> Floats:
-    return one.values[np.minimum(indices, len(one.values) - 1)]
 
 
 def _images(chart: Map, frames: Mapping[str, Floats]) -> dict[str, Any]:

@@ -60,13 +60,13 @@ class Folder:
         try:
             self.path.mkdir(parents=True, exist_ok=True)
             if not (self.path / MARKER).exists():  # leave no marker in a folder that we refuse
-                self._require_free((*names, *_SCRATCH))
+                self.require_free((*names, *_SCRATCH))
             self._lock()
             with ExitStack() as on_failure:
                 on_failure.callback(self.close)
                 shutil.rmtree(self.path / ".staging", ignore_errors=True)
                 self._finish_commit()
-                self._require_free(names)
+                self.require_free(names)
                 self.staging().rmdir()
                 on_failure.pop_all()
         except OSError as error:
@@ -134,7 +134,7 @@ class Folder:
                 "are intact. Free some space, choose another folder, or raise output.every."
             ) from None
 
-    def _require_free(self, names: Sequence[str]) -> None:
+    def require_free(self, names: Sequence[str]) -> None:
         for name in names:
             if (self.path / name).exists() and not is_ours(self.path / name):
                 raise InputError(
@@ -160,7 +160,7 @@ class Folder:
         found = [path for path in pending.rglob("*") if path.is_file() and path.name != _OUTDATED]
         names = sorted((str(path.relative_to(pending)) for path in found), key=_GO_BY.__contains__)
         listed = pending / _OUTDATED
-        outdated = listed.read_text().split() if listed.exists() else []
+        outdated = listed.read_text().splitlines() if listed.exists() else []
         replaced = names[::-1] if len(names) > 1 else []  # a single file is replaced at one stroke
         for name in [*replaced, *outdated]:
             (self.path / name).unlink(missing_ok=True)

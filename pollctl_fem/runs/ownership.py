@@ -3,8 +3,11 @@
 That goes by their content. A list of names would outlive the files, and then claim a user's own.
 """
 
+import hashlib
 import re
 from pathlib import Path
+
+from pollctl_fem.figures.record import SIGNATURE
 
 # How each of our files starts.
 _SIGNS = {
@@ -35,22 +38,41 @@ _WITNESSES = {
     "areas.png": ("areas.csv",),
     "areas.pdf": ("areas.csv",),
 }
-# Our folders, by the names that some of their entries have.
-_FOLDERS = {
-    "inputs": [r"[0-9a-f]{12}"],
-    "points": [r"[0-9a-f]{16}(\.json)?"],
-    "figures": [r"convergence\.pdf", r"switching\.pdf", r"totals\.pdf"],
-}
+# Our folders, by the name of an entry.
+_FOLDERS = {"inputs": r"[0-9a-f]{12}", "points": r"[0-9a-f]{16}(\.json)?"}
+# Earlier releases did not sign their figures, but always wrote these.
+_UNSIGNED = ("animation.gif", "convergence.pdf", "switching.pdf", "totals.pdf")
 
 
 def is_ours(path: Path) -> bool:
     if path.is_dir() and path.name in _FOLDERS:
-        entries = "\n".join(entry.name for entry in path.iterdir())
-        return not entries or all(re.search(f"^{n}$", entries, re.M) for n in _FOLDERS[path.name])
+        entries = [entry.name for entry in path.iterdir()]
+        return not entries or any(re.fullmatch(_FOLDERS[path.name], name) for name in entries)
+    if path.is_file() and path.parent.name == "figures" and path.name not in _SIGNS | _WITNESSES:
+        earlier = [path.with_name(name) for name in _UNSIGNED]
+        return is_signed(path) or all(one.is_file() and not is_signed(one) for one in earlier)
     if not path.is_file() or path.name not in _SIGNS | _WITNESSES:
+        return False
+    if path.name == "region.csv" and not _is_as_located(path):
         return False
     with path.open("rb") as file:
         if not re.match(_SIGNS.get(path.name, b""), file.read(100_000), re.DOTALL):
             return False
     witnesses = _WITNESSES.get(path.name)
     return witnesses is None or any(is_ours(path.with_name(name)) for name in witnesses)
+
+
+def is_signed(figure: Path) -> bool:
+    is_picture = figure.is_file() and figure.suffix in (".png", ".pdf", ".gif")
+    return is_picture and SIGNATURE.encode() in figure.read_bytes()
+
+
+def signed_figures(folder: Path) -> list[str]:
+    return [f"figures/{path.name}" for path in folder.glob("figures/*") if is_signed(path)]
+
+
+def _is_as_located(region: Path) -> bool:
+    """Users edit a region by hand. A run that used it has a copy, unless the region was empty."""
+    data = region.read_bytes()
+    copy = region.parent / "inputs" / hashlib.sha256(data).hexdigest()[:12] / region.name
+    return copy.exists() or not re.search(rb",1,[^,]*\n", data)

@@ -11,6 +11,7 @@ from pollctl_fem import waiting
 from pollctl_fem.errors import InputError
 from pollctl_fem.figures import page
 from pollctl_fem.runs.folder import COST, GAME, Folder
+from pollctl_fem.runs.ownership import signed_figures
 from pollctl_fem.runs.run import Run, load
 
 _PAIRS = {GAME: ("planner", "nash"), COST: ("free", "ruled")}
@@ -35,14 +36,15 @@ def report(
     paths = [path for folder in folders for path in _runs_in(Path(folder).expanduser())]
     runs = _named(paths)
     page.require_comparable(runs)
-    game = _game(paths, runs)
-    names = ("report.html", "figures") if figures else ("report.html",)
-    with Folder(folders[0] if output is None else output, names) as folder:
+    game = _game(paths)
+    with Folder(folders[0] if output is None else output, ["report.html"]) as folder:
         drawn = page.draw(runs, game)
         folder.write({"report.html": page.html(runs, drawn, game)})
         if figures:
             with waiting.step(f"{folder.path / 'report.html'} is ready; saving the figures"):
-                folder.write(page.for_journals(runs, drawn))
+                files = page.for_journals(runs, drawn)
+                folder.require_free(list(files))
+                folder.write(files, [n for n in signed_figures(folder.path) if n not in files])
         return folder.path / "report.html"
 
 
@@ -53,13 +55,21 @@ def _runs_in(folder: Path) -> list[Path]:
     return [folder]
 
 
-def _game(paths: list[Path], runs: dict[str, Run]) -> dict[str, Any] | None:
-    """The game.json beside the first run that belongs to one, if it still describes that run."""
-    objectives = [run.summary["objective"] for run in runs.values()]
+def _game(paths: list[Path]) -> dict[str, Any] | None:
+    """The game.json beside the first run that belongs to one, if it still describes both runs."""
+
+    def read(path: Path) -> Any:
+        return json.loads(path.read_text(encoding="utf-8"))
+
     for path in (path.resolve() for path in paths):
         with contextlib.suppress(OSError, ValueError, KeyError):
-            found = json.loads((path.parent / GAME).read_text(encoding="utf-8"))
-            if found[path.name]["objective"] in objectives:
+            found = read(path.parent / GAME)
+            objectives = {
+                n: read(path.parent / n / "summary.json")["objective"] for n in _PAIRS[GAME]
+            }
+            if path.name in objectives and all(
+                found[n]["objective"] == objectives[n] for n in objectives
+            ):
                 return found
     return None
 

@@ -20,6 +20,7 @@ from pollctl_fem.parallel import only_root
 from pollctl_fem.runs import tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, REGION, ZONE_FILES, Folder, run_names
+from pollctl_fem.runs.ownership import signed_figures
 from pollctl_fem.runs.run import Run
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout
@@ -305,7 +306,11 @@ class Result:
 
     def _outdated(self, folder: Path) -> list[str]:
         """The files that describe the run which was in the folder before."""
-        names = ["report.html", *(() if self._solution.accounts else ZONE_FILES)]
+        names = [
+            "report.html",
+            *signed_figures(folder),
+            *(() if self._solution.accounts else ZONE_FILES),
+        ]
         is_read = (folder.resolve() / REGION) in inputs.paths(self.scenario)
         return names if is_read or REGION in self._files else [*names, REGION]
 

@@ -1,21 +1,17 @@
 """What the rules and limits of a scenario cost, against the free optimum."""
 
-from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-from pollctl_fem import interruption
-from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.runs import tables
-from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import COST
 from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.pairs import pair_in
 
 
 def cost(
@@ -51,25 +47,17 @@ def cost(
         )
     if scenario.optimizer.method != "auto":
         raise InputError('a cost compares two optima. Set optimizer.method = "auto".')
-    with ExitStack() as stack:
-        folder = None if output is None else stack.enter_context(claimed(comm, output, [COST]))
-        stack.enter_context(interruption.deferred())
-        options: dict[str, Any] = {"comm": comm, "model": model, "kernel": kernel}
-        options["progress"] = progress
+    with pair_in(output, COST, comm, model=model, kernel=kernel, progress=progress) as pair:
         printer.line(f"with {', '.join(lifted)}:")
-        options["output"] = folder.path / "ruled" if folder else None
-        ruled = solve(scenario, resume=resume, **options)
-        if folder:
-            folder.do(lambda f: f.remove(COST))  # it describes the runs that were here before
+        ruled = pair.solve("ruled", scenario, resume=resume)
         if ruled.status == "interrupted":
             return {name: {"status": ruled.status} for name in ("ruled", "free")} | {"cost": None}
         printer.line("free:")
         unruled = scenario.replace(dict.fromkeys(lifted))
-        options["output"] = folder.path / "free" if folder else None
-        free = solve(unruled, resume=resume, **options)
+        free = pair.solve("free", unruled, resume=resume)
         if not {ruled.status, free.status} & {*INCOMPARABLE} and is_clearly_higher(ruled, free):
             printer.line("free again, from the ruled policy, which is in a better basin:")
-            free = solve(unruled, start=ruled, **options)
+            free = pair.solve("free", unruled, start=ruled)
 
         found: dict[str, Any] = {}
         for name, result in (("ruled", ruled), ("free", free)):
@@ -82,8 +70,7 @@ def cost(
                 name: before[name]["payoff"] - after[name]["payoff"] for name in after
             }
         _tell(found, size_of_terms(free), printer)
-        if folder:
-            folder.do(lambda f: f.write({COST: tables.to_json(found)}))
+        pair.record(found)
     return found
 
 

@@ -6,19 +6,20 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-from pollctl_fem import interruption, waiting
-from pollctl_fem.driver import Job, solve
+from pollctl_fem import waiting
+from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.runs import starts, tables
+from pollctl_fem.runs import starts
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import GAME, run_names
 from pollctl_fem.runs.result import INCOMPARABLE, Result, is_clearly_higher
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.pairs import pair_in
 
 
 def game(
@@ -44,7 +45,7 @@ def game(
         What game.json holds. `nash` and `planner` each have a `status`, the `objective`, and the
         `payoffs` by zone. `nash` also has what each zone `could_gain` alone. The `gain` is that
         from cooperation, and `compensation` what each zone must be paid so as not to lose by it.
-        If the planner's run is interrupted, there are the two statuses alone.
+        Both are None if a run is interrupted or infeasible.
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
@@ -54,25 +55,21 @@ def game(
         stack.enter_context(waiting.shown(progress))
         problem = stack.enter_context(Problem(scenario, comm, model, kernel, is_game=True))
         _require_playable(problem)
-        folder = None if output is None else stack.enter_context(claimed(comm, output, [GAME]))
-        stack.enter_context(interruption.deferred())
-        options: dict[str, Any] = {"comm": comm, "model": model, "kernel": kernel}
-        options |= {"progress": progress, "output": folder.path / "planner" if folder else None}
+        options = {"model": model, "kernel": kernel, "progress": progress}
+        pair = stack.enter_context(pair_in(output, GAME, comm, **options))
         printer.line("the planner:")
-        planner = solve(scenario, resume=resume, **options)
-        if folder:
-            folder.do(lambda f: f.remove(GAME))  # it describes the runs that were here before
+        planner = pair.solve("planner", scenario, resume=resume)
         if planner.status == "interrupted":
-            return {name: {"status": planner.status} for name in ("nash", "planner")}
+            statuses = {name: {"status": planner.status} for name in ("nash", "planner")}
+            return statuses | {"gain": None, "compensation": None}
         printer.line("the game:")
-        nash = _play(problem, planner, folder.path / "nash" if folder else None, resume, printer)
+        nash = _play(problem, planner, pair.path("nash"), resume, printer)
         if nash.status == "converged" and is_clearly_higher(nash, planner):
             printer.line("the planner again, from the equilibrium, which is in a better basin:")
-            planner = solve(scenario, start=nash, **options)
+            planner = pair.solve("planner", scenario, start=nash)
         found = _compared(nash.summary, planner.summary)
         _tell(found, printer)
-        if folder:
-            folder.do(lambda f: f.write({GAME: tables.to_json(found)}))
+        pair.record(found)
     return found
 
 

@@ -18,7 +18,7 @@ Factor = Callable[[Floats], Any]
 
 @dataclass(frozen=True)
 class Separable:
-    """φ = Σ_r sources[r](source) × receivers[r](receiver), which needs no compression.
+    """φ = Σ_r a_r(source) b_r(receiver), from lists of the a and the b. It needs no compression.
 
     Args:
         sources: functions of points as DOLFINx passes them, `x[0]` and `x[1]`, each at least 0.

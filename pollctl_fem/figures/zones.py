@@ -1,0 +1,82 @@
+"""The zones, and their controls."""
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.figures import scales
+from pollctl_fem.figures.maps import maps_of
+from pollctl_fem.figures.plates import Panel, Plate, Strip
+from pollctl_fem.figures.record import Record, is_thinned, layout_of
+from pollctl_fem.figures.style import DASHES, Picture, colours, literal, styled
+
+_MOST_IN_A_LEGEND, _MOST_TO_NAME = 12, 40  # zones
+
+
+def table(run: Record) -> dict[str, Floats]:
+    """The columns of zones.csv, in which a control that is never used is 0."""
+    unused = [name for name in layout_of(run).controls if scales.is_unused(run, name)]
+    return run.zones | {name: 0 * run.zones[name] for name in unused if not is_thinned(run)}
+
+
+@styled
+def zone_maps(run: Record) -> Picture:
+    """Each zone's mean controls in up to three periods, and its payoff per area. For 2D."""
+    assert run.zone is not None
+    [chart], layout, columns, plate = maps_of(run), layout_of(run), table(run), Plate()
+    last = len(columns["payoff"]) - 1
+    periods = np.unique(np.round(last * np.array([0, 0.4, 0.8])).astype(int))
+    titles = [f"t = {columns['t_start'][n, 0]:g} to {columns['t_end'][n, 0]:g}" for n in periods]
+
+    def panels(values: Floats) -> list[Panel]:
+        return [
+            Panel(chart, values[n, run.zone], title)
+            for n, title in zip(periods, titles, strict=True)
+        ]
+
+    strips = []
+    for name in layout.controls:
+        values, scale = columns[name], scales.of_field([run], name)
+        if not all(scales.is_flat(values[n], scale[1] - scale[0]) for n in periods):
+            strips.append(Strip(layout.label(name), panels(values), colours(layout, name), [scale]))
+    areas = np.array([facts["area"] for facts in run.summary["zones"].values()])
+    flows = columns["payoff"] / areas / (columns["t_end"] - columns["t_start"])
+    strips.append(
+        Strip("payoff per area and time", panels(flows), "cividis", [scales.span([flows[periods]])])
+    )
+    plate.maps(strips)
+    plate.caption(f"A control that is the same in all zones is left out. {chart.caption()}")
+    return plate.finish()
+
+
+@styled
+def zone_payoffs(run: Record) -> Picture:
+    """The zones with their names, and each one's whole payoff per area. For 2D."""
+    [chart], zones, plate = maps_of(run), run.summary["zones"], Plate()
+    values = np.array([facts["payoff"] / facts["area"] for facts in zones.values()])
+    strip = Strip(
+        "payoff per area", [Panel(chart, values[run.zone])], "cividis", [scales.span([values])]
+    )
+    [[picture]] = plate.maps([strip])
+    for index, name in enumerate(zones if len(zones) <= _MOST_TO_NAME else ()):
+        own = run.points[run.zone == index]
+        middle = own[np.linalg.norm(own - own.mean(axis=0), axis=1).argmin()]
+        box = {"facecolor": "white", "edgecolor": "none", "alpha": 0.75, "pad": 1}
+        picture.axes.text(*middle, literal(name), ha="center", va="center", size=6, bbox=box)
+    return plate.finish()
+
+
+@styled
+def zone_paths(run: Record) -> Picture:
+    """Each zone's mean controls against time."""
+    layout, names, plate = layout_of(run), list(run.summary["zones"]), Plate()
+    edges = np.append(run.zones["t_start"][:, 0], run.zones["t_end"][-1, 0])
+    panels = plate.charts(len(layout.controls))
+    for axes, control in zip(panels, layout.controls, strict=True):
+        for index, values in enumerate(table(run)[control].T):
+            dashes = DASHES[index % len(DASHES)]
+            axes.plot(edges, np.append(values, values[-1]), dashes, drawstyle="steps-post")
+        low, high = scales.of_field([run], control)
+        axes.set(title=layout.label(control), xlabel="t", ylim=scales.padded((low, high)))
+    if len(names) <= _MOST_IN_A_LEGEND:
+        plate.legend(panels[0].lines, [literal(name) for name in names])
+    return plate.finish()
