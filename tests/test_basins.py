@@ -155,6 +155,7 @@ def test_no_run_ends_on_a_plateau():
     [(121, -21.98), pytest.param(156, 5.1, marks=pytest.mark.slow)],
     ids=["rescued at the last moment", "one more cycle"],
 )
+@pytest.mark.slow
 def test_a_narrow_basin_is_found(index, floor):
     """Plain starts lead to −25.8 and 4.0. The floors are from twenty-one random ones."""
     changes = SCENARIOS["draw"](5, index) | {"optimizer.max_iterations": 300}

@@ -54,6 +54,7 @@ def in_the_limit(value_at, step):
         ),
     ],
 )
+@pytest.mark.slow
 def test_the_shallow_lake(start, changes, end, loading, value):
     def solved(step):
         settings = {"states.P.initial": start, "domain.cells": 2, "optimizer.tolerance": 1e-8}
@@ -172,6 +173,7 @@ def test_ten_states():
     )
 
 
+@pytest.mark.slow
 def test_each_sensitivity_equals_differences_of_reoptimised_runs():
     scenario = pc.Scenario.load(
         FISHERY, {"optimizer.tolerance": 1e-10, "controls.subsidy.bounds.1": -0.25}

@@ -63,6 +63,7 @@ def test_a_signal_saves_the_best_policy_and_the_run_resumes(number, ranks, optim
     assert not Path("run/checkpoint.h5").exists()
 
 
+@pytest.mark.slow
 def test_a_kill_during_a_checkpoint_loses_nothing(optimum):
     earlier = saved("case3", SMALL)
     job = start(*POLLCTL, *RUN, *EAGERLY)

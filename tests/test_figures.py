@@ -152,6 +152,7 @@ def test_a_line_gets_histories_or_profiles():
     assert images(comparisons.compared({"a": run, "b": run}))
 
 
+@pytest.mark.slow
 def test_the_report_of_a_game_opens_with_the_answer():
     changes = SMALL | {"domain.cells": 4, "zones.named": {"<west>": "x < 0", "east": "all"}}
     found = pc.game(pc.Scenario.load("case3", changes), output="game", progress=False)

@@ -46,6 +46,7 @@ def test_the_shallow_lake(start, end, loading, value):
     assert limit[1:] == pytest.approx([loading, end], rel=1e-4)
 
 
+@pytest.mark.slow
 def test_spatial_ak_growth():
     """Half of the circle, by symmetry."""
     coarse, fine = (solve("growth", GROWTH | LOCAL | {"time.step": step}) for step in (0.2, 0.1))

@@ -112,6 +112,7 @@ def test_the_command_writes_both_runs_and_no_zone_gains_alone():
         assert zones["west"]["payoff"] < found["nash"]["payoffs"]["west"]
 
 
+@pytest.mark.slow
 def test_a_game_under_rules_and_a_shared_budget_resumes():
     changes = SMALL | HALVES | ruled("zones", 1.0) | {"optimizer.explore": False}
     changes |= {"limits.a": {"of": "xi * p", "over": "space and time", "at_most": 3}}
@@ -125,6 +126,7 @@ def test_a_game_under_rules_and_a_shared_budget_resumes():
         pc.solve(pc.Scenario.load("productive", changes), output="g/nash", resume=True)
 
 
+@pytest.mark.slow
 def test_an_infeasible_game_has_no_gain():
     limit = {"limits.a": {"of": "p", "over": "space", "at_most": 1}}
     found = play({"domain.cells": 3, "time.step": 0.5, "optimizer.explore": False} | HALVES | limit)

@@ -31,6 +31,7 @@ LIMITS = {
 }
 
 
+@pytest.mark.slow
 def test_the_budget_of_the_dual_function():
     result = solve("productive", {"domain.cells": 15} | BUDGET)
     found = result.summary["limits"]["a"]

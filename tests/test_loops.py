@@ -180,6 +180,7 @@ def test_each_function_and_its_derivatives_equal_dolfinxs(printed):
 
 
 @pytest.mark.parametrize("tuning", [[], ["-mavx2", "-mfma"]], ids=["plain", "AVX2"])
+@pytest.mark.slow
 def test_narrower_vectors_give_the_same(tuning, printed, monkeypatch):
     if tuning and "avx2" not in compiler.processor():
         pytest.skip("this processor has no AVX2")

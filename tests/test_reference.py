@@ -76,6 +76,7 @@ def test_the_best_policy(preset, best):
     assert solve(preset, {"optimizer.explore": False}).summary["sweeps"] <= 60
 
 
+@pytest.mark.slow
 def test_the_closed_form_switching_time():
     step = 0.005
     run = saved("case3", {"production.alpha1": 0, "domain.cells": 4, "time.step": step})

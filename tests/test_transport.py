@@ -33,6 +33,7 @@ def unexplained(amounts):
     return abs(amounts["initial"] + change - amounts["final"]) / max(map(abs, amounts.values()))
 
 
+@pytest.mark.slow
 def test_the_wind_problem():
     """The best emission is 1/α, where 0.23 α − D α'' − v α' = w."""
     model = {

@@ -43,11 +43,15 @@ def command() -> list[str]:
     return words
 
 
+def _flags() -> list[str]:
+    return _FLAGS + shlex.split(os.environ.get("POLLCTL_CFLAGS", ""))
+
+
 @functools.cache
 def load(name: str, source: str) -> ctypes.CDLL:
     """The library of this source. The cache keeps one for each kind of processor."""
     source = _hand_written("vectors.h") + source
-    identity = repr([source, _FLAGS, _TUNINGS, os.environ.get("CC"), processor()])
+    identity = repr([source, _flags(), _TUNINGS, os.environ.get("CC"), processor()])
     folder = cache.entry(name, identity, lambda folder: _build(folder, source))
     try:
         return ctypes.CDLL(str(folder / "code.so"))
@@ -87,7 +91,7 @@ def processor() -> str:
 def _build(folder: Path, source: str) -> None:
     (folder / "code.c").write_text(source, encoding="utf-8")
     for tuning in _TUNINGS:
-        words = [*command(), *_FLAGS, "code.c", "-o", "code.so", *tuning, "-lm"]
+        words = [*command(), *_flags(), "code.c", "-o", "code.so", *tuning, "-lm"]
         done = subprocess.run(words, cwd=folder, capture_output=True, text=True, errors="replace")
         if done.returncode == 0:
             return

@@ -7,12 +7,11 @@
 __attribute__((simd("notinbranch"), const)) double exp(double), log(double), pow(double, double);
 #endif
 
+/* x86's masked instructions are called as builtins: immintrin.h takes longer than most files. */
 #if defined(__AVX512F__)
 #define WIDTH 8
-#include <immintrin.h>
 #elif defined(__AVX__)
 #define WIDTH 4
-#include <immintrin.h>
 #else
 #define WIDTH 2
 #endif
@@ -44,7 +43,7 @@ INLINE double sum_of(Vector x) {
 }
 INLINE int any_undefined(Vector x) {
 #if WIDTH == 8
-    return _mm512_cmp_pd_mask(x, x, _CMP_UNORD_Q);
+    return __builtin_ia32_cmppd512_mask(x, x, 3 /* unordered */, 255, 4 /* usual rounding */);
 #else
     return isnan(sum_of(x));
 #endif
@@ -58,16 +57,19 @@ APART Vector load_some(const double *from, int count) {
 }
 INLINE Vector load(const double *from, int count) {
 #if WIDTH == 8
-    if (!__builtin_constant_p(count)) return _mm512_mask_loadu_pd(all(*from), (1 << count) - 1, from);
+    if (!__builtin_constant_p(count))
+        return __builtin_ia32_loadupd512_mask(from, all(*from), (1 << count) - 1);
 #elif WIDTH == 4
     const Mask wanted = (Mask){0, 1, 2, 3} < count;
-    if (count < WIDTH) return choose(wanted, _mm256_maskload_pd(from, (__m256i)wanted), all(*from));
+    typedef long long Lanes __attribute__((vector_size(32)));
+    if (count < WIDTH)
+        return choose(wanted, __builtin_ia32_maskloadpd256((const void *)from, (Lanes)wanted), all(*from));
 #endif
     return count == WIDTH ? *(const Vector *)from : load_some(from, count);
 }
 INLINE void store(double *to, int count, Vector x) {
 #if WIDTH == 8
-    if (!__builtin_constant_p(count)) return _mm512_mask_storeu_pd(to, (1 << count) - 1, x);
+    if (!__builtin_constant_p(count)) return __builtin_ia32_storeupd512_mask(to, x, (1 << count) - 1);
 #endif
     if (count == WIDTH) *(Vector *)to = x;
     else UNROLL for (int lane = 0; lane < WIDTH - 1; lane++) if (lane < count) to[lane] = x[lane];
