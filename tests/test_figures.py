@@ -158,7 +158,7 @@ def test_the_report_of_a_game_opens_with_the_answer():
     found = pc.game(pc.Scenario.load("case3", changes), output="game", progress=False)
     page = pc.report("game", figures=False).read_text()
     order = [
-        f"Cooperation gains {found['gain']:.4g}",
+        f"Cooperation gains {found['gain']:.4g},",
         "The best policy",
         "<img",
         "<details",

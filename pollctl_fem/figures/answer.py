@@ -1,5 +1,6 @@
 """A run's result in a few plain sentences."""
 
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -12,9 +13,16 @@ from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.optimize.objective import FINISHED
 
 
+def _plain(value: float, digits: int = 3) -> str:
+    """As in a sentence: 16,200 and not 1.62e+04."""
+    rounded = float(f"{value:.{digits}g}")
+    text = f"{rounded:,.12g}" if 1000 <= abs(rounded) < 1e12 else f"{rounded:.{digits}g}"
+    return re.sub("^-", "−", text)
+
+
 def verdict(summary: Mapping[str, Any]) -> str:
     """What the policy is, and what it is worth."""
-    value, status = f"{summary['objective']:.6g}".replace("-", "−"), summary["status"]
+    value, status = _plain(summary["objective"], 6), summary["status"]
     is_game = any("could_gain" in zone for zone in summary.get("zones", {}).values())
     if status not in FINISHED:
         return (
@@ -48,7 +56,9 @@ def sentences(run: Record) -> list[str]:
         if not limit["met"]:
             found.append(f"The limit {name} is not met.")
         elif limit["price"]:
-            found.append(f"The limit {name} binds: easing it gains {limit['price']:.3g} per unit.")
+            found.append(
+                f"The limit {name} binds: easing it gains {_plain(limit['price'])} per unit."
+            )
         elif limit["price"] is not None:
             found.append(f"The limit {name} does not bind.")
     return found
@@ -82,12 +92,9 @@ def _of_control(run: Record, name: str) -> str:
         before = one.band[:, run.times[: len(mean)] < one.event[0]][:, :-1]
         if before.size and scales.is_flat(before):
             return f"{subject} is {_level(one, before.mean())}{where}, until it {one.remark}."
-    first, last = (0 if abs(value) < scales.NOISE * one.size else value for value in mean[[0, -1]])
-    text = f"{subject} averages {first:.3g}{where} at first and {last:.3g} at the end"
-    if not scales.is_flat(np.array([high.max(), max(first, last)]), one.size):
-        text += f", with up to {high.max():.3g} at some times or places"
-    elif not scales.is_flat(np.array([low.min(), min(first, last)]), one.size):
-        text += f", with as little as {low.min():.3g} at some times or places"
+    least, most = (0 if abs(v) < scales.NOISE * one.size else v for v in (low.min(), high.max()))
+    text = f"{subject} ranges from {_plain(least)} to {_plain(most)}{where}"
+    text += f", with a mean of {_plain(mean.mean())}" if least * most >= 0 else ""
     return f"{text}; it {one.remark}." if one.event else f"{text}."
 
 
@@ -105,9 +112,9 @@ def _of_state(run: Record, name: str) -> str:
     first, last = np.where(np.abs(means) > 1e-9 * np.abs(ends).max(), means, 0)
     subject = _subject(run, name, "state")
     if scales.is_flat(np.array([first, last])):
-        return f"{subject} ends at the mean that it began with, {first:.3g}."
+        return f"{subject} ends at the mean that it began with, {_plain(first)}."
     verb = "rises" if last > first else "falls"
-    return f"{subject} {verb} from a mean of {first:.3g} to {last:.3g}."
+    return f"{subject} {verb} from a mean of {_plain(first)} to {_plain(last)}."
 
 
 def of_game(found: Mapping[str, Any]) -> list[str]:
@@ -120,11 +127,16 @@ def of_game(found: Mapping[str, Any]) -> list[str]:
     if abs(found["gain"]) < 1e-5 * size:
         return ["Cooperation gains nothing to speak of, against each zone acting for itself."]
     owed = [
-        f"{zone} {sum_:.3g}" for zone, sum_ in found["compensation"].items() if sum_ > 1e-5 * size
+        f"{zone} {_plain(sum_)}"
+        for zone, sum_ in found["compensation"].items()
+        if sum_ > 1e-5 * size
     ]
     fate = (
         f"So as not to lose by it, some must be paid: {listing(owed, 6)}."
         if owed
         else "No zone loses by it."
     )
-    return [f"Cooperation gains {found['gain']:.4g}, against each zone acting for itself.", fate]
+    return [
+        f"Cooperation gains {_plain(found['gain'], 4)}, against each zone acting for itself.",
+        fate,
+    ]

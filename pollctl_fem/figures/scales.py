@@ -60,7 +60,10 @@ def of_field(runs: Sequence[Record], name: str) -> Scale:
     low, high = float(bounds.min()), float(bounds.max())
     fields = [denoised(run, name) for run in runs]
     spread = max(field.max() for field in fields) - min(field.min() for field in fields)
-    if high > low and (spread > 0.6 * (high - low) or not any(field.any() for field in fields)):
+    is_at_a_bound = any(
+        all(is_flat(np.append(field, end)) for field in fields) for end in (low, high, 0)
+    )
+    if high > low and (spread > 0.6 * (high - low) or is_at_a_bound):
         return min(low, *(float(field.min()) for field in fields)), high
     return least, most
 
