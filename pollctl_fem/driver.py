@@ -177,7 +177,8 @@ class Job:
         zoned = accounts(problem, policy, outcome.best.value)
         solution = self._solution(policy, totals | standing.paths, standing.maps, zoned)
         facts = summary.conclude(outcome, self._progress, settings.starts) | self._facts
-        self._note(*outcome.notes, *summary.remarks(facts), *diagnosis.remarks(problem, policy))
+        self._note(*outcome.start_notes, *outcome.notes)
+        self._note(*summary.remarks(facts), *diagnosis.remarks(problem, policy))
         facts["balance"] = balance
         self._note(*losses, *standing.notes)
         if standing.summary:

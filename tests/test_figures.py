@@ -161,7 +161,7 @@ def test_the_report_of_a_game_opens_with_the_answer():
         f"Cooperation gains {found['gain']:.4g},",
         "The best policy",
         "<img",
-        "<details",
+        '<details class="notes">',
         "<h2>The game",
     ]
     assert sorted(order, key=page.index) == order and "<west>" not in page

@@ -79,6 +79,13 @@ def test_entropy_outside_the_region():
     assert "began midway between the bounds" in run.summary["notes"][0]
 
 
+def test_the_note_on_the_start_outlasts_the_rounds_of_a_limit():
+    limit = {"limits.budget": {"of": "xi * p", "over": "space and time", "at_most": 0.01}}
+    changes = SMALL | limit | {"payoff.costs.entropy": "xi * ln(xi)", "optimizer.explore": False}
+    notes = solve(PAPER, changes).summary["notes"]
+    assert sum("began midway between the bounds" in note for note in notes) == 1
+
+
 @pytest.mark.parametrize("extreme", [ufl.max_value, ufl.min_value])
 @pytest.mark.parametrize("order", [1, -1])
 def test_an_extreme_of_something_undefined_is_undefined(extreme, order):

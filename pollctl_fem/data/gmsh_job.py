@@ -71,7 +71,9 @@ def read(path: str) -> dict[str, Any]:
     by_number, by_name = [], []
     for dim, number in model.getPhysicalGroups():
         entities = model.getEntitiesForPhysicalGroup(dim, number)
-        members = [block for tag in entities for block in blocks_of.get((dim, abs(tag)), [])]
+        members = []
+        for tag in entities:
+            members += blocks_of.get((dim, abs(tag)), [])
         by_number.append((dim, str(abs(number)), members))
         if name := model.getPhysicalName(dim, number):
             by_name.append((dim, name, members))

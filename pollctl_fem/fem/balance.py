@@ -63,10 +63,9 @@ def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
 def _crossing(problem: Problem, sums: Floats, stack: ExitStack) -> list[Step]:
     """The stage that finds the rates at which the states enter and leave, if any do."""
     space, operators = problem.space, problem.ground.operators
-    outflow, inflow, is_fixed = (
-        np.array([getattr(operator, name) for operator in operators])
-        for name in ("outflow", "inflow", "is_fixed")
-    )
+    outflow = np.array([operator.outflow for operator in operators])
+    inflow = np.array([operator.inflow for operator in operators])
+    is_fixed = np.array([operator.is_fixed for operator in operators])
     if not space.largest(np.abs(outflow) + np.abs(inflow) + is_fixed) > 0:
         return []
     matrix = step_matrix(space, operators, problem.dt)

@@ -154,7 +154,9 @@ class _Merged(Space):
 
 def _labels(mesh: Mesh, regions: list[Floats], area: float) -> Integers:
     points = mesh.points
-    sides = [points[:, axis] == end for axis in mesh.periodic for end in mesh.axes[axis][[0, -1]]]
+    sides = []
+    for axis in mesh.periodic:
+        sides += [points[:, axis] == end for end in mesh.axes[axis][[0, -1]]]
     dim, low, extent = points.shape[1], points.min(axis=0), np.ptp(points, axis=0)
     along = np.maximum(np.round(extent / (area / BOXES[dim]) ** (1 / dim)), 1)
     boxes = np.minimum(np.floor((points - low) / extent * along + 1e-9), along - 1)

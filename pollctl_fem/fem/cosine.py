@@ -197,10 +197,8 @@ def _separator_systems(
     """The Schur complement of the bands, for some of the (state, cosine mode) pairs."""
     cosines = np.cos(np.linspace(0, np.pi, length))
     norms = (length - 1) / 2 / _halved_ends(length)
-    d, e = (
-        np.concatenate([norms * (block[0] + 2 * block[1] * cosines) for block in states])[share]
-        for states in zip(*blocks, strict=True)
-    )
+    d = np.concatenate([norms * (own[0] + 2 * own[1] * cosines) for own, _ in blocks])[share]
+    e = np.concatenate([norms * (near[0] + 2 * near[1] * cosines) for _, near in blocks])[share]
     diagonal, off = np.outer(_halved_ends(len(widths) + 1), d), np.tile(e, (len(widths), 1))
     for width in np.unique(widths[widths > 0]):
         sines, values = _sine_modes(width)

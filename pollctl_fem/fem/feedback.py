@@ -5,7 +5,6 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.native import march
 from pollctl_fem.fem.native.loops import Step, named
-from pollctl_fem.fem.players import returning
 from pollctl_fem.fem.problem import Problem
 from pollctl_fem.fem.ruled_steps import RuledSteps
 from pollctl_fem.optimize.objective import Plan, Stride, Value
@@ -112,13 +111,7 @@ class FeedbackSweeps:
         for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
             stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
         stages += [*problem.stepper.solving(self._curvatures, backward=True), loops["refer"]]
-        if problem.players:
-            stages += problem.players.returning(self._arrays)
-        elif problem.kernels:
-            stages += [
-                loops["send back"],
-                *returning(problem.kernels, self._arrays, problem.forms.is_game),
-            ]
+        stages += problem.returning(self._arrays, loops["send back"])
         return [*stages, loops["plan"]]
 
     def _totals(self) -> Floats:

@@ -132,7 +132,9 @@ class NodalModel:
         for name in self.stored:
             if forms.spillovers[name].kind == "scalar":
                 refer |= {key: number(refer[key].integrand) for key in (name, f"kept {name}")}
-        refer_last = {name: refer[name] for x in forms.states for name in (x, f"kept {x}")}
+        refer_last: dict[str, Output] = {}
+        for name in forms.states:
+            refer_last |= {name: refer[name], f"kept {name}": refer[f"kept {name}"]}
         plan = {
             "local gap": total(self.optimality.gap()),
             "local promise": total(feedback.promise()),

@@ -74,18 +74,18 @@ class Players:
     def returning(self, own: Arrays | None = None) -> list[Step]:
         """Stages that find what the kernels return to each zone, and in `own` to each node's."""
         stages: list[Step] = []
-        for player in self._players if self._kernels else ():
+        if not self._kernels:
+            return stages
+        for player in self._players:
             stages.append(player.loops["send back"])
-            stages += returning(self._kernels, player.arrays, self._is_game)
-            for name in self._kernels if own else ():
-                found, wanted = (
-                    arrays[f"returned {name}"] for arrays in (player.arrays, own or {})
-                )
-                stages.append(elementwise("pick", found, player.ground, wanted))
+            stages += through_kernels(self._kernels, player.arrays, self._is_game)
+            if own is not None:
+                for key in (f"returned {name}" for name in self._kernels):
+                    stages.append(elementwise("pick", player.arrays[key], player.ground, own[key]))
         return stages
 
 
-def returning(kernels: dict[str, Kernel], arrays: Arrays, is_game: bool) -> list[Step]:
+def through_kernels(kernels: dict[str, Kernel], arrays: Arrays, is_game: bool) -> list[Step]:
     """The stages that take what is `sent` back through the kernels, to what is `returned`.
 
     In a game that is a field, even if the kernel is uniform.

@@ -17,7 +17,7 @@ from pollctl_fem.fem.ground import Ground, lay_ground, nodal_data
 from pollctl_fem.fem.limits import Limit
 from pollctl_fem.fem.native.loops import Arrays, Loop, Step, named
 from pollctl_fem.fem.nodal import explain_depth, nodal_model
-from pollctl_fem.fem.players import Players, returning
+from pollctl_fem.fem.players import Players, through_kernels
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
 from pollctl_fem.fem.transport import Transports
@@ -209,14 +209,18 @@ class Problem:
         `first` and `then` go before and after each step n, while `costate` is that of time n + 1.
         """
         arrays = {**self._scratch, **self._controls_of(policy), **(outputs or {})}
-        stages = list(first)
-        if self.players:
-            stages += self.players.returning(self._fixed)
-        elif self.kernels:
-            stages += [self._bound("send back", arrays), *self._returns]
+        stages = [*first, *self.returning(self._fixed, self._bound("send back", arrays))]
         stages += [self._bound(loop, arrays), *then]
         self._bound("terminal", {})(self.steps)
         self.march_back(policy, stages)
+
+    def returning(self, arrays: Arrays, send_back: Step) -> list[Step]:
+        """The stages that take the costates back through the kernels, into `arrays`."""
+        if not self.kernels:
+            return []
+        if self.players:
+            return self.players.returning(arrays)
+        return [send_back, *through_kernels(self.kernels, arrays, self.forms.is_game)]
 
     def march_back(self, policy: Floats, stages: Sequence[Step]) -> None:
         """From the last step to the first: a solve for the `costate`, and then the stages."""
@@ -316,10 +320,7 @@ class Problem:
         self._named_policy = None
         self._solving_forward = self.stepper.solving(self.states[1:])
         self._solving_alone = self.stepper.solving(self.costate, backward=True)
-        self._deliveries, self._returns = (
-            [],
-            returning(self.kernels, self._fixed, self.forms.is_game),
-        )
+        self._deliveries = []
         for name, one in self.kernels.items():
             self._deliveries.append(one.stage(self._fixed[f"sent {name}"], self._fixed[name]))
         self.players = None

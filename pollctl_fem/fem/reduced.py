@@ -127,8 +127,10 @@ class ReducedObjective:
 
     @functools.cached_property
     def _ruled_gradient(self) -> dict[int, Floats]:
-        rows = [row for block in self.admissible.ruled.values() for row in block.moving]
-        return {row: np.zeros_like(self.problem.states[1:, 0]) for row in rows}
+        found: dict[int, Floats] = {}
+        for block in self.admissible.ruled.values():
+            found |= {row: np.zeros_like(self.problem.states[1:, 0]) for row in block.moving}
+        return found
 
     def _rows(self, gradient: Floats) -> dict[int, Floats]:
         return {row: gradient[..., row, :] for row in range(len(self._controls))}

@@ -21,12 +21,13 @@ Runs = Mapping[str, Record]
 def compared(runs: Runs, names: Sequence[str] = (), with_curves: bool = True) -> Picture:
     """Each field's mean in time, and its maps at one moment, on scales that the runs share."""
     every, titles, plate = list(runs.values()), [literal(name) for name in runs], Plate()
-    fields = {}
+    fields, patterned = {}, {}
     for name in names or shown(every[0]):  # means over all of space, since regions may differ
         fields[name] = [replace(course(run, name), may_be_confined=False) for run in every]
+        if any(len(one.patterned) for one in fields[name]):
+            patterned[name] = fields[name]
     if with_curves:
         _curves(plate, list(fields.values()), titles)
-    patterned = {n: own for n, own in fields.items() if any(len(one.patterned) for one in own)}
     if every[0].points.shape[1] == 1:
         for name, courses in patterned.items():
             row = plate.charts(len(courses), min(len(courses), 3), 1.2, has_bars=True)
@@ -60,7 +61,9 @@ def _strip(name: str, courses: Sequence[Course], titles: Sequence[str]) -> Strip
         return [int(np.abs(one.run.times[: len(one.values)] - time).argmin()) for one in courses]
 
     times = longest.run.times[longest.patterned]
-    means = [[one.band[1, i] for one, i in zip(courses, nearest(t), strict=True)] for t in times]
+    means = []
+    for time in times:
+        means.append([one.band[1, i] for one, i in zip(courses, nearest(time), strict=True)])
     differences = np.ptp(means, axis=1)
     if longest.control:
         times = times[differences >= 0.9 * differences.max()]

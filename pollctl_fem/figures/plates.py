@@ -71,6 +71,19 @@ def arrange(strips: int, panels: int, aspect: float) -> Arrangement:
     return max(options, key=lambda option: option[0])[1]
 
 
+def _columns(charts: int) -> int:
+    if charts <= 5:
+        return charts
+    return 3 if charts == 6 else 4
+
+
+def _intervals(width: float) -> int:
+    """How many fit between the ticks of a colour bar that is so many inches wide."""
+    if width < 0.8:
+        return 1
+    return 2 if width < 1.3 else 4
+
+
 class Plate:
     def __init__(self, title: str = "") -> None:
         self.figure, self._top = Picture(), _MARGIN
@@ -108,7 +121,7 @@ class Plate:
         self, count: int, columns: int = 0, height: float = 0, has_bars: bool = False
     ) -> list[Any]:
         """Axes in rows, each with room for two lines of title, and perhaps for a colour bar."""
-        columns = columns or (count if count <= 5 else 3 if count == 6 else 4)
+        columns = columns or _columns(count)
         pitch = min((PAGE - 2 * _MARGIN) / columns, 3.5)
         height, found = height or min(0.6 * pitch, 1.5), []
         for index in range(count):
@@ -133,9 +146,12 @@ class Plate:
         if not strips:
             return []
         count = max(len(strip.panels) for strip in strips)
-        aspect = max(panel.map.aspect for strip in strips for panel in strip.panels)
+        panels: list[Panel] = []
+        for strip in strips:
+            panels += strip.panels
+        aspect = max(panel.map.aspect for panel in panels)
         plan = arrange(len(strips), count, aspect)
-        has_titles = any(panel.title for strip in strips for panel in strip.panels)
+        has_titles = any(panel.title for panel in panels)
         above, height = _LINE * has_titles, plan.width * aspect
         between = 0.06 if all(strip.is_shared for strip in strips) else _BELOW
         step = (0, above + height + between) if plan.is_down else (plan.width + _GAP, 0)
@@ -184,7 +200,7 @@ class Plate:
     def _bar_below(self, picture: Any, left: float, top: float, room: float) -> None:
         width = min(0.84 * room, 2.2)
         bar = self._axes(left + (room - width) / 2, top + 0.07, width, _BAR)
-        ticks = MaxNLocator(1 if width < 0.8 else 2 if width < 1.3 else 4, min_n_ticks=2)
+        ticks = MaxNLocator(_intervals(width), min_n_ticks=2)
         drawn = self.figure.colorbar(
             picture, cax=bar, orientation="horizontal", ticks=ticks, format="%.4g"
         )

@@ -53,17 +53,18 @@ def padded(scale: Scale) -> Scale:
 
 def of_field(runs: Sequence[Record], name: str) -> Scale:
     """Over whole runs. A control spans its bounds, unless it keeps to a small part of them."""
-    least, most = span([denoised(run, name) for run in runs])
+    fields = [denoised(run, name) for run in runs]
+    least, most = span(fields)
     if name not in layout_of(runs[0]).controls:
         return least, most
     bounds = np.array([layout_of(run).bounds[name] for run in runs], dtype=float)
     low, high = float(bounds.min()), float(bounds.max())
-    fields = [denoised(run, name) for run in runs]
     spread = max(field.max() for field in fields) - min(field.min() for field in fields)
-    is_at_a_bound = any(
-        all(is_flat(np.append(field, end)) for field in fields) for end in (low, high, 0)
-    )
-    if high > low and (spread > 0.6 * (high - low) or is_at_a_bound):
+
+    def rests_at(end: float) -> bool:
+        return all(is_flat(np.append(field, end)) for field in fields)
+
+    if high > low and (spread > 0.6 * (high - low) or any(map(rests_at, (low, high, 0)))):
         return min(low, *(float(field.min()) for field in fields)), high
     return least, most
 

@@ -61,14 +61,15 @@ def _images(chart: Map, frames: Mapping[str, Floats]) -> dict[str, Any]:
         )
 
     known: dict[bytes, str] = {}  # many frames are alike, but for their scale
+    greys = {}
+    for name, rows in frames.items():
+        greys[name] = [_grey(row, pixels, known) for row in rows]
     return {
         "size": pixels.size.tolist(),
         "width": round(min(320 / chart.aspect**0.5, 480 / chart.aspect)),  # on the page
         "border": path(chart.run.points[chart.mesh.boundary()]) + path(chart.between_zones),
         "region": path(chart.outline),
-        "frames": {
-            name: [_grey(row, pixels, known) for row in rows] for name, rows in frames.items()
-        },
+        "frames": greys,
     }
 
 

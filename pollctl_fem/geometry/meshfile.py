@@ -59,10 +59,10 @@ def sound_mesh(path: Path, content: Content, crs: str | None) -> Mesh:
     if merged := np.count_nonzero(twin != np.arange(len(twin))):
         notes.append(f"{merged} nodes that coincide with others were merged")
     used, renumbered = np.unique(cells, return_inverse=True)
-    groups = {
-        name: np.flatnonzero(np.isin(used, twin[np.concatenate([part.ravel() for part in parts])]))
-        for name, parts in content.groups.items()
-    }
+    groups = {}
+    for name, parts in content.groups.items():
+        members = twin[np.concatenate([part.ravel() for part in parts])]
+        groups[name] = np.flatnonzero(np.isin(used, members))
     edge_groups = {}
     for name, parts in content.edge_groups.items():
         ends = np.vstack([part[:, :2] for part in parts])

@@ -59,8 +59,13 @@ def _without_specks(shape: Any, size: float) -> tuple[list[Any], list[str]]:
     hair = 1e-4 * size  # closes the cracks between features that were digitised separately
     closed = merged(shape.buffer(hair, join_style="mitre").buffer(-hair, join_style="mitre"))
     least = size**2 / 2
-    parts = [part for part in closed.geoms if part.area >= least]
-    holes = [shapely.Polygon(ring) for part in parts for ring in part.interiors]
+    kept, holes = [], []
+    for part in closed.geoms:
+        if part.area >= least:
+            own = [shapely.Polygon(ring) for ring in part.interiors]
+            open_holes = [hole.exterior for hole in own if hole.area >= least]
+            kept.append(shapely.Polygon(part.exterior, open_holes))
+            holes += own
     notes = []
     for items, fate in ((closed.geoms, "islands too small to keep"), (holes, "holes filled")):
         small = sorted((item for item in items if item.area < least), key=lambda item: -item.area)
@@ -69,10 +74,6 @@ def _without_specks(shape: Any, size: float) -> tuple[list[Any], list[str]]:
                 f"area {i.area:.3g} at ({place(np.array(i.centroid.coords[0]))})" for i in small
             )
             notes.append(f"{fate} at cell_size = {size:.3g}: {listing(spots)}")
-    kept = [
-        shapely.Polygon(p.exterior, [r for r in p.interiors if shapely.Polygon(r).area >= least])
-        for p in parts
-    ]
     return kept, notes
 
 
@@ -109,10 +110,9 @@ def _pinches(polygon: Any, distance: float) -> Floats:
 
 def _run_gmsh(shape: Any, size: float, method: str) -> tuple[Floats, Integers, str]:
     """The points, the cells and gmsh's last word."""
-    polygons = [
-        [ring.coords[:-1] for ring in (part.exterior, *part.interiors)]
-        for part in shapely.get_parts(shape)
-    ]
+    polygons = []
+    for part in shapely.get_parts(shape):
+        polygons.append([ring.coords[:-1] for ring in (part.exterior, *part.interiors)])
     with waiting.step("meshing the outline"):
         arguments = {"polygons": polygons, "size": size, "method": method}
         arrays, complaint = gmsh_process.run("mesh", arguments, 60 + shape.area / size**2 / 500)

@@ -66,7 +66,7 @@ class Forms:
             self.terms[name] = self.own_ground * self.discount * without_overflow(term)
         self.final = self.own_ground * self.discount * without_overflow(equations.final)
 
-        amounts = formulas.limited(choice.scenario, quantities, symbols)
+        amounts = formulas.limited(choice.scenario, declaration, quantities, symbols)
         self.limits = [
             Charge(limit, without_overflow(amounts[limit.name]), declaration, symbols)
             for limit in declaration.limits

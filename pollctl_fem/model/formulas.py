@@ -8,8 +8,9 @@ from typing import Any
 from pollctl_fem.model.symbols import Expr, Symbols, atan2, ufl
 from pollctl_fem.model.system import Equations, System
 from pollctl_fem.scenario import governing, names
+from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.expressions import Operations
-from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.scenario.scenario import Scenario
 
 
 class Formulas(System):
@@ -37,10 +38,10 @@ class Formulas(System):
 
 
 def limited(
-    scenario: Scenario, quantities: Mapping[str, Expr], symbols: Symbols
+    scenario: Scenario, model: Declaration, quantities: Mapping[str, Expr], symbols: Symbols
 ) -> dict[str, Expr]:
     """What each of the scenario's limits is of. It may use the definitions."""
-    model, arithmetic = declare(scenario), operations(symbols)
+    arithmetic = operations(symbols)
     known, found = dict(quantities), {}
     if model.limits and scenario.definitions:
         for key, formula in names.formulas(scenario).items():

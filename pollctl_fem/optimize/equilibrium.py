@@ -57,7 +57,7 @@ def find(
         f"a player has left each of {MOST_DEFECTIONS + 1} stationary policies for a better one of "
         "its own, so the responses go round in a cycle. The game may have no equilibrium"
     )
-    return Outcome("stalled", outcome.best, (*outcome.notes, note)), temptations
+    return replace(outcome, status="stalled", notes=(*outcome.notes, note)), temptations
 
 
 def _respond(

@@ -57,7 +57,7 @@ def maximize(
     best = search.conclude(exactly=thorough and status != "abandoned")
     if status in ("max_iterations", "stalled") and best.meets(tolerance):
         status = "converged"
-    return Outcome(status, best, (*search.notes, *search.remarks(status)))
+    return Outcome(status, best, tuple(search.remarks(status)), start_notes=search.start_notes)
 
 
 def _iterate(search: "Search", max_iterations: int, watch: Watcher) -> str:
@@ -119,7 +119,7 @@ class Search:
         self._check_below = tolerance  # the relative gap of a plan that calls for the exact gap
         self._jump_below = jump_below  # and the one that calls for jumps
         self._record, self._idle = inf, 0
-        self.notes = begin_inside(objective, start, self._begin)
+        self.start_notes = begin_inside(objective, start, self._begin)
 
     @property
     def is_stuck(self) -> bool:

@@ -20,7 +20,6 @@ from pollctl_fem.optimize import basins, local
 from pollctl_fem.optimize.basins import Maximum
 from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Terms, Value, Watcher
 from pollctl_fem.optimize.pace import FIRST_DAMPING, Pace
-from pollctl_fem.optimize.singular import MIDWAY
 
 SOFT = 0.5  # the first penalty for an excess of the limit's own size, relative to the terms
 STIFF = 1e4  # how many times that is, in the second search
@@ -96,7 +95,7 @@ def _meet(objective: Objective, rounds: "_Rounds", policy: Floats, tolerance: fl
         best = replace(best, gap=objective.gap(policy), feedback_gap=None)
     notes = outcome.notes if status == outcome.status else ()
     debt = NEAR * sum(one.slackness(amounts) for one, amounts in found) * (misses.max() > 1)
-    return Outcome(status, best, tuple(dict.fromkeys((*rounds.first_notes, *notes))), float(debt))
+    return Outcome(status, best, notes, float(debt), tuple(dict.fromkeys(rounds.start_notes)))
 
 
 class _Rounds:
@@ -104,7 +103,7 @@ class _Rounds:
 
     def __init__(self, objective: Objective, watch: Watcher, max_iterations: int) -> None:
         self._objective, self._watch, self.left = objective, watch, max_iterations
-        self.first_notes: tuple[str, ...] = ()  # on the start
+        self.start_notes: tuple[str, ...] = ()
         self.restart()
 
     def restart(self) -> None:
@@ -128,7 +127,7 @@ class _Rounds:
 
         method = local.method_for(objective, self._pace, thorough)
         outcome = local.maximize(method, objective, start, tolerance, self.left, watch)
-        self.first_notes += tuple(note for note in outcome.notes if note.startswith(MIDWAY))
+        self.start_notes += outcome.start_notes
         if objective.is_lean:
             objective.evaluate(outcome.best.policy)
         if np.isinf(outcome.best.gap):  # it settled in a later part, and took no step after that

@@ -61,9 +61,9 @@ def maximize(
     # The earlier steps may have something to gain from the later ones' change.
     again = method(objective, policy, tolerance, max_iterations * (status == "converged"), watch)
     if status == "converged":
-        return replace(again, notes=whole.notes)
+        return replace(again, notes=whole.notes, start_notes=whole.start_notes)
     note = f"the policy has converged before t = {part.time:g}, but not from then on"
-    return Outcome(status, again.best, (*whole.notes, note))
+    return Outcome(status, again.best, (*whole.notes, note), start_notes=whole.start_notes)
 
 
 def _sum(a: Value, b: Value, sign: int) -> Value:

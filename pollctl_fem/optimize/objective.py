@@ -107,6 +107,7 @@ class Outcome:
     best: Iterate
     notes: tuple[str, ...] = ()
     debt: float = 0.0  # what it would cost, cautiously, to mend the limits that it still breaks
+    start_notes: tuple[str, ...] = ()  # these still hold after a later run has carried on
 
 
 # Sees each iterate and the best so far, whose arrays are reused later. To stop the search it

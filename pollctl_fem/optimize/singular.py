@@ -7,7 +7,6 @@ from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.objective import Objective
 
 INSIDE = 0.9  # the share of the way to a bound that a step may then go
-MIDWAY = "the search began midway between the bounds"
 
 
 def begin_inside(
@@ -23,7 +22,7 @@ def begin_inside(
         except NotFiniteError:
             raise error from None
         reason = str(error).partition(". ")[0]
-        return (f"{MIDWAY}, since at the start {reason}",)
+        return (f"the search began midway between the bounds, since at the start {reason}",)
     return ()
 
 

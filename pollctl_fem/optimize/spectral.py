@@ -37,7 +37,8 @@ def maximize(
     objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
 ) -> Outcome:
     search = _Search(objective, start)
-    return replace(_iterate(search, tolerance, max_iterations, watch), notes=search.notes)
+    outcome = _iterate(search, tolerance, max_iterations, watch)
+    return replace(outcome, start_notes=search.start_notes)
 
 
 def _iterate(search: "_Search", tolerance: float, max_iterations: int, watch: Watcher) -> Outcome:
@@ -76,7 +77,7 @@ class _Search:
         self._objective = objective
         self._arrays = [start, objective.admissible.zeros(), objective.admissible.zeros()]
         self._reach = 1.0  # below 1 once the model has proved singular at a bound
-        self.notes = begin_inside(objective, start, self._begin)
+        self.start_notes = begin_inside(objective, start, self._begin)
 
     def _begin(self, reach: float) -> None:
         self._reach = reach

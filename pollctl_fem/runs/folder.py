@@ -35,10 +35,8 @@ REGION, GAME, COST = "region.csv", "game.json", "cost.json"
 RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
 ZONE_FILES = ("zones.csv", "social_cost.csv")
 _OUTDATED = ".outdated"  # within a commit: the names that it removes
-_GO_BY = (
-    "summary.json",
-    "results.xdmf",
-)  # what programs open: the first to go, and the last to come
+# What other programs open. These are the first to go, and the last to come.
+_ENTRY_POINTS = ("summary.json", "results.xdmf")
 
 
 def run_names(scenario: Any) -> tuple[str, ...]:
@@ -158,7 +156,8 @@ class Folder:
         if not pending.is_dir():
             return
         found = [path for path in pending.rglob("*") if path.is_file() and path.name != _OUTDATED]
-        names = sorted((str(path.relative_to(pending)) for path in found), key=_GO_BY.__contains__)
+        names = [str(path.relative_to(pending)) for path in found]
+        names.sort(key=lambda name: name in _ENTRY_POINTS)
         listed = pending / _OUTDATED
         outdated = listed.read_text().splitlines() if listed.exists() else []
         replaced = names[::-1] if len(names) > 1 else []  # a single file is replaced at one stroke

@@ -44,13 +44,17 @@ class Printer:
             with contextlib.suppress(OSError):
                 print("", "!" * 96, *lines, "!" * 96, sep="\n", file=sys.stderr, flush=True)
 
-    def table(self, rows: Sequence[Mapping[str, Any]]) -> None:
-        def cell(value: Any) -> str:
-            return (
-                "" if value is None else f"{value:.9g}" if isinstance(value, float) else str(value)
-            )
+    def table(self, rows: Sequence[Mapping[str, Any]], columns: Sequence[str] = ()) -> None:
+        """By default, with the columns of the first row."""
 
-        lines = [list(rows[0]), *([cell(row.get(key)) for key in rows[0]] for row in rows)]
+        def cell(value: Any) -> str:
+            if value is None:
+                return ""
+            return f"{value:.9g}" if isinstance(value, float) else str(value)
+
+        lines = [list(columns or rows[0])]
+        for row in rows:
+            lines.append([cell(row.get(key)) for key in lines[0]])
         widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
         for line in lines:
             self.line("  " + "  ".join(map(str.ljust, line, widths)).rstrip())

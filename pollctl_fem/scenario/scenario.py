@@ -126,7 +126,8 @@ class Scenario(Table):
     @classmethod
     def _objective_of_the_model(cls, table: Any, info: ValidationInfo) -> Any:
         is_papers = "states" in info.data and info.data["states"] is None
-        return paper.Objective.model_validate(table) if is_papers else table
+        # Validating by the class itself also builds its serialiser, which pydantic 2.10 needs.
+        return (paper.Objective if is_papers else schema.Objective).model_validate(table)
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:

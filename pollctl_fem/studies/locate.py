@@ -85,9 +85,7 @@ def locate_curve(
                     | {"run": folder.name}
                 )
                 shared.do(lambda f: f.write({"areas.csv": tables.to_csv(rows)}))
-        printer.table(
-            [{key: row[key] for key in ("budget", "share", "status", "objective")} for row in rows]
-        )
+        printer.table(rows, ["budget", "share", "status", "objective"])
         shared.do(lambda f: f.write(optional_chart("areas", printer, rows)))
     return rows
 

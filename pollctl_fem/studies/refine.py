@@ -125,12 +125,10 @@ def _drift(paths: list[Floats]) -> float:
 def _estimates(runs: list[dict[str, Any]], noisy: bool) -> dict[str, Any]:
     base = runs[0]["objective"]
     noise = 1e-11 * abs(base) + noisy * max(run["gap"] for run in runs) / 100
-    parts = {
-        axis: richardson(
-            [base, *(r["objective"] for r in runs if r[f"{axis}_halvings"])], formal, noise
-        )
-        for axis, formal in FORMAL_ORDERS.items()
-    }
+    parts = {}
+    for axis, formal in FORMAL_ORDERS.items():
+        finer = [run["objective"] for run in runs if run[f"{axis}_halvings"]]
+        parts[axis] = richardson([base, *finer], formal, noise)
     return parts | {
         "objective": base,
         "error": sum(abs(part["error"]) for part in parts.values()),

@@ -255,7 +255,7 @@ def _write(record: Path, row: Row) -> None:
 
 def _tell(rows: list[Row], keys: list[str], printer: Printer) -> None:
     if len(rows) <= 40:
-        printer.table([{key: row[key] for key in (*keys, "status", "objective")} for row in rows])
+        printer.table(rows, [*keys, "status", "objective"])
     failed = [row for row in rows if row["status"] == "failed"]
     for row in failed[:5]:
         printer.line(

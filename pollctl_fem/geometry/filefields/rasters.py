@@ -63,8 +63,8 @@ def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Fo
     covered = (sums.valid / areas).clip(0, 1)
     found = found if signed else found.clip(0)
     values, note = covered_field(source, path, grid.units, found, covered, mesh, weights)
-    axes = None if crs == PLANE else LON_LAT if grid.points_north else crs
-    return Found(values, [note, *notes], axes)
+    axes = LON_LAT if grid.points_north else crs
+    return Found(values, [note, *notes], None if crs == PLANE else axes)
 
 
 def _system(source: Raster, grid: Grid, mesh: Mesh) -> str:
