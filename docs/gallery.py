@@ -33,7 +33,8 @@ def shrink(source: Path | io.BytesIO, target: Path, width: int) -> None:
         (width, round(image.height * width / image.width)), Image.Resampling.LANCZOS
     )
     target.parent.mkdir(exist_ok=True)
-    image.quantize(256, dither=Image.Dither.NONE).save(target, optimize=True)
+    # The default palette goes by area, and would give the top of a colour scale a wrong colour.
+    image.quantize(256, Image.Quantize.MAXCOVERAGE, kmeans=2).save(target, optimize=True)
 
 
 demos = [

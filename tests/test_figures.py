@@ -95,6 +95,17 @@ def test_noise_is_not_drawn_as_a_result(case3):
     assert np.ptp(image.get_array()) < 0.02 * np.ptp(image.get_clim())
 
 
+def test_a_peak_is_named_only_where_one_moment_stands_out(case3):
+    t, x = case3.times[:-1, None], case3.points[:, 0]
+
+    def title(c):
+        return changed(case3, c=c + 0 * x).plot(fields="c").axes[0].get_title()
+
+    assert title(0.4 - 0.1 * abs(t - 2)) == "consumption c\npeaks at t = 2"
+    assert title(0.08 * t) == "consumption c"
+    assert title(0.4 - 0.08 * abs(t - 2.5 - 2 * x)) == "consumption c"
+
+
 def test_thinned_output_claims_nothing_of_the_steps_between():
     run = saved("case3", SMALL | {"output.every": 10})
     said = " ".join([*answer.sentences(run), *texts(run.plot())])

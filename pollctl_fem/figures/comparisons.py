@@ -65,9 +65,10 @@ def _strip(name: str, courses: Sequence[Course], titles: Sequence[str]) -> Strip
     for time in times:
         means.append([one.band[1, i] for one, i in zip(courses, nearest(time), strict=True)])
     differences = np.ptp(means, axis=1)
+    time = times[(len(times) - 1) // 2]
     if longest.control:
         times = times[differences >= 0.9 * differences.max()]
-    time = times[len(times) // 2]
+        time = times[np.abs(times - longest.run.times[-1] / 2).argmin()]
     indices = nearest(time)
     rows = [one.values[index] for one, index in zip(courses, indices, strict=True)]
     heading = f"{longest.label}, t = {time:.4g}"

@@ -81,7 +81,14 @@ class Course:
         if np.isnan(times).all():
             return None
         early, median, late = np.nanquantile(times, [0.02, 0.5, 0.98], method="nearest").tolist()
-        return (early, median, late) if 0 < median < self.run.times[-1] else None
+        if not 0 < median < self.run.times[-1]:
+            return None
+        if layout_of(self.run).events[self.control] == "peaks":
+            mean = self.band[1]
+            is_still_rising = mean[-1] - mean[:-1].max() > 1e-4 * np.ptp(mean)
+            if is_still_rising or late - early > self.run.times[-1] / 2:  # no moment stands out
+                return None
+        return early, median, late
 
     @property
     def remark(self) -> str:

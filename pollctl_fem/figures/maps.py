@@ -64,7 +64,9 @@ class Map:
 
     def caption(self) -> str:
         (left, bottom), (right, top) = self.low, self.low + self.extent
-        text = f"A map spans {left:.4g} ≤ x ≤ {right:.4g} and {bottom:.4g} ≤ y ≤ {top:.4g}"
+        spans = (f"{left:.4g} ≤ x ≤ {right:.4g}", f"{bottom:.4g} ≤ y ≤ {top:.4g}")
+        unbroken = [span.replace(" ", "\N{NO-BREAK SPACE}").replace("-", "−") for span in spans]
+        text = f"A map spans {' and '.join(unbroken)}"
         if self.is_in_km:
             text = "A map spans {:,.4g} km by {:,.4g} km".format(
                 *map(float, (f"{n:.3g}" for n in self.extent))

@@ -130,7 +130,7 @@ def _switches(runs: Runs) -> dict[str, list[str]]:
     for run in runs.values():
         for name in layout.controls:
             one = course(run, name)
-            text = one.remark or "no switch within the saved time, on most of the ground"
+            text = one.remark or "no moment stands out within the saved time"
             if one.event:
                 text = "{1:.4g} ({0:.4g} to {2:.4g})".format(*one.event)
             rows[layout.event_label(name)].append(text)
