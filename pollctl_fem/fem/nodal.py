@@ -31,7 +31,11 @@ _MOST_REMEMBERED = 16
 
 
 class NodalModel:
-    """The loops of one model, in libraries that are compiled when they are first used."""
+    """The loops of one model, in libraries that are compiled when they are first used.
+
+    Scenarios that differ only in their numbers share one. Its `forms` are those of the first, so
+    take the structure from them, and never a value.
+    """
 
     def __init__(self, forms: Forms) -> None:
         self.forms = forms

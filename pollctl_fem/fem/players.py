@@ -74,23 +74,23 @@ class Players:
     def returning(self, own: Arrays | None = None) -> list[Step]:
         """Stages that find what the kernels return to each zone, and in `own` to each node's."""
         stages: list[Step] = []
-        if not self._kernels:
-            return stages
         for player in self._players:
-            stages.append(player.loops["send back"])
-            stages += through_kernels(self._kernels, player.arrays, self._is_game)
+            send_back = player.loops["send back"]
+            stages += through_kernels(send_back, self._kernels, player.arrays, self._is_game)
             if own is not None:
                 for key in (f"returned {name}" for name in self._kernels):
                     stages.append(elementwise("pick", player.arrays[key], player.ground, own[key]))
         return stages
 
 
-def through_kernels(kernels: dict[str, Kernel], arrays: Arrays, is_game: bool) -> list[Step]:
-    """The stages that take what is `sent` back through the kernels, to what is `returned`.
+def through_kernels(
+    send_back: Step, kernels: dict[str, Kernel], arrays: Arrays, is_game: bool
+) -> list[Step]:
+    """The stages that find what is `sent` back, and take it through the kernels to `returned`.
 
     In a game that is a field, even if the kernel is uniform.
     """
-    stages = []
+    stages = [send_back] if kernels else []
     for name, kernel in kernels.items():
         sent, returned = arrays[f"sent {name}"], arrays[f"returned {name}"]
         if is_game and kernel.uniform:
