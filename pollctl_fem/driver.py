@@ -26,7 +26,9 @@ from pollctl_fem.parallel import Comm, communicator, from_root, only_root
 from pollctl_fem.runs import checkpoints, limits, maxima, starts, summary
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, run_names
-from pollctl_fem.runs.result import Result, Solution
+from pollctl_fem.runs.result import Result
+from pollctl_fem.runs.saving import Records
+from pollctl_fem.runs.solution import Solution
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.runs.tracker import Tracker
 from pollctl_fem.scenario import inputs
@@ -109,6 +111,7 @@ class Job:
         self._inputs: Any = only_root(problem.comm, lambda: inputs.collect(problem.scenario))
         self._large = from_root(problem.comm, lambda: self._inputs.large_files())
         self._progress = checkpoints.new_progress(problem, self._inputs)
+        self._attached: dict[str, str | bytes] = {}
         for name in self._large if folder else ():
             self._note(f"{name} is too large to copy, so keep it: repeating the run needs it")
 
@@ -144,6 +147,10 @@ class Job:
     def explore(self) -> None:
         """Seek other basins, as a run from the scenario's own start does."""
         self._progress["explore"] = True
+
+    def attach(self, name: str, text: str) -> None:
+        """One more file, which is saved wherever the result is."""
+        self._attached[name] = text
 
     def run(self, start: Floats, sensitivities: bool = False, cut_short: bool = False) -> Result:
         """`cut_short` says that the search which led to this problem was interrupted."""
@@ -199,10 +206,7 @@ class Job:
         needs = self._needs()
         facts |= summary.for_readers(problem, needs)
         self._printer.summary(facts)
-        text, copies = (
-            ("", {}) if self._inputs is None else (self._inputs.to_toml(needs), self._inputs.copies)
-        )
-        return Result(problem.scenario, facts, solution, self._progress, text, dict(copies))
+        return Result(problem.scenario, facts, solution, self._records(needs))
 
     def save(self, result: Result) -> None:
         """Save it if there is a folder. Any warning has the last word."""
@@ -260,6 +264,12 @@ class Job:
             zone=problem.ground.zones.labels if problem.ground.zones else None,
             accounts=zoned,
         )
+
+    def _records(self, needs: Needs) -> Records:
+        if self._inputs is None:  # on all ranks but 0
+            return Records(self._progress, "", self._attached)
+        files = {**self._inputs.copies, **self._attached}
+        return Records(self._progress, self._inputs.to_toml(needs), files)
 
     def _needs(self) -> Needs:
         model = self._problem.choice.name

@@ -1,89 +1,26 @@
-"""The answer of a solve, still spread over the ranks."""
+"""The answer of a solve, as users see it."""
 
 import functools
-import time
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from os import PathLike
-from pathlib import Path
 from typing import Any
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, suggest
-from pollctl_fem.fem.accounts import Accounts
 from pollctl_fem.fem.interop import Exporter
-from pollctl_fem.fem.space import Space
 from pollctl_fem.figures.record import standing
 from pollctl_fem.parallel import only_root
-from pollctl_fem.runs import tables, xdmf, zones
+from pollctl_fem.runs import saving, tables
 from pollctl_fem.runs.collective import SharedFolder, claimed
-from pollctl_fem.runs.folder import CHECKPOINT, REGION, ZONE_FILES, Folder, run_names
-from pollctl_fem.runs.ownership import signed_figures
+from pollctl_fem.runs.folder import CHECKPOINT, run_names
 from pollctl_fem.runs.run import Run
-from pollctl_fem.scenario import inputs
-from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.runs.solution import Solution, WholeFields
 from pollctl_fem.scenario.scenario import Scenario
 
 _MOST_TO_DRAW = 20_000_000  # values
-INCOMPARABLE = ("interrupted", "infeasible")  # the statuses whose objective means little
-
-
-@dataclass(frozen=True)
-class Solution:
-    """This rank's share of the fields, and the whole of their totals."""
-
-    layout: Layout
-    space: Space
-    times: Floats
-    region: Floats
-    states: Floats
-    costates: Floats
-    policy: Floats
-    totals: dict[str, Floats]
-    prices: dict[str, Floats]  # of the limits at each point
-    zone: Integers | None
-    accounts: Accounts | None
-
-    def own_fields(self) -> dict[str, Floats]:
-        """Each field as an array (times, own nodes). A control has one row fewer."""
-        rows = [
-            *self.states.swapaxes(0, 1),
-            *self.costates.swapaxes(0, 1),
-            *self.policy.swapaxes(0, 1),
-            *self.prices.values(),
-        ]
-        return dict(zip(self.layout.fields, rows, strict=True))
-
-    def frame(self, step: int) -> dict[str, Floats]:
-        """At the horizon, the last controls still hold."""
-        return {name: rows[min(step, len(rows) - 1)] for name, rows in self.own_fields().items()}
-
-
-class _WholeFields(Mapping[str, Floats]):
-    """Gathers a field on every rank when it is first asked for."""
-
-    def __init__(self, solution: Solution) -> None:
-        self._space, self._own = solution.space, solution.own_fields()
-        self._whole: dict[str, Floats] = {}
-
-    def __getitem__(self, name: str) -> Floats:
-        if name not in self._whole:
-            self._whole[name] = np.array([self._space.share(row) for row in self._own[name]])
-        return self._whole[name]
-
-    def __contains__(self, name: object) -> bool:
-        return name in self._own
-
-    def __iter__(self) -> Iterator[str]:
-        return iter(self._own)
-
-    def __len__(self) -> int:
-        return len(self._own)
-
-    def __repr__(self) -> str:
-        return f"<fields: {', '.join(self)}>"
 
 
 @dataclass(eq=False, repr=False)
@@ -101,10 +38,8 @@ class Result:
 
     scenario: Scenario
     summary: dict[str, Any]
-    _solution: Solution
-    _progress: dict[str, Any]
-    _scenario_file: str  # this and the other files to save are on rank 0
-    _files: dict[str, str | bytes]
+    _solution: Solution  # these two are for the package's own studies, and not for users
+    _records: saving.Records
 
     def __repr__(self) -> str:
         status = standing(self.summary)
@@ -136,7 +71,7 @@ class Result:
 
     @functools.cached_property
     def fields(self) -> Mapping[str, Floats]:
-        return _WholeFields(self._solution)
+        return WholeFields(self._solution)
 
     @functools.cached_property
     def points(self) -> Floats:
@@ -153,7 +88,8 @@ class Result:
         Args:
             folder: where. An earlier run there is replaced at one stroke, or not at all.
         """
-        names = (*run_names(self.scenario), *(name for name in self._files if "/" not in name))
+        beside = [name for name in self._records.files if "/" not in name]
+        names = (*run_names(self.scenario), *beside)
         with claimed(self._solution.space.comm, folder, names) as shared:
             self._save(shared)
             shared.do(lambda f: f.remove(CHECKPOINT))
@@ -263,66 +199,13 @@ class Result:
             times=solution.times[list(steps)],
             fields=fields,
             summary=self.summary,
-            history=tables.as_columns(self._progress["history"]),
+            history=tables.as_columns(self._records.progress["history"]),
             totals=solution.totals,
             zone=zone,
             zones=self.zones,
             social_costs=self.social_costs,
-            _scenario=self._scenario_file,
+            _scenario=self._records.scenario_file,
         )
 
     def _save(self, shared: SharedFolder) -> None:
-        began = time.perf_counter()
-        solution, space = self._solution, self._solution.space
-        last = len(solution.policy)
-        steps = [*range(0, last, self.scenario.output.every), last]
-        static = {"region": solution.region}
-        if solution.zone is not None:
-            static["zone"] = solution.zone.astype(float)
-        frames, times = map(solution.frame, steps), solution.times[steps]
-        shared.stage_fields(
-            "results.h5", space, times, static | {"weights": space.weights}, frames, self._progress
-        )
-        self.summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
-
-        def finish(folder: Folder) -> None:
-            folder.stage(self._files)
-            if accounts := solution.accounts:
-                folder.stage(zones.files(accounts.names, self.zones, self.social_costs))
-            folder.stage_scenario(self._scenario_file)
-            folder.write(
-                {
-                    "results.xdmf": xdmf.index(
-                        space.mesh, times, solution.layout.fields, list(static)
-                    ),
-                    "history.csv": tables.to_csv(self._progress["history"]),
-                    "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
-                    "summary.json": tables.to_json(self.summary),
-                },
-                self._outdated(folder.path),
-            )
-
-        shared.do(finish)
-
-    def _outdated(self, folder: Path) -> list[str]:
-        """The files that describe the run which was in the folder before."""
-        names = [
-            "report.html",
-            *signed_figures(folder),
-            *(() if self._solution.accounts else ZONE_FILES),
-        ]
-        is_read = (folder.resolve() / REGION) in inputs.paths(self.scenario)
-        return names if is_read or REGION in self._files else [*names, REGION]
-
-
-def size_of_terms(result: Result) -> float:
-    """What differences between objectives are measured against."""
-    return sum(map(abs, result.summary["terms"].values()))
-
-
-def is_clearly_higher(one: Result, other: Result) -> bool:
-    """By more than the tolerances of the other's search and limits explain."""
-    margin = other.scenario.optimizer.tolerance * size_of_terms(other)
-    for limit in other.summary.get("limits", {}).values():
-        margin += (limit["price"] or 0) * limit["allowance"]
-    return one.objective > other.objective + 10 * margin
+        saving.save(shared, self.scenario, self.summary, self._solution, self._records)

@@ -8,9 +8,9 @@ from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs.folder import COST
-from pollctl_fem.runs.result import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.studies.pairs import pair_in
 
 

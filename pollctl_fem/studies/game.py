@@ -16,9 +16,10 @@ from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs import starts
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import GAME, run_names
-from pollctl_fem.runs.result import INCOMPARABLE, Result, is_clearly_higher
+from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher
 from pollctl_fem.studies.pairs import pair_in
 
 

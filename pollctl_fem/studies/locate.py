@@ -158,6 +158,7 @@ def _locate_each(
                 region = {"nodes": path} if best.region.any() else "none"
                 problem.scenario = _with_region(scenario, region)
                 job = Job(problem, printer, folder, began)
+                job.attach(REGION, text)
                 job.explore()
                 stopped = interruption.requested(comm)
                 result = job.run(best.policy.copy(), cut_short=stopped)
@@ -166,7 +167,6 @@ def _locate_each(
                     "min_feature": min_feature,
                     "regions_tried": search.solves,
                 }
-                result._files[REGION] = text
                 job.save(result)
             yield result
             if stopped:

@@ -24,11 +24,11 @@ from pollctl_fem.parallel import Comm, communicator, from_root, only_root, toget
 from pollctl_fem.runs import maxima, tables
 from pollctl_fem.runs.checkpoints import fingerprints
 from pollctl_fem.runs.collective import claimed
-from pollctl_fem.runs.result import size_of_terms
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout, price_name
 from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.studies.objectives import size_of_terms
 from pollctl_fem.studies.plotting import optional_chart
 
 MOST_POINTS = 100_000
@@ -220,10 +220,9 @@ class _Worker:
             return {"status": result.status}
         row = {key: result.summary[key] for key in ("status", "objective", "gap", "sweeps")}
         row |= result.summary["terms"]
-        for name in result._solution.layout.compared:
-            row[f"total_{name}"] = scenario.time.step * float(
-                result._solution.totals[name][:-1].sum()
-            )
+        solution = result._solution
+        for name in solution.layout.compared:
+            row[f"total_{name}"] = scenario.time.step * float(solution.totals[name][:-1].sum())
         for name, limit in result.summary.get("limits", {}).items():
             row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):

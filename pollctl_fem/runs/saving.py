@@ -1,0 +1,70 @@
+"""Write a solution into a run folder."""
+
+import time
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from pollctl_fem.runs import tables, xdmf, zones
+from pollctl_fem.runs.collective import SharedFolder
+from pollctl_fem.runs.folder import REGION, ZONE_FILES, Folder
+from pollctl_fem.runs.ownership import signed_figures
+from pollctl_fem.runs.solution import Solution
+from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.scenario import Scenario
+
+
+@dataclass(frozen=True)
+class Records:
+    """What a folder keeps of how its run came about. Only rank 0 needs the files."""
+
+    progress: dict[str, Any]
+    scenario_file: str
+    files: dict[str, str | bytes]  # by their paths within the folder
+
+
+def save(
+    shared: SharedFolder,
+    scenario: Scenario,
+    summary: dict[str, Any],
+    solution: Solution,
+    records: Records,
+) -> None:
+    """Every rank must call this. It adds the time that the fields took to the summary."""
+    began, space = time.perf_counter(), solution.space
+    last = len(solution.policy)
+    steps = [*range(0, last, scenario.output.every), last]
+    static = {"region": solution.region}
+    if solution.zone is not None:
+        static["zone"] = solution.zone.astype(float)
+    frames, times = map(solution.frame, steps), solution.times[steps]
+    shared.stage_fields(
+        "results.h5", space, times, static | {"weights": space.weights}, frames, records.progress
+    )
+    summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
+
+    def finish(folder: Folder) -> None:
+        folder.stage(records.files)
+        if accounts := solution.accounts:
+            folder.stage(zones.files(accounts.names, accounts.columns, accounts.social_costs))
+        folder.stage_scenario(records.scenario_file)
+        texts: dict[str, str | bytes] = {
+            "results.xdmf": xdmf.index(space.mesh, times, solution.layout.fields, list(static)),
+            "history.csv": tables.to_csv(records.progress["history"]),
+            "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
+            "summary.json": tables.to_json(summary),
+        }
+        folder.write(texts, _outdated(folder.path, scenario, solution, records))
+
+    shared.do(finish)
+
+
+def _outdated(folder: Path, scenario: Scenario, solution: Solution, records: Records) -> list[str]:
+    """The files that describe the run which was in the folder before."""
+    names = ["report.html", *signed_figures(folder)]
+    if not solution.accounts:
+        names += ZONE_FILES
+    is_read = (folder.resolve() / REGION) in inputs.paths(scenario)
+    if not is_read and REGION not in records.files:
+        names.append(REGION)
+    return names
