@@ -27,7 +27,8 @@ def select(
     chosen: Sequence[int] = range(count)
     for key, wanted in where.items():
         cells = column(key)
-        spellings = {cell: comparable(cell) for cell in dict.fromkeys(cells[i] for i in chosen)}
+        distinct = dict.fromkeys(cells[i] for i in chosen)
+        spellings = {cell: comparable(cell) for cell in distinct}
         present, values = set(spellings.values()), wanted if isinstance(wanted, list) else [wanted]
         if not present & {"true", "false"}:  # GDAL may give them as 1 and 0
             values = [int(value) if isinstance(value, bool) else value for value in values]

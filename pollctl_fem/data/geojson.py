@@ -100,9 +100,9 @@ def _polygons(item: Mapping[str, Any] | None) -> Iterator[Any]:
         raise ValueError(f"unknown type {item['type']!r}")
     elif kind.endswith("polygon"):
         for rings in [item["coordinates"]] if kind == "polygon" else item["coordinates"]:
-            flat = [
-                np.array([position[:2] for position in ring], dtype=float) for ring in rings if ring
-            ]
+            flat = []
+            for ring in filter(None, rings):
+                flat.append(np.array([position[:2] for position in ring], dtype=float))
             if not all(np.isfinite(ring).all() for ring in flat):
                 raise ValueError("a coordinate is missing or not finite")
             if flat:

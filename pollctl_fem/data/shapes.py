@@ -145,7 +145,10 @@ def _through_gdal(
     notes: list[str] = []
     with _explained(path, notes):
         kinds = dict(pyogrio.list_layers(source).tolist())
-        polygonal = [key for key, kind in kinds.items() if any(p in str(kind) for p in _POLYGONAL)]
+        polygonal = []
+        for key, kind in kinds.items():
+            if any(word in str(kind) for word in _POLYGONAL):
+                polygonal.append(key)
         name = pick(polygonal, name, path)
         facts = pyogrio.read_info(source, layer=name)
         read = functools.partial(pyogrio.raw.read, source, layer=name, datetime_as_string=True)

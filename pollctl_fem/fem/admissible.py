@@ -125,7 +125,9 @@ class AdmissibleSet:
         sums = self.space.sum(np.stack([unlike.mean(axis=0), self.inside]) @ self.space.weights)
         taken = [((sums[0] / np.maximum(sums[1], 1e-300) - self.lower.T) / spans.T).round(6)]
         while left:
-            distances = [min(np.linalg.norm(share - other) for other in taken) for share in left]
+            distances = []
+            for share in left:
+                distances.append(min(np.linalg.norm(share - other) for other in taken))
             taken.append(left.pop(int(np.argmax(np.round(distances, 9)))))
             policy = self.zeros()
             policy[:] = self.lower + taken[-1][:, None] * spans

@@ -22,7 +22,9 @@ Rows = Sequence[Mapping[str, Any]]
 @styled
 def totals(runs: Mapping[str, Record]) -> Picture:
     layout, plate = layout_of(next(iter(runs.values()))), Plate()
-    names = [name for name in layout.totals if all(name in run.totals for run in runs.values())]
+    names = list(layout.totals)
+    for run in runs.values():
+        names = [name for name in names if name in run.totals]
     panels = plate.charts(len(names))
     for axes, name in zip(panels, names, strict=True):
         paths = [_total(run, name) for run in runs.values()]

@@ -113,7 +113,9 @@ def summands(expression: Expr) -> list[Expr]:
     left, right = map(summands, expression.ufl_operands)
     if isinstance(expression, ufl.classes.Sum):
         return left + right
-    return [expression] if min(len(left), len(right)) > 1 else [a * b for a in left for b in right]
+    if min(len(left), len(right)) > 1:
+        return [expression]
+    return [a * b for a in left for b in right]
 
 
 def is_zero(expression: Expr) -> bool:

@@ -33,7 +33,9 @@ def report(
     """
     if not folders:
         raise InputError("report needs a run folder.")
-    paths = [path for folder in folders for path in _runs_in(Path(folder).expanduser())]
+    paths = []
+    for given in folders:
+        paths += _runs_in(Path(given).expanduser())
     runs = _named(paths)
     page.require_comparable(runs)
     game = _game(paths)

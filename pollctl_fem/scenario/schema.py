@@ -61,7 +61,8 @@ class Domain(Table):
     @model_validator(mode="after")
     def _consistent(self) -> Self:
         own = DOMAIN_KEYS[self.kind]
-        for name in sorted({name for names in DOMAIN_KEYS.values() for name in names} - set(own)):
+        of_any_kind = set().union(*DOMAIN_KEYS.values())
+        for name in sorted(of_any_kind - set(own)):
             if getattr(self, name) is not None:
                 raise InputError(f"{name} does not apply to {self.kind} domains. Remove it.")
         if self.cells is not None:

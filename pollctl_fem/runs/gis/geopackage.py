@@ -44,9 +44,9 @@ def write(atlas: Atlas, path: Path) -> str:
         columns = {name: np.array(frame(run, field, index)) for field, name in names.items()}
         add(f"t={time:.12g}", grounds, columns | {"time": np.full(len(grounds), time)} | constant)
     if run.zone is not None:
-        columns = {
-            key: np.array([one[key] for one in zones.values()]) for key in ("area", "payoff")
-        }
+        columns = {}
+        for key in ("area", "payoff"):
+            columns[key] = np.array([one[key] for one in zones.values()])
         add(
             "zones",
             _united(grounds, run.zone),
