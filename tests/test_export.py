@@ -88,6 +88,14 @@ def test_xarray_and_meshio_get_the_nodes_of_a_grid(domain):
     assert (points[:, 0] == run.points[:, 0]).all()
 
 
+def test_a_raster_holds_each_zones_own_rate_up_to_its_border():
+    rates = {"policy.tax": "0.1 + 0.2*(x >= 0)", "capital.initial": "2 + x"}
+    saved("case3", SMALL | FIXED | HALVES | rates).export("a.nc", times=[0], cell_size=0.03)
+    with xarray.open_dataset("a.nc") as file:
+        assert file["tau"].values[0] == pytest.approx(0.1 + 0.2 * file["zone"].values)
+        assert file["k"].values[0, 5, :-1] == pytest.approx(2 + file["x"].values[:-1])
+
+
 def test_the_command_replaces_only_its_own_files():
     old = ROOT / "tests/data/run-v1"
     for _ in range(2):

@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+import shapely
 from helpers import FIXED, SMALL, box_mesh, saved, solve
 from PIL import Image
 
@@ -12,7 +13,8 @@ import pollctl_fem as pc
 from pollctl_fem.figures import answer, charts, comparisons, plates, scales
 from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.switching import switching_times
-from pollctl_fem.geometry.mesh import grid, refined
+from pollctl_fem.geometry import dual
+from pollctl_fem.geometry.mesh import Mesh, grid, refined
 
 
 @pytest.fixture(scope="module")
@@ -136,6 +138,24 @@ def test_pixels_interpolate_whether_cells_are_larger_or_smaller(mesh):
     rows, columns = np.indices(found.shape) + 0.5
     assert np.isnan(found).mean() < 0.02
     assert np.nanmedian(np.abs(found - columns - 2 * rows)) < 0.3
+
+
+@pytest.mark.parametrize("triangles", [False, True])
+def test_a_zones_value_fills_its_ground_and_is_never_blended(triangles):
+    mesh = box_mesh()
+    mesh = Mesh(mesh.points, mesh.simplices()) if triangles else mesh
+    zone = (mesh.points @ [1, 0.4] > 0).astype(int)
+    pixels = Pixels(mesh, 40_000, zone)
+    image = pixels(np.array([0.1, 0.4])[zone])
+    assert set(image[~np.isnan(image)]) == {0.1, 0.4}
+
+    grounds = dual.corner_polygons(mesh)[zone[mesh.cells.ravel()] == 1]
+    ground = shapely.union_all(shapely.transform(grounds, pixels.place))
+    rows, columns = np.indices(image.shape) + 0.5
+    assert (image[shapely.contains_xy(ground.buffer(-1.5), columns, rows)] == 0.4).all()
+    assert not (image[~shapely.contains_xy(ground.buffer(3), columns, rows)] == 0.4).any()
+    smooth = mesh.points[:, 0]
+    assert np.array_equal(pixels(smooth), Pixels(mesh, 40_000)(smooth), equal_nan=True)
 
 
 @pytest.mark.parametrize("corner", [[0.5, 3], [3, 1], [1, 1]])

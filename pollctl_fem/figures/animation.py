@@ -68,7 +68,7 @@ def _maps(plate: Plate, courses: list[Course]) -> tuple[list[Update], list[Any]]
     for one in courses:
         scale = one.scale or scales.span([one.values])
         strips.append(Strip(one.label, [Panel(chart, one.values[0])], one.colours, [scale]))
-    pixels, updates, moving = Pixels(chart.mesh, 40_000), list[Update](), []
+    pixels, updates, moving = Pixels(chart.mesh, 40_000, chart.run.zone), list[Update](), []
     for [picture] in plate.maps(strips):
         updates.append(lambda values, own=picture: own.set_data(pixels(values)))  # type: ignore[misc]
         moving += [picture, *picture.axes.patches, *picture.axes.lines]

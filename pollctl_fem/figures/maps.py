@@ -33,7 +33,7 @@ class Map:
 
     @functools.cached_property
     def pixels(self) -> Pixels:
-        return Pixels(self.mesh, _PIXELS)
+        return Pixels(self.mesh, _PIXELS, self.run.zone)
 
     def draw(self, axes: Any, values: Floats, colours: str, scale: Scale) -> Any:
         """NaN marks the nodes where there is nothing to show."""
@@ -121,10 +121,11 @@ def region_outline(run: Record) -> Floats:
 
 
 def zone_borders(run: Record) -> Floats:
-    """Segments from the midpoints of the edges between zones to the centres of their cells."""
+    """The segments between the grounds of nodes in different zones."""
     if run.zone is None:
         return np.empty((0, 2, 2))
-    edges = Mesh(run.points, run.cells).edges()
-    cell, side = np.nonzero(run.zone[edges[..., 0]] != run.zone[edges[..., 1]])
-    ends = run.points[edges[cell, side]].mean(axis=1), run.points[run.cells[cell]].mean(axis=1)
-    return np.stack(ends, axis=1)
+    from pollctl_fem.geometry import dual
+
+    fences = dual.fences(Mesh(run.points, run.cells))
+    inner = fences.right < len(run.points)
+    return fences.ends[inner][run.zone[fences.left[inner]] != run.zone[fences.right[inner]]]

@@ -1,16 +1,20 @@
 """A mesh's fields as images. Matplotlib draws one far quicker than it shades triangles."""
 
+import functools
+
 import numpy as np
 from PIL import Image, ImageDraw
 
 from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.figures.record import is_by_zone
 from pollctl_fem.geometry.mesh import Mesh
 
 
 class Pixels:
     """About `count` square pixels over the mesh's bounding box, with the top row first."""
 
-    def __init__(self, mesh: Mesh, count: int) -> None:
+    def __init__(self, mesh: Mesh, count: int, zone: Integers | None = None) -> None:
+        self._mesh, self._zone = mesh, zone
         self.low, self.extent = mesh.points.min(axis=0), np.ptp(mesh.points, axis=0)
         self.size = (
             np.round(self.extent * np.sqrt(count / self.extent.prod())).clip(8, 4000).astype(int)
@@ -35,20 +39,37 @@ class Pixels:
 
     def __call__(self, values: Floats) -> Floats:
         """NaN lies outside the mesh, and where the nearest nodes have it."""
-        image, is_known = np.full(self.size.prod(), np.nan), ~np.isnan(values)
+        image = np.full(self.size.prod(), np.nan)
+        if is_by_zone(self._zone, values):
+            image[self._inside] = values[self._grounds]
+        else:
+            image[self._inside] = self._interpolate(values)
+        return image.reshape(self.size[::-1])
+
+    def _interpolate(self, values: Floats) -> Floats:
+        is_known = ~np.isnan(values)
         found = np.einsum("ij,ij->j", np.nan_to_num(values)[self._nodes], self._weights)
         if not is_known.all():
             share = np.einsum("ij,ij->j", is_known[self._nodes], self._weights)
             found = np.where(share > 0.5, found / share.clip(0.5), np.nan)
-        image[self._inside] = found
-        return image.reshape(self.size[::-1])
+        return found
+
+    @functools.cached_property
+    def _grounds(self) -> Integers:
+        """The node whose ground holds each pixel, or past the border the nearest one."""
+        from pollctl_fem.geometry import dual
+
+        owners = _owners(self.place(dual.corners(self._mesh)) - 0.5, self.size)
+        owners = owners.ravel()[self._inside]
+        nearest = self._nodes[self._weights.argmax(axis=0), np.arange(len(owners))]
+        return np.where(owners >= 0, self._mesh.cells.ravel()[owners], nearest)
 
 
 def _owners(corners: Floats, size: Integers) -> Integers:
-    """The triangle at each pixel, or −1. They reach a pixel past the border, which is clipped."""
+    """The polygon at each pixel, or −1. They reach a pixel past the border, which is clipped."""
     image = Image.new("I", tuple(size.tolist()), -1)
     pen, is_large = ImageDraw.Draw(image), np.ptp(corners, axis=1).max(axis=1) > 1
-    flat = corners.round().reshape(-1, 6)
+    flat = corners.round().reshape(len(corners), -1)
     for index, polygon in zip(
         np.flatnonzero(is_large).tolist(), flat[is_large].tolist(), strict=True
     ):

@@ -39,6 +39,15 @@ def frame(run: Record, name: str, index: int) -> Floats:
     return values[min(index, len(values) - 1)]
 
 
+def is_by_zone(zone: Integers | None, values: Floats) -> bool:
+    """Whether each zone has one value throughout. A blend of two would then be nobody's."""
+    if zone is None:
+        return False
+    of_zones = np.zeros(zone.max() + 1)
+    of_zones[zone] = values
+    return np.array_equal(of_zones[zone], values, equal_nan=True)
+
+
 def shown(run: Record) -> list[str]:
     """The fields that figures show, unless they are told otherwise."""
     layout = layout_of(run)

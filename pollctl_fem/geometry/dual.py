@@ -25,22 +25,26 @@ class Fences:
 
 def _middles_and_centres(mesh: Mesh) -> tuple[Floats, Floats]:
     """Of the edge that follows each corner, and of the corner's cell: each (cells, corners, 2)."""
-    corners = mesh.points[mesh.cells]
-    middles = (corners + np.roll(corners, -1, axis=1)) / 2
-    if corners.shape[1] == 3:
-        centres = corners.mean(axis=1)
+    nodes = mesh.points[mesh.cells]
+    middles = (nodes + np.roll(nodes, -1, axis=1)) / 2
+    if nodes.shape[1] == 3:
+        centres = nodes.mean(axis=1)
     else:
         areas = turns(mesh.points, mesh.cells)
         along = areas[:, [0]] / (areas[:, [0]] + areas[:, [2]])
-        centres = corners[:, 0] + along * (corners[:, 2] - corners[:, 0])
+        centres = nodes[:, 0] + along * (nodes[:, 2] - nodes[:, 0])
     return middles, np.broadcast_to(centres[:, None], middles.shape)
 
 
-def corner_polygons(mesh: Mesh) -> Any:
-    """A polygon for each entry of `mesh.cells`, flattened."""
+def corners(mesh: Mesh) -> Floats:
+    """Four points for each entry of `mesh.cells`, flattened, of which the node is the first."""
     middles, centres = _middles_and_centres(mesh)
     rings = [mesh.points[mesh.cells], middles, centres, np.roll(middles, 1, axis=1)]
-    return shapely.polygons(np.stack(rings, axis=2).reshape(-1, 4, 2))
+    return np.stack(rings, axis=2).reshape(-1, 4, 2)
+
+
+def corner_polygons(mesh: Mesh) -> Any:
+    return shapely.polygons(corners(mesh))
 
 
 def fences(mesh: Mesh) -> Fences:

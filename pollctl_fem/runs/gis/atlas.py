@@ -10,9 +10,9 @@ from urllib.parse import quote
 import numpy as np
 
 from pollctl_fem import __version__
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures.record import Record
+from pollctl_fem.figures.record import Record, is_by_zone
 from pollctl_fem.geometry.mesh import Mesh, as_grid
 from pollctl_fem.geometry.sampling import Sampler, sampler
 
@@ -28,15 +28,20 @@ def signature(path: Path) -> str:
 class Pixels:
     axes: tuple[Floats, ...]  # the centres along x and y, ascending, in the export's CRS
     sampler: Sampler | None  # none, if the centres are the nodes
+    zone: Integers | None = None
 
     def __call__(self, nodal: Floats, is_label: bool = False) -> Floats:
-        """An array (y, x), with NaN outside the domain. A label is not interpolated."""
+        """An array (y, x), with NaN outside the domain.
+
+        Neither a label is interpolated, nor a field with one value in each zone.
+        """
         values = nodal.astype(float)
         if self.sampler:
             nearest = self.sampler.nodes[
                 np.arange(len(self.sampler.nodes)), self.sampler.weights.argmax(axis=1)
             ]
-            values = values[nearest] if is_label else self.sampler(values)
+            is_stepped = is_label or is_by_zone(self.zone, values)
+            values = values[nearest] if is_stepped else self.sampler(values)
             values[~self.sampler.inside] = np.nan
         return values.reshape([len(axis) for axis in reversed(self.axes)])
 
@@ -107,7 +112,8 @@ class Atlas:
             start + size * (np.arange(n) + 0.5) for start, n in zip(low, counts, strict=True)
         )
         centres = np.column_stack([coordinate.ravel() for coordinate in np.meshgrid(*axes)])
-        return Pixels(tuple(axis * self.stretch for axis in axes), sampler(mesh, centres))
+        stretched = tuple(axis * self.stretch for axis in axes)
+        return Pixels(stretched, sampler(mesh, centres), run.zone)
 
 
 def unique_names(names: list[str], taken: list[str], ignore_case: bool = False) -> dict[str, str]:
