@@ -12,9 +12,8 @@ from pollctl_fem.fem.native.loops import WEIGHTS, Arrays, Loop, named
 from pollctl_fem.fem.rules import OF_CONTROL, Bounds, Rows, RuledBlock
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.zones import Zones
-from pollctl_fem.geometry.regions import region_nodes
 from pollctl_fem.parallel import root_first
-from pollctl_fem.scenario.declaration import FREE, Declaration, Setting
+from pollctl_fem.scenario.declaration import FREE, Declaration
 
 _OF_BLOCK = ("size", WEIGHTS, "scale", "length", "cap", "sums")  # in the order of admissible.c
 
@@ -262,15 +261,3 @@ class AdmissibleSet:
 
     def release(self) -> None:
         self._loops.clear()
-
-
-def regions(space: Space, settings: Sequence[Setting], notes: list[str]) -> Floats:
-    """A row for each region, with 1 at this rank's nodes in it. None stands for everywhere."""
-    inside = np.ones((len(settings), len(space.points)))
-    found: dict[str, Floats] = {}
-    for row, setting in zip(inside, settings, strict=True):
-        key, region = setting.key, setting.value
-        if region not in (None, "all") and key not in found:
-            found[key] = space.scatter(lambda: region_nodes(region, space.mesh, key, notes))  # noqa: B023
-        row[:] = found.get(key, 1)
-    return inside

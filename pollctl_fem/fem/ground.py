@@ -1,16 +1,18 @@
 """All of a problem that depends on its nodes. Building it is collective, and adds to `notes`."""
 
+import functools
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
-from pollctl_fem.fem.admissible import regions
+from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.fem.fields import nodal_field
 from pollctl_fem.fem.kernels import Kernel
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.transport import Operator
 from pollctl_fem.fem.zones import Zones, read_zones
+from pollctl_fem.geometry.regions import region_nodes
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.symbols import names_in
 from pollctl_fem.scenario.declaration import Setting
@@ -43,18 +45,37 @@ def lay_ground(
     for row, state in zip(initial, declaration.states, strict=True):
         row[:] = nodal_field(state.initial, space, np.zeros(1), notes)
     uniform = [name for name, symbol in forms.parameters.items() if symbol.kind != "field"]
-    limited = regions(space, [limit.region for limit in declaration.limits], notes)
+    zones = read_zones(declaration.zones, space, notes)
+    limited = _regions(space, [limit.region for limit in declaration.limits], zones, notes)
     return Ground(
         space=space,
         operators=operators,
-        inside=regions(space, [control.region for control in declaration.controls], notes),
+        inside=_regions(space, [control.region for control in declaration.controls], zones, notes),
         initial=initial,
         kernels=kernels,
         data=data,
         varying=set(data).difference(uniform),
-        zones=read_zones(declaration.zones, space, notes),
+        zones=zones,
         limited={one.name: row for one, row in zip(declaration.limits, limited, strict=True)},
     )
+
+
+def _regions(
+    space: Space, settings: Sequence[Setting], zones: Zones | None, notes: list[str]
+) -> Floats:
+    """A row for each region, with 1 at this rank's nodes in it. None stands for everywhere."""
+    zoning = (zones.names, space.gather(zones.labels).astype(int)) if zones else None
+
+    def read(setting: Setting) -> Flags:
+        return region_nodes(setting.value, space.mesh, setting.key, notes, zoning)
+
+    inside = np.ones((len(settings), len(space.points)))
+    found: dict[str, Floats] = {}
+    for row, setting in zip(inside, settings, strict=True):
+        if setting.value not in (None, "all") and setting.key not in found:
+            found[setting.key] = space.scatter(functools.partial(read, setting))
+        row[:] = found.get(setting.key, 1)
+    return inside
 
 
 def nodal_data(space: Space, forms: Forms, times: Floats, notes: list[str]) -> dict[str, Floats]:

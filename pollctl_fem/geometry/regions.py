@@ -5,7 +5,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Integers
-from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.geometry.functions import Cells, at_nodes
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.scenario.expressions import Expression
@@ -14,10 +14,21 @@ from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.text import read_start
 from pollctl_fem.scenario.values import SPACE, Group, RegionValue
 
+_HAIR = 1e-9  # of the mesh's diameter
+_SLIVER = 0.05  # of a zone's nodes, and of the region's
 
-def region_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> Flags:
-    """The flag of each node. Only "none" may be empty."""
-    inside = marked_nodes(region, mesh, key, notes)
+
+def region_nodes(
+    region: RegionValue,
+    mesh: Mesh,
+    key: str,
+    notes: list[str],
+    zones: tuple[list[str], Integers] | None = None,
+) -> Flags:
+    """The flag of each node. Only "none" may be empty. `zones` has their names and labels."""
+    inside, is_sure = _claim(region, mesh, key, notes)
+    if zones and is_sure.any():
+        inside = _without_neighbours(inside, is_sure, *zones, key, notes)
     if not inside.any() and region != "none":
         raise InputError(
             f"{key} holds no node of the mesh, which spans {describe_extent(mesh)}. Enlarge the "
@@ -27,12 +38,45 @@ def region_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) ->
 
 
 def marked_nodes(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> Flags:
+    return _claim(region, mesh, key, notes)[0]
+
+
+def _claim(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> tuple[Flags, Flags]:
+    """Its nodes, and those of them that are not on an edge which a neighbour may share."""
+    if isinstance(region, Group):
+        inside = _group(str(region.group), mesh, key)
+        is_sure = inside.copy()
+        is_sure[mesh.cells[~inside[mesh.cells].all(axis=1)]] = False
+        return inside, is_sure
+    if isinstance(region, Shape):
+        shape = _shape(region, mesh, notes)
+        inside = within(shape, mesh) | near_border(shape, mesh, border_reach(mesh))
+        return inside, within(shape, mesh, -_HAIR)
+    inside = _stated(region, mesh, key, notes)
+    return inside, inside
+
+
+def _without_neighbours(
+    inside: Flags, is_sure: Flags, names: list[str], labels: Integers, key: str, notes: list[str]
+) -> Flags:
+    """One node on a shared edge would make a zone seem to act, and let it set a rate."""
+    sizes = np.bincount(labels)
+    held = np.bincount(labels[inside], minlength=len(sizes))
+    is_reached = (np.bincount(labels[is_sure], minlength=len(sizes)) > 0) | (held == sizes)
+    fates = {
+        "leaves out the nodes on its edge that belong to": ~is_reached & (held > 0),
+        "holds only a sliver of": is_reached & (held < _SLIVER * np.minimum(sizes, held.sum())),
+    }
+    for fate, chosen in fates.items():
+        counts = [f"{names[i]} ({held[i]} of {sizes[i]} nodes)" for i in np.flatnonzero(chosen)]
+        if counts:
+            notes.append(f"{key} {fate} {listing(counts)}")
+    return inside & is_reached[labels]
+
+
+def _stated(region: Any, mesh: Mesh, key: str, notes: list[str]) -> Flags:
     if region in ("all", "none"):
         return np.full(len(mesh.points), region == "all")
-    if isinstance(region, Group):
-        return _group(str(region.group), mesh, key)
-    if isinstance(region, Shape):
-        return _shape(region, mesh, notes)
     if isinstance(region, FromPython):
         return _marked(region, mesh, key)
     if isinstance(region, Nodes):
@@ -62,7 +106,7 @@ def _group(name: str, mesh: Mesh, key: str) -> Flags:
     return np.isin(np.arange(len(mesh.points)), mesh.groups[name])
 
 
-def _shape(region: Shape, mesh: Mesh, notes: list[str]) -> Flags:
+def _shape(region: Shape, mesh: Mesh, notes: list[str]) -> Any:
     from pollctl_fem.data.shapes import open_layer
     from pollctl_fem.geometry import features
 
@@ -72,13 +116,13 @@ def _shape(region: Shape, mesh: Mesh, notes: list[str]) -> Flags:
     whole = features.united(features.shapes_of(layer, chosen, crs, remarks), layer, chosen, remarks)
     [shape] = features.placed([whole], layer, crs, mesh, remarks)
     notes += [remark for remark in remarks if remark not in notes]
-    return within(shape, mesh) | near_border(shape, mesh, border_reach(mesh))
+    return shape
 
 
-def within(shape: Any, mesh: Mesh) -> Flags:
+def within(shape: Any, mesh: Mesh, margin: float = _HAIR) -> Flags:
     import shapely
 
-    return shapely.intersects_xy(shape.buffer(1e-9 * mesh.diameter), *mesh.points.T)
+    return shapely.intersects_xy(shape.buffer(margin * mesh.diameter), *mesh.points.T)
 
 
 def border_reach(mesh: Mesh) -> tuple[Integers, float]:

@@ -12,6 +12,8 @@ from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.scenario.governing import Zones
 
 MOST_ZONES = 1000
+_FEW_NODES = 50  # a zone with more follows its polygon well enough
+_LEAST_HELD = 0.75  # of a polygon, by the ground of its own nodes
 
 
 def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], Integers]:
@@ -43,6 +45,8 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
         )
     if overlap:
         notes.append(f"zones: {overlap}; a node belongs to the first that holds it")
+    elif shapes:
+        notes += _on_coarse_zones(labels, shapes, mesh)
     return names, labels
 
 
@@ -103,6 +107,31 @@ def _adopt_strays(labels: Integers, shapes: list[Any], mesh: Mesh) -> list[str]:
     labels[strays[near]] = nearest
     note = f"{len(near):,} node(s) lie just outside the zones' polygons, and go to the nearest"
     return [note] if len(near) else []
+
+
+def _on_coarse_zones(labels: Integers, shapes: dict[str, Any], mesh: Mesh) -> list[str]:
+    """The people of a small city then count for the zones around it."""
+    import shapely
+
+    from pollctl_fem.geometry import dual
+
+    counts, coarse, domain = np.bincount(labels), [], None
+    for index, (name, shape) in enumerate(shapes.items()):
+        if counts[index] >= _FEW_NODES:
+            continue
+        domain = domain or dual.whole(mesh)
+        cells = mesh.cells[(labels[mesh.cells] == index).any(axis=1)]
+        corners = dual.corner_polygons(Mesh(mesh.points, cells))[labels[cells].ravel() == index]
+        held = shapely.area(shapely.intersection(corners, shape)).sum()
+        whole = shape.intersection(domain).area
+        if held < _LEAST_HELD * whole:
+            coarse.append(f"{name} ({held / whole:.0%})")
+    note = (
+        "zones: the mesh is so coarse that these hold only a part of their own polygons, and the "
+        f"rest counts for their neighbours: {listing(coarse)}. Refine it before you quote their "
+        "figures"
+    )
+    return [note] if coarse else []
 
 
 def _groups(mesh: Mesh) -> Iterator[tuple[str, Flags]]:
