@@ -108,6 +108,12 @@ def test_each_point_adds_exactly_its_value(radius):
     ]
 
 
+def test_a_radius_in_metres_is_noticed():
+    Path("t.csv").write_text("lon,lat,v\n10.5,45.5,3\n")
+    assert "nearly flat" in read_field(points="t.csv", value="v", radius=15_000)[2]
+    assert "nearly flat" not in read_field(points="t.csv", value="v", radius=15)[2]
+
+
 def test_samples_are_linear_within_their_hull_and_level_beyond():
     run = initial(
         "x,y,v\n-0.4,-1,1.6\n-0.4,1,1.6\n0.4,-1,2.4\n0.4,1,2.4\n0,0,NA\n", samples="a.csv"

@@ -194,6 +194,28 @@ def test_selecting_along_other_dimensions(select, value):
     assert values == pytest.approx(value) and ("plain mean" in notes) == (value in (15, 2.5))
 
 
+@pytest.mark.parametrize("gap", [np.nan, -999])
+def test_a_mean_over_time_passes_over_the_gaps_of_each_cell(gap):
+    axes = {"month": ([1, 2, 3], {}), "lat": ([44, 47], {}), "lon": ([9.5, 11.5], {})}
+    months = np.array([1.0, 2, 6])[:, None, None] + np.zeros((2, 2))
+    months[0, :, 0] = gap
+    field = {"raster": write_netcdf(months, axes), "select": {"month": [1, 2, 3]}}
+    values, _, notes = read_field(**field, missing=[-999], fill=0)
+    lon = degrees_of(box_mesh())[0]
+    assert values[lon < 10.4] == pytest.approx(4) and values[lon > 10.6] == pytest.approx(3)
+    assert "on 50% of the domain some of the selected values are missing" in notes
+    assert "; 0% of the domain has no data" in notes
+
+
+def test_a_dimension_with_no_values_says_how_it_counts():
+    axes = {"month": ([1, 2], {}), "lat": ([44, 47], {}), "lon": ([9, 12], {})}
+    path = write_netcdf([[[1]], [[9]]] * np.ones((2, 2)), axes, form="NETCDF3_CLASSIC")
+    with netCDF4.Dataset(path, "a") as file:
+        file.renameVariable("month", "other")
+    values, _, notes = read_field(raster=path, select={"month": 1})
+    assert values == pytest.approx(9) and "counts its 2 places from 0" in notes
+
+
 def test_a_label_of_text_matches_whole():
     axes = {"s": ([0, 1], {}), "lat": ([44, 47], {}), "lon": ([9, 12], {})}
     with netCDF4.Dataset(write_netcdf([[[1]], [[9]]] * np.ones((2, 2)), axes), "a") as file:

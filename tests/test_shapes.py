@@ -23,12 +23,13 @@ from helpers import (
     solve,
     write_json,
     write_shapes,
+    write_square,
 )
 
 import pollctl_fem as pc
 from pollctl_fem.geometry import dual
 from pollctl_fem.geometry.mesh import grid
-from pollctl_fem.geometry.regions import marked_nodes
+from pollctl_fem.geometry.regions import marked_nodes, region_nodes
 from pollctl_fem.geometry.zones import zone_labels
 
 WEST, EAST = box(10, 45, 10.5, 46), box(10.5, 45, 11, 46)
@@ -181,6 +182,60 @@ def test_a_region_that_the_domain_cuts_brings_its_share():
     assert "85.9% of the domain has no data" in notes and "that share of their amounts" in notes
 
 
+def test_the_regions_of_islands_that_the_mesh_lacks_are_named():
+    islands = [
+        ({"NAME": "Main", "people": 100.0}, box(10, 45, 11, 46)),
+        ({"NAME": "Near", "people": 7.0}, box(11.2, 45, 11.25, 45.05)),
+        ({"NAME": "Far", "people": 20.0}, box(17, 41, 17.05, 41.05)),
+    ]
+    mesh = outline_mesh(write_shapes("land.gpkg", islands), cell_size=20)
+    abroad = ({"NAME": "Abroad", "people": 900.0}, box(11.249, 44, 12, 46))
+    path = write_shapes("a.gpkg", [*islands, abroad])
+    values, weights, notes = read_field(mesh, areas=path, value="people", amounts=True)
+    assert values @ weights == pytest.approx(100) and "0.52% of the area" in mesh.notes[0]
+    assert "27 in all are left out: Near (feature 2), Far (feature 3)." in notes
+
+
+def test_a_region_and_a_zone_from_one_polygon_have_the_same_nodes():
+    """Nodes lie on the shared border, which the first zone gets."""
+    path = write_shapes("a.gpkg", NESTED[1:3])
+    tables = {"zones": {"shape": path, "by": "ID"}}
+    tables["policy.region"] = {"shape": path, "where": {"ID": "XX2"}}
+    scenario, mesh, notes = pc.Scenario.load("case3", tables), box_mesh(), []
+    names, labels = zone_labels(scenario.zones, mesh, [])
+    alone = region_nodes(scenario.policy.region, mesh, "region", [])
+    inside = region_nodes(scenario.policy.region, mesh, "region", notes, (names, labels))
+    assert (alone & (labels == 0)).any() and (inside == (labels == 1)).all()
+    assert "leaves out the nodes on its edge that belong to XX1" in notes[0]
+
+
+def test_a_group_gives_no_control_to_the_zone_beside_it():
+    changes = {"domain": {"mesh": write_square("a.msh")}, "zones.groups": True}
+    run = saved("case3", FIXED | changes | {"policy.region": {"group": "west"}, "time.step": 1})
+    assert list(run.summary["zones"]) == ["2", "west"] and (run.region == (run.zone == 1)).all()
+    assert run.zones["tau"][0] == pytest.approx([0, 0.2])
+
+
+def test_a_sliver_of_a_zone_in_the_region_is_kept_and_noted():
+    mesh, notes = grid([(-1, 1), (-1, 1)], [50, 2]), []
+    zones = (["west", "east"], (mesh.points[:, 0] > -0.01).astype(int))
+    assert region_nodes("x < 0.01", mesh, "region", notes, zones).sum() == 78
+    assert notes == ["region holds only a sliver of east (3 of 78 nodes)"]
+
+
+def test_a_zone_that_the_mesh_hardly_resolves_is_noted():
+    city = box(10.38, 45.38, 10.52, 45.52)
+    shapes = collection(
+        ({"n": "city"}, polygon(city)), ({"n": "land"}, polygon(box(10, 45, 11, 46), city))
+    )
+    table = {"shape": write_json("a.json", shapes), "by": "n"}
+    zones, coarse, fine = pc.Scenario.load("case3", {"zones": table}).zones, [], []
+    zone_labels(zones, box_mesh(cells=8), coarse)
+    zone_labels(zones, box_mesh(cells=40), fine)
+    assert "counts for their neighbours: city (" in coarse[-1] and "land" not in coarse[-1]
+    assert not fine
+
+
 def xlsx(rows):
     book = openpyxl.Workbook()
     for row in rows:
@@ -234,6 +289,21 @@ def test_keys_with_no_partner_are_listed():
     assert "50% of the domain has no data" in notes
     notes = joined(text(EUROSTAT), where={"LEVEL": 1, "unit": "NR"}, value=2021)[2]
     assert "no value for these polygons in the domain: XX1" in notes and "XX1 (c)" in notes
+
+
+def test_a_key_whose_polygon_was_filtered_out_is_no_stray():
+    notes = joined(text("geo,2020\nXX,12\nXX1,5\nXX2,7\n"), where={"LEVEL": 1})[2]
+    assert "no polygon" not in notes
+
+
+def test_garbled_keys_and_formulas_with_no_results_get_their_remedy():
+    table = text("geo,2020\nVăest,5\nEast,7\n", encoding="cp1250")
+    keys = {"join": ["NAME", "geo"], "where": {"LEVEL": 1}}
+    assert 'encoding = "cp1250"' in joined(table, **keys)[2]
+    values, weights, _ = joined(table, **keys, encoding="cp1250")
+    assert values @ weights == pytest.approx(12)
+    with pytest.raises(pc.InputError, match=r"no value of 2020.*formulas"):
+        joined(xlsx([["geo", 2020, "part"], ["XX1", "=2*C2", 3]]), where={"LEVEL": 1})
 
 
 @pytest.mark.parametrize(

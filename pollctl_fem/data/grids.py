@@ -1,6 +1,6 @@
 """A raster, whatever the format of its file."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -20,7 +20,8 @@ class Grid:
     to_grid: Floats  # (2, 3): (u, v) = to_grid @ (x, y, 1)
     columns: Floats  # the u of the cells' edges, ascending
     rows: Floats  # and their v
-    read: Callable[[slice, slice], Floats]  # some rows and columns, with NaN for no data
+    # Some rows and columns of each of the selected layers, with NaN for no data.
+    read: Callable[[slice, slice], Iterator[Floats]]
     crs: str | None  # as the file declares it
     units: str | None
     packing: tuple[float, float]  # a value is stored × the first + the second

@@ -44,19 +44,16 @@ def open_grid(field: Raster) -> Iterator[Grid]:
 
         count, first = len(east), _westernmost(east)
 
-        def read(rows: slice, columns: slice) -> Floats:
+        def read(rows: slice, columns: slice) -> Iterator[Floats]:
             start, stop = first + columns.start, first + columns.stop
             runs = [(start, min(stop, count)), (max(start - count, 0), stop - count)]
-            return np.hstack([read_run(rows, slice(a, b)) for a, b in runs if a < b])
+            for layer in itertools.product(*picks):
+                place = {down: rows} | dict(zip(others, layer, strict=True))
+                yield np.hstack([read_run(place | {across: slice(a, b)}) for a, b in runs if a < b])
 
-        def read_run(rows: slice, columns: slice) -> Floats:
-            layers = list(itertools.product(*picks))
-            total = np.zeros((rows.stop - rows.start, columns.stop - columns.start))
-            for layer in layers:
-                place = {down: rows, across: columns} | dict(zip(others, layer, strict=True))
-                values = variable[tuple(place[name] for name in variable.dimensions)]
-                total += np.ma.filled((values.T if is_turned else values).astype(float), np.nan)
-            return total / len(layers)
+        def read_run(place: Mapping[str, slice | int]) -> Floats:
+            values = variable[tuple(place[name] for name in variable.dimensions)]
+            return np.ma.filled((values.T if is_turned else values).astype(float), np.nan)
 
         columns, x_factor = _edges(path, file, east, field.crs or crs)
         rows, y_factor = _edges(path, file, north, field.crs or crs)
@@ -219,6 +216,13 @@ def _picks(
     picks, notes = [], []
     for name in dimensions:
         labels = _labels(file, name, to_dates)
+        if labels is None:
+            labels = [str(index) for index in range(len(file.dimensions[name]))]
+            if len(labels) > 1:
+                notes.append(
+                    f"{path.name} gives no values for {name}, so `select` counts its "
+                    f"{len(labels)} places from 0"
+                )
         if name not in select and len(labels) != 1:
             raise InputError(
                 f"{path} has {len(labels)} values of {name}: {listing(labels, most=8)}. Pick one, "
@@ -237,8 +241,8 @@ def _picks(
     return picks, notes
 
 
-def _labels(file: Any, name: str, to_dates: Any) -> list[str]:
-    """A dimension's values as text. One that has none counts from 0."""
+def _labels(file: Any, name: str, to_dates: Any) -> list[str] | None:
+    """A dimension's values as text, if it has any."""
     axis = file.variables.get(name)
     if axis is not None and axis.ndim == 2 and axis.dtype == "S1":  # the classic format's text
         axis.set_auto_chartostring(False)
@@ -246,7 +250,7 @@ def _labels(file: Any, name: str, to_dates: Any) -> list[str]:
             b"".join(row).decode(errors="replace").strip() for row in np.ma.filled(axis[:], b"")
         ]
     if axis is None or axis.ndim != 1:
-        return [str(index) for index in range(len(file.dimensions[name]))]
+        return None
     values, units = np.ma.getdata(axis[:]), _text(axis, "units")
     if " since " in units:
         with contextlib.suppress(ValueError, OverflowError):  # as for "months since"

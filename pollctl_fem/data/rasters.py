@@ -52,13 +52,13 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
         band = _band(path, file, field)
         scale, offset = file.scales[band - 1], file.offsets[band - 1]
 
-        def read(rows: slice, columns: slice) -> Floats:
+        def read(rows: slice, columns: slice) -> Iterator[Floats]:
             window = ((rows.start, rows.stop), (columns.start, columns.stop))
             packed = file.read(band, window=window, masked=True)
             values = np.ma.filled(packed.astype(float), np.nan) * scale + offset
             if file.colorinterp[-1].name == "alpha" and band < file.count:  # GDAL heeds only bytes
                 values[file.read(file.count, window=window) == 0] = np.nan
-            return values
+            yield values
 
         tags = {name.lower(): text for name, text in (file.tags() | file.tags(band)).items()}
         yield Grid(

@@ -22,6 +22,7 @@ class Mesh:
     edge_groups: dict[str, Integers] = field(default_factory=dict)  # tagged edges: (edges, 2)
     periodic: tuple[int, ...] = ()  # the axes of a grid along which its opposite sides are joined
     doubts: dict[int, str] = field(default_factory=dict)  # why groups are lacking, by dimension
+    islets: tuple[Floats, ...] = ()  # the coasts of an outline's islands that were too small
 
     @property
     def dim(self) -> int:

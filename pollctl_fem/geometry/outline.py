@@ -33,7 +33,7 @@ def mesh_outline(domain: Domain, admit: Callable[[int], object]) -> Mesh:
     size = domain.cell_size or math.sqrt(shape.area / DEFAULT_CELLS)
     admit(round(min(shape.area / size / size, 1e18)))
 
-    polygons, notes = _without_specks(shape, size)
+    polygons, islets, notes = _without_specks(shape, size)
     if not polygons:
         raise InputError(
             f"domain.cell_size = {size:g} is too large for {path}, whose area is "
@@ -50,31 +50,36 @@ def mesh_outline(domain: Domain, admit: Callable[[int], object]) -> Mesh:
         area = corners.sum() / (6 if method == "triangles" else 4)
         if (corners > 0).all() and math.isclose(area, simple.area, rel_tol=1e-6):
             notes = remarks + [f"{path.name}: {note}" for note in notes]
-            return Mesh(points, cells, projection=projection, notes=tuple(notes))
+            return Mesh(points, cells, projection=projection, notes=tuple(notes), islets=islets)
     raise InputError(f"gmsh could not mesh {path} ({complaint}). Try another domain.cell_size.")
 
 
-def _without_specks(shape: Any, size: float) -> tuple[list[Any], list[str]]:
-    """The parts and holes that are at least half a cell, and a note on the others."""
+def _without_specks(shape: Any, size: float) -> tuple[list[Any], tuple[Floats, ...], list[str]]:
+    """The parts and holes that are at least half a cell, the other parts' coasts, and notes."""
     hair = 1e-4 * size  # closes the cracks between features that were digitised separately
     closed = merged(shape.buffer(hair, join_style="mitre").buffer(-hair, join_style="mitre"))
     least = size**2 / 2
-    kept, holes = [], []
+    kept, islets, holes = [], [], []
     for part in closed.geoms:
-        if part.area >= least:
+        if part.area < least:
+            islets.append(part)
+        else:
             own = [shapely.Polygon(ring) for ring in part.interiors]
             open_holes = [hole.exterior for hole in own if hole.area >= least]
             kept.append(shapely.Polygon(part.exterior, open_holes))
             holes += own
     notes = []
-    for items, fate in ((closed.geoms, "islands too small to keep"), (holes, "holes filled")):
+    for items, fate in ((islets, "islands too small to keep"), (holes, "holes filled")):
         small = sorted((item for item in items if item.area < least), key=lambda item: -item.area)
         if small:
             spots = (
                 f"area {i.area:.3g} at ({place(np.array(i.centroid.coords[0]))})" for i in small
             )
             notes.append(f"{fate} at cell_size = {size:.3g}: {listing(spots)}")
-    return kept, notes
+    if islets:
+        share = 100 * sum(islet.area for islet in islets) / closed.area
+        notes[0] += f". They are {share:.2g}% of the area, and the data on them are left out too"
+    return kept, tuple(np.array(islet.exterior.coords) for islet in islets), notes
 
 
 def _simplified(shape: Any, size: float) -> Any:

@@ -20,7 +20,7 @@ from pollctl_fem.geometry import dual, features, projection
 from pollctl_fem.geometry.filefields.covering import covered_field
 from pollctl_fem.geometry.filefields.found import Found
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.geometry.projection import LON_LAT, PLANE
+from pollctl_fem.geometry.projection import LON_LAT, PLANE, merged
 from pollctl_fem.scenario.files import Areas
 
 BORDER = 0.02  # of √area: how far two drawings of one border may lie apart
@@ -28,11 +28,12 @@ BORDER = 0.02  # of √area: how far two drawings of one border may lie apart
 
 @dataclass(frozen=True)
 class _Regions:
-    """Those that reach the domain. Features with one key are the parts of one region."""
+    """Those that reach the domain, or its islets. Features with one key make one region."""
 
     keys: list[Any]
     first: list[int]  # each one's first feature
     shapes: Any  # in the mesh's coordinates
+    is_on_islets: Flags
 
 
 def from_areas(field: Areas, mesh: Mesh, weights: Floats, signed: bool) -> Found:
@@ -46,7 +47,7 @@ def from_areas(field: Areas, mesh: Mesh, weights: Floats, signed: bool) -> Found
         regions = _regions(layer, chosen, keys, crs, mesh, notes)
         overlaps = _overlaps(regions.shapes, mesh)
     if sheet:
-        values = _joined(field, layer, sheet, of_rows, regions, set(keys), signed, notes)
+        values = _joined(field, layer, sheet, of_rows, regions, signed, notes)
     else:
         values = _of_property(field, layer, regions, signed, notes)
     known = ~np.isnan(values)
@@ -59,7 +60,7 @@ def from_areas(field: Areas, mesh: Mesh, weights: Floats, signed: bool) -> Found
     covered = (ground / weights).clip(max=1)
     if field.amounts:
         inside = np.asarray(overlaps.sum(axis=1)).ravel()
-        shares = _shares(field, layer, regions, inside, known, mesh, notes)
+        shares = _shares(field, layer, regions, inside, values, mesh, notes)
         found = overlaps.T @ (np.nan_to_num(values) * shares / inside.clip(1e-300))
     else:
         found = overlaps.T @ np.nan_to_num(values) / np.maximum(ground, weights)
@@ -100,7 +101,8 @@ def _regions(
     if crs != PLANE and mesh.projection:
         if projection.is_geographic(crs):  # the rim of a projected world lies nowhere
             projection.require_plausible(shapely.get_coordinates(shapes), layer.path, crs)
-        is_near = projection.near(shapes, crs, mesh.points, mesh.projection)
+        points = np.concatenate([mesh.points, *mesh.islets])
+        is_near = projection.near(shapes, crs, points, mesh.projection)
     shapes = features.placed(shapes[is_near], layer, crs, mesh, notes)
     shapely.prepare(domain := dual.whole(mesh))
     reaching = shapely.intersects(domain, shapes) & ~shapely.touches(domain, shapes)
@@ -109,8 +111,15 @@ def _regions(
             f"{layer.path}: no polygon reaches into the domain. Check the filter, and that the "
             "file's CRS is the true one."
         )
-    own_keys = list(compress(compress(rows, is_near), reaching))
-    return _Regions(own_keys, [chosen[rows[key][0]] for key in own_keys], shapes[reaching])
+    islets = merged([shapely.Polygon(coast) for coast in mesh.islets])
+    is_on_islets = ~reaching & shapely.intersects(islets, shapes)
+    touched = shapes[is_on_islets]  # a foreign coast may be among them
+    shares = shapely.area(shapely.intersection(touched, islets)) / shapely.area(touched)
+    is_on_islets[is_on_islets] = shares > 0.1
+    kept = reaching | is_on_islets
+    own_keys = list(compress(compress(rows, is_near), kept))
+    first = [chosen[rows[key][0]] for key in own_keys]
+    return _Regions(own_keys, first, shapes[kept], is_on_islets[kept])
 
 
 def _overlaps(shapes: Any, mesh: Mesh) -> Any:
@@ -131,7 +140,6 @@ def _joined(
     sheet: Sheet,
     where: dict,
     regions: _Regions,
-    all_keys: set[Any],
     signed: bool,
     notes: list[str],
 ) -> Floats:
@@ -146,6 +154,13 @@ def _joined(
             f"{_named(field, layer, regions, ~has_row, 4)}. Check `join`."
         )
     values = np.array([by_key.get(key, np.nan) for key in regions.keys])
+    if np.isnan(values).all():
+        formulas = ", or if it has formulas, have a spreadsheet program save their results"
+        raise InputError(
+            f"{sheet.path} has no value of {field.value} for any polygon in the domain. Pick "
+            f"another column{'' if sheet.text else formulas}."
+        )
+    all_keys = set(_keys(field, layer, range(layer.count)))  # with those that `where` left out
     digits = {key.lstrip("0") for key in all_keys if isinstance(key, str) and key.isdecimal()}
     known = all_keys | digits
     strays = [key for key in table.others if statistics.key_of(key) not in known]
@@ -158,9 +173,10 @@ def _joined(
         # Those that resemble a polygon's key are the likeliest to have been meant for one.
         starts = {key[:2] for key in wanted}
         strays.sort(key=lambda key: key.casefold()[:2] not in starts)
-        notes.append(
-            f"{sheet.path.name}: these keys have no polygon, and are left out: {listing(strays)}"
-        )
+        note = f"{sheet.path.name}: these keys have no polygon, and are left out: {listing(strays)}"
+        if sheet.text and not field.encoding and not "".join(strays).isascii():
+            note += '. If their letters look wrong, name the code page, as in encoding = "cp1250"'
+        notes.append(note)
     return values
 
 
@@ -179,7 +195,12 @@ def _of_property(
     values, remarks = numerals.values_of(cells, field.decimal, ".", name, field.missing or ())
     if not signed:
         numerals.require_not_negative(values, name)
-    if (lacking := np.isnan(values)).any():
+    if (lacking := np.isnan(values)).all():
+        raise InputError(
+            f"{layer.path} has no value of {field.value} for any polygon in the domain. Pick "
+            "another property."
+        )
+    if lacking.any():
         remarks.append(
             f"{layer.path.name} has no value for {_named(field, layer, regions, lacking)}"
         )
@@ -212,7 +233,7 @@ def _shares(
     layer: Layer,
     regions: _Regions,
     inside: Floats,
-    known: Flags,
+    amounts: Floats,
     mesh: Mesh,
     notes: list[str],
 ) -> Floats:
@@ -222,7 +243,14 @@ def _shares(
     amount, and a neighbour that only grazes the domain brings none.
     """
     shares = (inside / shapely.area(regions.shapes)).clip(max=1)
-    is_cut = known & (shares < 1 - 1e-9)
+    known = ~np.isnan(amounts)
+    if (is_lost := known & regions.is_on_islets).any():
+        notes.append(
+            f"{layer.path.name}: these lie on islands that are too small for the mesh, so their "
+            f"{amounts[is_lost].sum():,.9g} in all are left out: "
+            f"{_named(field, layer, regions, is_lost)}. A smaller domain.cell_size keeps more"
+        )
+    is_cut = known & ~is_lost & (shares < 1 - 1e-9)
     fates = {"partly into the domain, and bring that share of their amounts": is_cut}
     if is_cut.any() and not mesh.axes:
         domain = dual.whole(mesh)

@@ -46,7 +46,13 @@ def from_points(field: Points, mesh: Mesh, weights: Floats, signed: bool) -> Fou
         f"far outside, left out ({lost:.1%} of the total)": far,
         "at the place of an earlier row, and added to it": _sites(table, used)[2],
     }
-    return Found(field.background + field.scale * values, _notes(path, table, fates), crs)
+    notes = _notes(path, table, fates)
+    if field.radius > mesh.diameter:
+        notes.append(
+            f"{path.name}: radius = {field.radius:g} is more than the domain's diameter of "
+            f"{mesh.diameter:.3g}, so the field is nearly flat. It is in the unit of x and y"
+        )
+    return Found(field.background + field.scale * values, notes, crs)
 
 
 def _bells(

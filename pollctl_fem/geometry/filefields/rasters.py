@@ -4,11 +4,12 @@ import math
 import re
 from collections.abc import Iterator
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from pollctl_fem import waiting
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.data import numerals
 from pollctl_fem.data.grids import Grid
 from pollctl_fem.data.rasters import open_grid
@@ -33,7 +34,8 @@ class _Sums:
     sizes: Floats  # of the terms of `values`
     valid: Floats
     negative: Floats
-    extremes: list[float] = field(default_factory=list)  # the outermost values of each strip
+    with_gaps: Floats  # some of the selected layers have data there, and some do not
+    extremes: list[float] = field(default_factory=list)  # the outermost values of each piece
 
 
 def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Found:
@@ -44,7 +46,7 @@ def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Fo
         crs, notes = _system(source, grid, mesh), list(grid.notes)
         notes += projection.overruled(path.name, grid.crs, source.crs)
         fences = _fences(grid, crs, mesh)
-        sums = _Sums(*np.zeros((4, nodes)))
+        sums = _Sums(*np.zeros((5, nodes)))
         is_round = crs != PLANE and projection.is_geographic(crs)
         for copy in _copies(fences, grid, is_round):
             _add_strips(sums, copy, grid, source, is_round, step)
@@ -60,6 +62,11 @@ def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Fo
         notes.append(f"{path.name}: {codes[0]:g} is taken as data. {numerals.code_advice(codes)}")
     if source.amounts and _PER_AREA.search(grid.units or ""):
         notes.append(f"{path.name} is per unit of area, so amounts = true may be wrong for it")
+    if (gaps := (sums.with_gaps / areas) @ weights / weights.sum()) > 1e-6:
+        notes.append(
+            f"{path.name}: on {100 * gaps:.3g}% of the domain some of the selected values are "
+            "missing, and the mean is over the others"
+        )
     covered = (sums.valid / areas).clip(0, 1)
     found = found if signed else found.clip(0)
     values, note = covered_field(source, path, grid.units, found, covered, mesh, weights)
@@ -141,12 +148,8 @@ def _add_strips(
     for top in rows[::height]:
         bottom = min(top + height, rows.stop)
         down = grid.rows[top : bottom + 1]
-        values = grid.read(slice(top, bottom), slice(columns.start, columns.stop))
-        is_valid = np.isfinite(values) & ~numerals.is_listed(values, source.missing)
-        if source.missing and grid.packing != (1, 0):
-            is_valid &= ~numerals.is_listed(grid.stored(values), source.missing)
-        sums.extremes += _extremes(values[is_valid])
-        values[~is_valid] = 0
+        layers = grid.read(slice(top, bottom), slice(columns.start, columns.stop))
+        values, is_valid, has_gaps = _mean(layers, grid, source, sums.extremes)
         if source.amounts:
             values /= np.outer(np.diff(down), widths)
         strip = integrals.Strip(fences, across, down, len(sums.values))
@@ -154,9 +157,34 @@ def _add_strips(
         sums.values += found
         sums.sizes += sizes
         sums.valid += strip.integrate(is_valid)[0]
+        if has_gaps.any():
+            sums.with_gaps += strip.integrate(has_gaps)[0]
         if (is_negative := values < 0).any():
             sums.negative += strip.integrate(is_negative)[0]
         step.done = (bottom - rows.start) / len(rows)
+
+
+def _mean(
+    layers: Iterator[Floats], grid: Grid, source: Raster, extremes: list[float]
+) -> tuple[Floats, Flags, Flags]:
+    """Over the layers that have data in a cell, or else 0; where any has; and where only some do.
+
+    Codes for no data are sought in each layer, since an average would hide them.
+    """
+    total: Any = 0.0
+    present: Any = np.int32(0)
+    count = 0
+    for values in layers:
+        is_valid = np.isfinite(values) & ~numerals.is_listed(values, source.missing)
+        if source.missing and grid.packing != (1, 0):
+            is_valid &= ~numerals.is_listed(grid.stored(values), source.missing)
+        extremes += _extremes(values[is_valid])
+        values[~is_valid] = 0
+        total += values
+        present += is_valid
+        count += 1
+    total /= np.maximum(present, 1)
+    return total, present > 0, (present > 0) & (present < count)
 
 
 def _extremes(values: Floats) -> list[float]:
