@@ -63,7 +63,7 @@ if MPI.COMM_WORLD.rank == 0:
     print(f"  the planner is {found['planner']['status']}, and the game {found['nash']['status']}")
     print(f"  cooperation gains {found['gain'] / area:.3g} per km²")
     for zone, amount in found["compensation"].items():
-        if amount:
+        if amount > 1e-5 * sum(map(abs, found["nash"]["payoffs"].values())):  # or it is noise
             print(f"  the zone of {zone} must be paid {amount / area:.3g} per km² of the country")
     pc.load(folder / "planner").plot(folder / "overview.png", title="If the zones cooperate")
     page = pc.report(folder / "planner", folder / "nash", output=folder, figures=False)

@@ -96,6 +96,12 @@ def test_a_raster_holds_each_zones_own_rate_up_to_its_border():
         assert file["k"].values[0, 5, :-1] == pytest.approx(2 + file["x"].values[:-1])
 
 
+def test_an_export_says_when_a_time_was_not_saved():
+    run = saved("case3", SMALL | FIXED | {"output.every": 4})
+    assert "nearest" in run.export("a.nc", times=[1.25])
+    assert "nearest" not in run.export("a.nc", times=[1, 3])
+
+
 def test_the_command_replaces_only_its_own_files():
     old = ROOT / "tests/data/run-v1"
     for _ in range(2):

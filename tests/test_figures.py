@@ -6,11 +6,21 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from helpers import FIXED, SMALL, box_mesh, saved, solve
+from helpers import FIXED, HALVES, SMALL, box_mesh, saved, solve
 from PIL import Image
 
 import pollctl_fem as pc
-from pollctl_fem.figures import answer, charts, comparisons, plates, scales
+from pollctl_fem.figures import (
+    answer,
+    charts,
+    comparisons,
+    governing,
+    page,
+    plates,
+    scales,
+    style,
+    zones,
+)
 from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.switching import switching_times
 from pollctl_fem.geometry import dual
@@ -156,6 +166,34 @@ def test_a_zones_value_fills_its_ground_and_is_never_blended(triangles):
     assert not (image[~shapely.contains_xy(ground.buffer(3), columns, rows)] == 0.4).any()
     smooth = mesh.points[:, 0]
     assert np.array_equal(pixels(smooth), Pixels(mesh, 40_000)(smooth), equal_nan=True)
+
+
+def test_a_zones_rate_is_drawn_only_where_it_acts_and_each_figure_names_its_run():
+    run = saved("case3", SMALL | FIXED | HALVES | {"policy.region": "x > 0.5"})
+    tax = images(zones.zone_maps(run))[0].get_array()
+    row = tax[len(tax) // 2]
+    assert row[int(0.6 * len(row))] == 0 and row[int(0.95 * len(row))] == pytest.approx(0.2)
+    figures = page.draw({"planner": run, "nash": run}, None)
+    for name in ("zones", "zone_paths", "zone_payoffs"):
+        assert "planner" in texts(figures[name]) and "nash" in texts(figures[f"{name}_2"])
+
+
+def test_no_price_is_not_drawn_as_a_price_of_zero():
+    run = saved("case3", SMALL | FIXED | {"limits.a": {"of": "p", "over": "space", "at_most": 1}})
+    _, right = governing.prices(run).axes
+    assert np.isnan(run.totals["price_a"]).all()
+    assert not right.lines and right.texts[0].get_text().startswith("no price")
+    assert right.viewLim.contains(*right.texts[0].get_position())
+
+
+@pytest.mark.parametrize(("size", "tick"), [(4e6, "2e6"), (4e-7, "2e−7"), (400, "200")])
+def test_each_tick_has_its_own_power_of_ten(size, tick):
+    plate = plates.Plate()
+    [axes] = plate.charts(1)
+    axes.set_ylim(0, size)
+    style.render(plate.finish(), dpi=20)
+    assert {"0", tick} < {label.get_text() for label in axes.get_yticklabels()}
+    assert not axes.yaxis.get_offset_text().get_text()
 
 
 @pytest.mark.parametrize("corner", [[0.5, 3], [3, 1], [1, 1]])

@@ -212,6 +212,17 @@ WINDY = {
 }
 
 
+def test_on_a_mesh_the_advised_refinement_avoids_the_added_diffusion():
+    def of_wind(refine):
+        state = {"initial": 1, "diffusion": 0.1, "velocity": [1, 0.5], "rate": "u"}
+        changes = {"domain": {"mesh": write_square("a.msh", jitter=0.5), "refine": refine}}
+        notes = solve("case3", changes | {"states.z": state} | ONE_STEP | IDLE).summary["notes"]
+        return "".join(note for note in notes if "too strong" in note)
+
+    halvings = int(re.search(r"domain.refine by (\d)", of_wind(0))[1])
+    assert of_wind(halvings - 1) and not of_wind(halvings)
+
+
 def test_the_gradient_is_exact_in_wind():
     scenario = pc.Scenario.load("productive", SMALL | WINDY)
     assert taylor_orders(scenario) == pytest.approx([2, 2, 2], abs=0.05)

@@ -1,5 +1,7 @@
 """Notes on the diffusion that the scheme adds, and on forms that it leaves alone."""
 
+import math
+
 import numpy as np
 
 from pollctl_fem.arrays import Floats
@@ -61,9 +63,13 @@ def _amount(space: Space, added: Floats, own: Floats) -> str | None:
 def _remedy(space: Space, peclet: float) -> str:
     if peclet == np.inf:
         return "No cell size avoids that where its own is 0, but halving the cells halves it"
-    cells, dim = space.comm.allreduce(len(space.corners)), space.points.shape[1]
-    per_square = 2 if space.corners.shape[1] == 3 else 1
-    size = (per_square * space.integral(np.ones_like(space.weights)) / cells) ** (1 / dim)
+    if not space.axes:  # the worst cell decides, and a new cell_size would give other cells
+        halvings = math.ceil(math.log2(peclet))
+        return (
+            f"Cells {peclet:.3g} times smaller would avoid that: raise domain.refine by {halvings}"
+        )
+    area = space.integral(np.ones_like(space.weights))
+    size = (area / math.prod(len(axis) - 1 for axis in space.axes)) ** (1 / len(space.axes))
     return f"Cells {peclet:.3g} times smaller, of size {size / peclet:.3g}, would avoid that"
 
 

@@ -49,24 +49,31 @@ def game(found: Mapping[str, Any]) -> Picture:
 
 
 @styled
-def prices(run: Record) -> Picture:
+def prices(run: Record, title: str = "") -> Picture:
     """Each limit's amount and price over time, and maps of the prices at each point."""
-    found, plate, times, mapped = run.summary["limits"], Plate(), run.totals["t"], {}
+    found, plate, times, mapped = run.summary["limits"], Plate(title), run.totals["t"], {}
+    is_infeasible = run.summary["status"] == "infeasible"
     for name, facts in found.items():
-        amounts, title = run.totals[f"limit_{name}"], literal(facts["of"])
+        amounts, label = run.totals[f"limit_{name}"], literal(facts["of"])
         given = settings(run)["limits"][name]
         bound = Expression(str(given.get("at_most", given.get("at_least"))), ["t"])(t=times)
         path = np.where(np.isnan(amounts), np.nan, run.totals[price_name(name)])
         if facts["over"] == "space and time":
             spent = np.cumsum(np.nan_to_num(amounts[:-1])) * times[1]
-            amounts, title = np.append(0, spent), f"∫∫ {title} so far"
+            amounts, label = np.append(0, spent), f"∫∫ {label} so far"
         else:
-            title = f"the worst {title}" if facts["over"] == "each point" else f"∫ {title}"
+            label = f"the worst {label}" if facts["over"] == "each point" else f"∫ {label}"
         left, right = plate.charts(2, height=1.2)
         left.plot(times, amounts)
         left.plot(times, np.where(np.isnan(amounts), np.nan, bound), "k--", linewidth=0.8)
         low, high = scales.span([amounts, bound[~np.isnan(amounts)]])
-        left.set(title=f"{literal(name)}: {title}", xlabel="t", ylim=scales.padded((low, high)))
+        left.set(title=f"{literal(name)}: {label}", xlabel="t", ylim=scales.padded((low, high)))
+        if facts["price"] is None:
+            why = "the limits cannot all be met" if is_infeasible else "the search did not heed it"
+            right.text(0.5, 0.5, f"no price, since {why}", ha="center")
+            right.set(xlim=(0, 1), ylim=(0, 1))
+            right.set_axis_off()
+            continue
         right.plot(times, path, "C3")
         right.set(title="its price, discounted to t = 0", xlabel="t")
         right.set_ylim(0, 1.08 * np.nanmax(path, initial=0) or 1)
@@ -76,9 +83,9 @@ def prices(run: Record) -> Picture:
     if run.points.shape[1] == 2:
         _price_maps(plate, maps_of(run)[0], mapped)
     elif mapped:
-        for axes, (title, summed) in zip(plate.charts(len(mapped), 2), mapped.items(), strict=True):
+        for axes, (label, summed) in zip(plate.charts(len(mapped), 2), mapped.items(), strict=True):
             axes.plot(run.points[:, 0], summed, "C3")
-            axes.set(title=title, xlabel="x", ylim=(0, 1.08 * summed.max()))
+            axes.set(title=label, xlabel="x", ylim=(0, 1.08 * summed.max()))
     return plate.finish()
 
 

@@ -48,8 +48,8 @@ def draw(runs: Runs, game: Game | None) -> dict[str, Picture]:
         }
     if game and {game[name]["status"] for name in ("nash", "planner")} == {"converged"}:
         figures["game"] = governing.game(game)
-    for index, run in enumerate(runs.values()):
-        for name, figure in _of_governing(run).items():
+    for index, (label, run) in enumerate(runs.items()):
+        for name, figure in _of_governing(run, label if len(runs) > 1 else "").items():
             figures[name + _suffix(index)] = figure
     figures["totals"] = charts.totals(runs)
     figures["convergence"] = charts.convergence(runs)
@@ -65,13 +65,13 @@ def for_journals(runs: Runs, figures: Mapping[str, Picture]) -> dict[str, bytes]
     return found
 
 
-def _of_governing(run: Record) -> dict[str, Picture]:
-    figures = {"prices": governing.prices(run)} if "limits" in run.summary else {}
+def _of_governing(run: Record, title: str) -> dict[str, Picture]:
+    figures = {"prices": governing.prices(run, title)} if "limits" in run.summary else {}
     if run.zones:
-        figures["zone_paths"] = zones.zone_paths(run)
+        figures["zone_paths"] = zones.zone_paths(run, title)
     if run.zones and run.points.shape[1] == 2:
-        figures["zones"] = zones.zone_maps(run)
-        figures["zone_payoffs"] = zones.zone_payoffs(run)
+        figures["zones"] = zones.zone_maps(run, title)
+        figures["zone_payoffs"] = zones.zone_payoffs(run, title)
     return figures
 
 

@@ -10,7 +10,7 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from matplotlib.ticker import MaxNLocator
+from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.figures import scales
@@ -84,6 +84,22 @@ def _intervals(width: float) -> int:
     return 2 if width < 1.3 else 4
 
 
+class _OwnPowers(ScalarFormatter):
+    """Each tick has its power of ten. Matplotlib would print one above the axis, over the title."""
+
+    def __init__(self) -> None:
+        super().__init__(useOffset=False)
+        self.set_scientific(False)
+
+    def format_ticks(self, values: list[float]) -> list[str]:
+        size = max(map(abs, values), default=0)
+        if not size or 1e-4 <= size < 1e5:
+            return super().format_ticks(values)
+        power = math.floor(math.log10(size))
+        mantissas = [round(value / 10**power, 10) for value in values]
+        return [self.fix_minus(f"{m:.10g}e{power}") if m else "0" for m in mantissas]
+
+
 class Plate:
     def __init__(self, title: str = "") -> None:
         self.figure, self._top = Picture(), _MARGIN
@@ -131,6 +147,7 @@ class Plate:
             axes = self._axes(left, top, pitch - 0.54 - 0.5 * has_bars, height)
             axes.spines[["top", "right"]].set_visible(False)
             axes.locator_params(nbins=3 if pitch < 2 else 4)
+            axes.yaxis.set_major_formatter(_OwnPowers())
             axes.grid(color="0.92")
             found.append(axes)
         self._top += math.ceil(count / columns) * (height + 0.72) + 0.04
@@ -139,7 +156,8 @@ class Plate:
     def bar_beside(self, axes: Any, picture: Any) -> None:
         _, left, top, width, height = next(box for box in self._boxes if box[0] is axes)
         bar = self._axes(left + width + 0.07, top, _BAR, height)
-        self.figure.colorbar(picture, cax=bar, ticks=MaxNLocator(4)).outline.set_linewidth(0.4)
+        drawn = self.figure.colorbar(picture, cax=bar, ticks=MaxNLocator(4), format=_OwnPowers())
+        drawn.outline.set_linewidth(0.4)
 
     def maps(self, strips: Sequence[Strip]) -> list[list[Any]]:
         """Returns the images of each strip."""

@@ -2,14 +2,15 @@
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
+from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.figures import scales
+from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.maps import maps_of
 from pollctl_fem.figures.plates import Panel, Plate, Strip
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.figures.style import DASHES, Picture, colours, literal, styled
 
-_MOST_IN_A_LEGEND, _MOST_TO_NAME = 12, 40  # zones
+_MOST_IN_A_LEGEND, _MOST_TO_NAME = 20, 40  # zones
 
 
 def table(run: Record) -> dict[str, Floats]:
@@ -19,25 +20,26 @@ def table(run: Record) -> dict[str, Floats]:
 
 
 @styled
-def zone_maps(run: Record) -> Picture:
+def zone_maps(run: Record, title: str = "") -> Picture:
     """Each zone's mean controls in up to three periods, and its payoff per area. For 2D."""
     assert run.zone is not None
-    [chart], layout, columns, plate = maps_of(run), layout_of(run), table(run), Plate()
+    [chart], layout, columns, plate = maps_of(run), layout_of(run), table(run), Plate(title)
     last = len(columns["payoff"]) - 1
     periods = np.unique(np.round(last * np.array([0, 0.4, 0.8])).astype(int))
     titles = [f"t = {columns['t_start'][n, 0]:g} to {columns['t_end'][n, 0]:g}" for n in periods]
 
-    def panels(values: Floats) -> list[Panel]:
+    def panels(values: Floats, ground: Flags | bool = True) -> list[Panel]:
         return [
-            Panel(chart, values[n, run.zone], title)
-            for n, title in zip(periods, titles, strict=True)
+            Panel(chart, values[n, run.zone] * ground, when)
+            for n, when in zip(periods, titles, strict=True)
         ]
 
     strips = []
     for name in layout.controls:
         values, scale = columns[name], scales.of_field([run], name)
         if not all(scales.is_flat(values[n], scale[1] - scale[0]) for n in periods):
-            strips.append(Strip(layout.label(name), panels(values), colours(layout, name), [scale]))
+            own = panels(values, course(run, name).ground)
+            strips.append(Strip(layout.label(name), own, colours(layout, name), [scale]))
     areas = np.array([facts["area"] for facts in run.summary["zones"].values()])
     flows = columns["payoff"] / areas / (columns["t_end"] - columns["t_start"])
     strips.append(
@@ -49,9 +51,9 @@ def zone_maps(run: Record) -> Picture:
 
 
 @styled
-def zone_payoffs(run: Record) -> Picture:
+def zone_payoffs(run: Record, title: str = "") -> Picture:
     """The zones with their names, and each one's whole payoff per area. For 2D."""
-    [chart], zones, plate = maps_of(run), run.summary["zones"], Plate()
+    [chart], zones, plate = maps_of(run), run.summary["zones"], Plate(title)
     values = np.array([facts["payoff"] / facts["area"] for facts in zones.values()])
     strip = Strip(
         "payoff per area", [Panel(chart, values[run.zone])], "cividis", [scales.span([values])]
@@ -66,9 +68,9 @@ def zone_payoffs(run: Record) -> Picture:
 
 
 @styled
-def zone_paths(run: Record) -> Picture:
+def zone_paths(run: Record, title: str = "") -> Picture:
     """Each zone's mean controls against time."""
-    layout, names, plate = layout_of(run), list(run.summary["zones"]), Plate()
+    layout, names, plate = layout_of(run), list(run.summary["zones"]), Plate(title)
     edges = np.append(run.zones["t_start"][:, 0], run.zones["t_end"][-1, 0])
     panels = plate.charts(len(layout.controls))
     for axes, control in zip(panels, layout.controls, strict=True):
@@ -79,4 +81,8 @@ def zone_paths(run: Record) -> Picture:
         axes.set(title=layout.label(control), xlabel="t", ylim=scales.padded((low, high)))
     if len(names) <= _MOST_IN_A_LEGEND:
         plate.legend(panels[0].lines, [literal(name) for name in names])
+    else:
+        plate.caption(f"A line for each of {len(names)} zones; zones.csv has their names.")
+    if not run.region.all():
+        plate.caption("A zone's mean is over the part of it where the control may act.")
     return plate.finish()

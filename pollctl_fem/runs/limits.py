@@ -43,7 +43,8 @@ def standing(problem: Problem, policy: Floats, status: str) -> Standing:
             "price": limit.price(amounts) if has_price else None,
         }
         path, prices = limit.paths(amounts)
-        found.paths |= {f"limit_{name}": path, price_name(name): prices * has_price}
+        prices = prices if has_price else np.full_like(prices, np.nan)
+        found.paths |= {f"limit_{name}": path, price_name(name): prices}
         if limit.is_pointwise:
             found.maps[price_name(name)] = limit.prices(amounts) * has_price
         if has_price and limit.is_pinned(amounts):

@@ -63,6 +63,8 @@ def export(
         when = (
             f"t = {listing(f'{time:g}' for time in atlas.times)}, of {len(run.times)} saved times"
         )
+    if times is not None and not np.isin(np.round(times, 9), atlas.times.round(9)).all():
+        when += " (the nearest to those that were asked for)"
     return f"{listing(atlas.fields)} at {when}, {form}"
 
 
