@@ -296,6 +296,12 @@ def test_a_key_whose_polygon_was_filtered_out_is_no_stray():
     assert "no polygon" not in notes
 
 
+def test_a_name_matches_although_a_spreadsheet_curled_it():
+    path = write_shapes("b.gpkg", [({"ID": "Côte-d'Or"}, WEST)])
+    values, weights, _ = joined(text("geo,2020\nCôte–d’Or,5\n"), areas=path)
+    assert values @ weights == pytest.approx(5)
+
+
 def test_garbled_keys_and_formulas_with_no_results_get_their_remedy():
     table = text("geo,2020\nVăest,5\nEast,7\n", encoding="cp1250")
     keys = {"join": ["NAME", "geo"], "where": {"LEVEL": 1}}

@@ -17,6 +17,7 @@ _MARKS = [
     (codecs.BOM_UTF8, "utf-8-sig"),
 ]
 MOST_BYTES = 500_000_000  # of a file that is read whole
+_AS_TYPED = str.maketrans("‘’ʼ“”‐–—", "'''\"\"---")  # spreadsheets curl quotes, and lengthen dashes
 
 
 def read_start(path: Path, count: int = 4096) -> bytes:
@@ -78,7 +79,8 @@ def decoded(data: bytes | bytearray, path: Path, encoding: str | None = None) ->
 
 
 def comparable(value: object) -> str:
-    """A name or number without the differences of case, spacing, Unicode form and a full stop."""
+    """A name or number without the differences of case, spacing, typography and a full stop."""
     if isinstance(value, float) and value.is_integer():
         value = int(value)
-    return " ".join(unicodedata.normalize("NFKC", str(value)).casefold().split()).rstrip(".")
+    text = unicodedata.normalize("NFKC", str(value)).translate(_AS_TYPED)
+    return " ".join(text.casefold().split()).rstrip(".")

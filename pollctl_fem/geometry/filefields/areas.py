@@ -150,7 +150,7 @@ def _joined(
     if not has_row.any():
         raise InputError(
             f"no key of {sheet.path} matches a polygon in the domain. The table has "
-            f"{listing(table.others, 4)}, and {layer.path.name} has "
+            f"{listing(table.others, 4) or 'none'}, and {layer.path.name} has "
             f"{_named(field, layer, regions, ~has_row, 4)}. Check `join`."
         )
     values = np.array([by_key.get(key, np.nan) for key in regions.keys])
