@@ -69,10 +69,21 @@ class Writer:
         file["progress"] = json.dumps(progress)
         for name, values in static.items():
             file[name] = values
+        self._groups: dict[str, Any] = {}
+        self._options = _h5py().h5p.create(_h5py().h5p.DATASET_CREATE)
+        self._options.set_obj_track_times(False)
 
     def add(self, index: int, fields: Mapping[str, Floats]) -> None:
-        for name, values in fields.items():
-            self._file[dataset(name, index)] = values
+        """By low-level calls, since on small arrays the usual ones take nearly twice as long."""
+        h5py = _h5py()
+        for field, values in fields.items():
+            group, _, name = dataset(field, index).rpartition("/")
+            if group not in self._groups:
+                self._groups[group] = self._file.create_group(group)
+            shape, kind = h5py.h5s.create_simple(values.shape), h5py.h5t.NATIVE_DOUBLE
+            new = h5py.h5d.create(self._groups[group].id, name.encode(), kind, shape, self._options)
+            new.write(shape, shape, np.ascontiguousarray(values))
+            new.close()
         if self._raw.failure:
             self.close()
 

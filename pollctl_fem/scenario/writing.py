@@ -24,13 +24,13 @@ def to_toml(scenario: BaseModel, name_file: NameFile = str) -> str:
         if not values:
             continue
         if isinstance(table, BaseModel):
-            lines += _table(name, table, name_file)
+            lines += _table(name, type(table), values, name_file)
         elif name in ("parameters", "definitions"):
             entries = [_entry(key, value, name_file) for key, value in values.items()]
             lines += [f"[{name}]", *entries, ""]
         else:
             for key, inner in table.items():
-                lines += _table(f"{name}.{_key(key)}", inner, name_file)
+                lines += _table(f"{name}.{_key(key)}", type(inner), values[key], name_file)
     return "\n".join(lines)
 
 
@@ -41,9 +41,11 @@ def blank(heading: str, table: type[BaseModel]) -> str:
     return "\n".join(["", f"# [{heading}]", *lines, ""])
 
 
-def _table(heading: str, table: BaseModel, name_file: NameFile) -> list[str]:
-    lines, values = [f"[{heading}]"], document(table)
-    for key, field in type(table).model_fields.items():
+def _table(
+    heading: str, table: type[BaseModel], values: dict[str, Any], name_file: NameFile
+) -> list[str]:
+    lines = [f"[{heading}]"]
+    for key, field in table.model_fields.items():
         if key in values:
             lines.append(f"{_entry(key, values[key], name_file):<35} # {field.description}")
         elif heading != "needs":
