@@ -256,6 +256,7 @@ class Job:
             space=problem.space,
             times=problem.times[: saved + 1],
             region=problem.admissible.region,
+            own_regions=problem.admissible.own_regions(),
             states=problem.states[: saved + 1],
             costates=problem.costates(policy)[: saved + 1],
             policy=policy[:saved],

@@ -205,6 +205,7 @@ def test_a_located_region_goes_with_its_run_and_fits_its_domain_alone():
     for corners in ([[-1, -1], [3, 1]], [[-1, -1], [0, 0]], [[5, 5], [7, 7]]):
         with pytest.raises(pc.InputError, match="belongs to another domain"):
             solve("case3", region | {"domain.rectangle": corners})
+    solve("run/scenario.toml", output="run")  # which reads its copy in inputs/
     solve("case3", region | {"domain.cells": 23}, output="run")
     assert Path("run/region.csv").exists()
     located = Path("run/region.csv").read_text()

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 import shapely
-from helpers import FIXED, HALVES, SMALL, box_mesh, saved, solve
+from helpers import FIXED, HALVES, SMALL, box_mesh, declared, saved, solve
 from PIL import Image
 
 import pollctl_fem as pc
@@ -76,6 +76,8 @@ def test_plot_takes_fields_times_a_title_and_limits(case3):
     [
         ({"fields": ["tua"]}, "Did you mean 'tau'"),
         ({"times": [6]}, "between 0 and 5"),
+        ({"times": "end"}, "must be numbers"),
+        ({"times": [[0, 1]]}, "must be numbers"),
         ({"limits": {"q": (0, 1)}}, "'q', which is not drawn"),
         ({"limits": {"p": (0, None)}}, "a low and a high end"),
         ({"limits": {"p": (1, 0)}}, "a low and a high end"),
@@ -84,6 +86,58 @@ def test_plot_takes_fields_times_a_title_and_limits(case3):
 def test_a_bad_request_is_refused(case3, options, message):
     with pytest.raises(pc.InputError, match=message):
         case3.plot(**options)
+
+
+def test_any_number_of_times_stays_on_the_page(case3):
+    figure = case3.plot(fields=np.array(["p"]), times=set(case3.times[::5]), title=3)
+    assert len(images(figure)) == 21 and "3" in texts(figure)
+    for axes in figure.axes:
+        box = axes.get_position()
+        assert 0 < box.x0 < box.x1 < 1 and 0 < box.y0 < box.y1 < 1
+
+
+def test_a_colour_bar_shows_that_limits_cut_the_values(case3):
+    def ends(**options):
+        return images(case3.plot(fields="p", times=0, **options))[0].colorbar.extend
+
+    assert (ends(), ends(limits=(0, 2)), ends(limits=(1.5, 2))) == ("neither", "max", "both")
+
+
+def given(policy, bounds=(0, 1), more=None):
+    """A run of one step for each value of the control u."""
+    text = """
+        domain = { interval = [-1, 1], cells = 8 }
+        time = { horizon = 4, step = 1 }
+        optimizer.method = "none"
+        states.s = { initial = 288, diffusion = 0, rate = "0.3 + 0*u*v" }
+        controls.v = { bounds = [0, 1], start = 0.5 }
+        payoff.gains.g = "u + v"
+    """
+    start = " + ".join(f"{value}*({n - 0.5} < t < {n + 0.5})" for n, value in enumerate(policy))
+    scenario = declared(text, {"controls.u": {"bounds": bounds, "start": start}} | (more or {}))
+    pc.solve(scenario, output="run", progress=False)
+    return pc.load("run")
+
+
+@pytest.mark.parametrize(
+    ("policy", "bounds", "sentence"),
+    [
+        ([298.6, 299.4, 299.4, 299.4], (290, 300), "ranges from 298.6 to 299.4"),
+        ([299.2] * 4, (290, 300), "is 299.2 throughout"),
+        ([0.2, 0.2, 0.9, 0], (0, 1), "ranges from 0 to 0.9"),
+        ([0.2, 0.2, 0.1, 0], (0, 1), "is 0.2, until it ends at t = 3"),
+        ([908, 908, 8, 8], (0, 1000), "is 908, until it nearly ends at t = 2"),
+    ],
+)
+def test_the_answer_is_true_to_the_digits_that_it_gives(policy, bounds, sentence):
+    said = " ".join(answer.sentences(given(policy, bounds)))
+    assert f"u {sentence}" in said and "s rises from a mean of 288 to 289" in said
+
+
+def test_each_control_is_described_in_its_own_region():
+    regions = {"controls.u.region": "x < -0.4", "controls.v.region": "x > 0"}
+    said = " ".join(answer.sentences(given([0.3] * 4, more=regions)))
+    assert "u is 0.3 in the region throughout" in said and "v is 0.5 in the region" in said
 
 
 def test_a_notebook_gets_pictures_and_the_answer():
@@ -164,6 +218,8 @@ def test_a_zones_value_fills_its_ground_and_is_never_blended(triangles):
     rows, columns = np.indices(image.shape) + 0.5
     assert (image[shapely.contains_xy(ground.buffer(-1.5), columns, rows)] == 0.4).all()
     assert not (image[~shapely.contains_xy(ground.buffer(3), columns, rows)] == 0.4).any()
+    in_region = pixels(np.array([0.1, 0.4])[zone] * (mesh.points[:, 1] > 0))
+    assert set(in_region[~np.isnan(in_region)]) == {0, 0.1, 0.4}
     smooth = mesh.points[:, 0]
     assert np.array_equal(pixels(smooth), Pixels(mesh, 40_000)(smooth), equal_nan=True)
 

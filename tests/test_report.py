@@ -32,6 +32,18 @@ def test_a_report_is_self_contained_and_escapes_names():
 
 
 @pytest.mark.slow
+def test_the_report_of_a_cost_states_it_and_goes_with_a_new_run():
+    changes = {"domain.cells": 4, "time.step": 0.5, "optimizer.explore": False}
+    scenario = pc.Scenario.load("productive", changes | ruled("everywhere", 1.0))
+    found = pc.cost(scenario, output="pair", progress=False)
+    assert f"limits cost {found['cost']:.4g}," in pc.report("pair").read_text()
+    Path("pair/figures/mine.png").write_text("a user's own")
+    pc.cost(scenario.replace({"time.horizon": 3}), output="pair", progress=False)
+    assert not Path("pair/report.html").exists()
+    assert [path.name for path in Path("pair/figures").iterdir()] == ["mine.png"]
+
+
+@pytest.mark.slow
 def test_a_1d_run_gets_space_time_plots():
     saved("line", {"time.step": 0.5, "policy.region": "x > 0"})
     assert "controls against space and time" in pc.report("run").read_text()

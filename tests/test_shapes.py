@@ -3,6 +3,7 @@
 import gzip
 import shutil
 import zipfile
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -214,6 +215,16 @@ def test_a_group_gives_no_control_to_the_zone_beside_it():
     run = saved("case3", FIXED | changes | {"policy.region": {"group": "west"}, "time.step": 1})
     assert list(run.summary["zones"]) == ["2", "west"] and (run.region == (run.zone == 1)).all()
     assert run.zones["tau"][0] == pytest.approx([0, 0.2])
+
+
+def test_a_group_that_is_one_cell_wide_crosses_a_zone():
+    mesh = grid([(-1, 1), (-1, 1)], [10, 10])
+    x, y = mesh.points.T
+    town_and_road = ((x < -0.3) & (abs(y) < 0.5)) | (abs(y - 0.1) < 0.15)
+    mesh = replace(mesh, groups={"1": np.flatnonzero(town_and_road)})
+    group = pc.Scenario.load("case3", {"policy.region": {"group": 1}}).policy.region
+    zones = (["west", "east"], (x > 0.1).astype(int))
+    assert (region_nodes(group, mesh, "region", [], zones) == town_and_road).all()
 
 
 def test_a_sliver_of_a_zone_in_the_region_is_kept_and_noted():

@@ -63,6 +63,14 @@ class AdmissibleSet:
         """1 where any of the controls that have a region may act."""
         return self.inside[self._declaration.regional].max(axis=0)
 
+    def own_regions(self) -> dict[str, Floats]:
+        """Those of the controls that have less than the whole `region`. Collective."""
+        found = {}
+        for row in self._declaration.regional:
+            if self.space.largest(self.region - self.inside[row]) > 0:
+                found[self._declaration.control_names[row]] = self.inside[row]
+        return found
+
     def arrays(self) -> dict[str, Floats]:
         """What the compiled loops know of this set."""
         names = self._declaration.control_names

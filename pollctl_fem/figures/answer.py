@@ -45,6 +45,8 @@ def sentences(run: Record) -> list[str]:
     """The verdict, then the controls, the states, and any limits."""
     layout = layout_of(run)
     found = [verdict(run.summary)]
+    if "tail" in run.summary:
+        found.append(f"That is for ever; what follows is of the time up to t = {run.times[-1]:g}.")
     if is_thinned(run):
         times = f"{len(run.times) - 1} of {len(run.totals['t']) - 1} time steps"
         found.append(f"The controls were saved at only {times}, and may differ between those.")
@@ -72,7 +74,7 @@ def _subject(run: Record, name: str, kind: str) -> str:
 
 def _of_samples(run: Record, name: str) -> str:
     one, subject = course(run, name), _subject(run, name, "control")
-    low, high = (f"{value:.3g}" for value in (one.band[0].min(), one.band[2].max()))
+    low, high = (f"{value:.{one.digits}g}" for value in (one.band[0].min(), one.band[2].max()))
     values = high if one.is_constant else f"between {low} and {high}"
     return f"{subject} is {values}{'' if one.ground.all() else ' in the region'} at those times."
 
@@ -89,21 +91,23 @@ def _of_control(run: Record, name: str) -> str:
     if one.is_constant:
         return f"{subject} is {_level(one, mean.mean())}{where} throughout."
     if one.event and layout_of(run).events[name] == "ends":
-        before = one.band[:, run.times[: len(mean)] < one.event[0]][:, :-1]
-        if before.size and scales.is_flat(before):
+        before = one.band[:, run.times[: len(mean)] < one.event[0]]
+        if before.size and abs(before[1, -1]) <= abs(before[1, 0]):
+            before = before[:, :-1]  # it may end within this step
+        if before.size and one.is_level(before):
             return f"{subject} is {_level(one, before.mean())}{where}, until it {one.remark}."
     least, most = (0 if abs(v) < scales.NOISE * one.size else v for v in (low.min(), high.max()))
-    text = f"{subject} ranges from {_plain(least)} to {_plain(most)}{where}"
-    text += f", with a mean of {_plain(mean.mean())}" if least * most >= 0 else ""
+    text = f"{subject} ranges from {_plain(least, one.digits)} to {_plain(most, one.digits)}{where}"
+    text += f", with a mean of {_plain(mean.mean(), one.digits)}" if least * most >= 0 else ""
     return f"{text}; it {one.remark}." if one.event else f"{text}."
 
 
 def _level(one: Course, value: float) -> str:
     assert one.control is not None
     for side, bound in zip(("lower", "upper"), layout_of(one.run).bounds[one.control], strict=True):
-        if scales.is_flat(np.array([value, bound])):
-            return f"at its {side} bound of {bound:.3g}"
-    return f"{value:.3g}"
+        if one.is_level(np.array([value, bound])):
+            return f"at its {side} bound of {bound:.{one.digits}g}"
+    return f"{value:.{one.digits}g}"
 
 
 def _of_state(run: Record, name: str) -> str:
@@ -111,10 +115,19 @@ def _of_state(run: Record, name: str) -> str:
     means = ends @ run.weights / run.weights.sum()
     first, last = np.where(np.abs(means) > 1e-9 * np.abs(ends).max(), means, 0)
     subject = _subject(run, name, "state")
-    if scales.is_flat(np.array([first, last])):
+    if _plain(first) == _plain(last) or course(run, name).is_level(np.array([first, last])):
         return f"{subject} ends at the mean that it began with, {_plain(first)}."
     verb = "rises" if last > first else "falls"
     return f"{subject} {verb} from a mean of {_plain(first)} to {_plain(last)}."
+
+
+def of_cost(found: Mapping[str, Any]) -> list[str]:
+    """From cost.json."""
+    if any(found[name]["status"] != "converged" for name in ("ruled", "free")):
+        return ["What the rules and limits cost is not known, since a run did not converge."]
+    if abs(found["cost"]) < 1e-5 * abs(found["free"]["objective"]):
+        return ["The rules and limits cost nothing to speak of, against the free optimum."]
+    return [f"The rules and limits cost {_plain(found['cost'], 4)}, against the free optimum."]
 
 
 def of_game(found: Mapping[str, Any]) -> list[str]:

@@ -90,7 +90,8 @@ def switching(runs: Runs) -> Picture:
     horizon = max(run.times[-1] for run in every)
     for name in layout.controls:
         times = [switching_times(run, name) for run in every]
-        if any(not np.isnan(own).all() and not scales.is_flat(own, horizon) for own in times):
+        varies = any(not np.isnan(own).all() and not scales.is_flat(own, horizon) for own in times)
+        if varies and not all(course(run, name).is_still_rising for run in every):
             varying[f"when {layout.event_label(name)}"] = times
             continue
         for run, title in zip(every, titles, strict=True):

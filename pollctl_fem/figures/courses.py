@@ -1,6 +1,7 @@
 """What a field does over a run: whether it moves at all, and when it has a pattern in space."""
 
 import functools
+import math
 from dataclasses import dataclass
 
 import numpy as np
@@ -32,7 +33,7 @@ class Course:
     @functools.cached_property
     def ground(self) -> Flags:
         """The nodes that count: for a control that acts in the region alone, those."""
-        region = self.run.region
+        region = self.run._regions.get(self.control or "", self.run.region)
         is_confined = self.control and self.size and not self.values[:, ~region].any()
         return region if is_confined and self.may_be_confined else np.ones_like(region)
 
@@ -46,9 +47,33 @@ class Course:
     def size(self) -> float:
         return float(np.abs(self.values).max())
 
+    @functools.cached_property
+    def digits(self) -> int:
+        """Three, or more for a control whose bounds lie close together and far from 0."""
+        if self.control is None:
+            return 3
+        low, high = layout_of(self.run).bounds[self.control]
+        return 3 + round(math.log10(max(self.size / (high - low), 1))) if high > low else 3
+
+    def is_level(self, values: Floats) -> bool:
+        """Whether some values agree to those digits. A control has the optimiser's noise too."""
+        size = float(np.abs(values).max())
+        if not size:
+            return True
+        leading = size if self.control else 10 ** math.floor(math.log10(size))
+        return bool(np.ptp(values) <= 5 * leading / 10**self.digits)
+
     @property
     def is_constant(self) -> bool:
-        return scales.is_flat(self.band)
+        return self.is_level(self.band)
+
+    @property
+    def is_still_rising(self) -> bool:
+        """Whether a control that is read by its peak has none within the saved time."""
+        if self.control is None or layout_of(self.run).events[self.control] != "peaks":
+            return False
+        mean = self.band[1]
+        return bool(mean[-1] - mean[:-1].max(initial=-np.inf) > 1e-4 * np.ptp(mean))
 
     @functools.cached_property
     def patterned(self) -> Integers:
@@ -83,29 +108,31 @@ class Course:
         early, median, late = np.nanquantile(times, [0.02, 0.5, 0.98], method="nearest").tolist()
         if not 0 < median < self.run.times[-1]:
             return None
-        if layout_of(self.run).events[self.control] == "peaks":
-            mean = self.band[1]
-            is_still_rising = mean[-1] - mean[:-1].max() > 1e-4 * np.ptp(mean)
-            if is_still_rising or late - early > self.run.times[-1] / 2:  # no moment stands out
-                return None
+        is_peak = layout_of(self.run).events[self.control] == "peaks"
+        if self.is_still_rising or (is_peak and late - early > self.run.times[-1] / 2):
+            return None  # no moment stands out
         return early, median, late
 
     @property
     def remark(self) -> str:
         """Such as "ends at t = 3.95"."""
         if self.is_constant and is_thinned(self.run):
-            return f"{self.band[1].mean():.3g} when saved"
+            return f"{self.band[1].mean():.{self.digits}g} when saved"
         if self.is_constant and self.control and not self.size:
             return "never used"
         if self.is_constant:
             where = "throughout" if self.ground.all() else "in the region"
-            return f"{self.band[1].mean():.3g} {where}"
+            return f"{self.band[1].mean():.{self.digits}g} {where}"
         if self.event is None or self.control is None:
             return ""
         early, late = f"{self.event[0]:.3g}", f"{self.event[2]:.3g}"
         when = early if early == late else f"{early}–{late}"
         word = "by" if is_thinned(self.run) else "at"
-        return f"{layout_of(self.run).events[self.control]} {word} t = {when}"
+        verb = layout_of(self.run).events[self.control]
+        rest = self.band[1, self.run.times[: len(self.values)] >= self.event[2]]
+        if verb == "ends" and np.abs(rest).max(initial=0) > scales.NOISE * self.size:
+            verb = "nearly ends"
+        return f"{verb} {word} t = {when}"
 
 
 def course(run: Record, name: str) -> Course:

@@ -40,7 +40,7 @@ def overview(
     if title is None:
         title = f"{standing(run.summary)}: objective {run.summary['objective']:.7g}"
     return of_courses(
-        list(courses.values()), None if times is None else chosen_times(run, times), title
+        list(courses.values()), None if times is None else chosen_times(run, times), str(title)
     )
 
 
@@ -143,8 +143,9 @@ def _on_a_line(plate: Plate, courses: Sequence[Course], indices: Sequence[int] |
     for axes, one in zip(panels, courses, strict=True):
         scale = one.limits or one.scale or scales.span([one.values])
         if indices is not None:
-            for index in indices:
-                axes.plot(run.points[:, 0], one.at(index))
+            for place, index in enumerate(indices):
+                shade = colormaps["viridis"](place / len(indices))
+                axes.plot(run.points[:, 0], one.at(index), color=shade)
             axes.set(xlabel="x", ylim=scales.padded(scale), title=one.label)
         elif len(one.patterned):
             plate.bar_beside(axes, draw_history(axes, run, one.values, one.colours, scale))

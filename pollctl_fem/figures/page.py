@@ -21,6 +21,7 @@ from pollctl_fem.optimize.objective import FINISHED
 
 Runs = Mapping[str, Record]
 Game = Mapping[str, Any]  # what game.json holds
+Cost = Mapping[str, Any]  # and cost.json
 
 
 def require_comparable(runs: Runs) -> None:
@@ -80,7 +81,7 @@ def _suffix(index: int) -> str:
     return f"_{index + 1}" if index else ""
 
 
-def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None) -> str:
+def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None, cost: Cost | None) -> str:
     pictures = {}
     for name, figure in figures.items():
         if figure.axes:  # or it has only a caption, which the page's text covers
@@ -96,6 +97,8 @@ def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None) -> str:
     for column, run in enumerate(runs.values()):
         for term, sign in layout_of(run).terms.items():
             terms.setdefault((term, sign), [None] * len(runs))[column] = run.summary["terms"][term]
+    headline = answer.of_game(game) if game else []
+    headline += answer.of_cost(cost) if cost else []
     is_line = next(iter(runs.values())).points.shape[1] == 1
     return environment.get_template("page.html").render(
         runs=runs,
@@ -103,7 +106,7 @@ def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None) -> str:
         finished=FINISHED,
         answers={name: answer.sentences(run) for name, run in runs.items()},
         game=game,
-        on_game=answer.of_game(game) if game else [],
+        headline=headline,
         terms=terms,
         pictures=pictures,
         suffix=_suffix,

@@ -4,12 +4,14 @@ Everything is placed in inches. Matplotlib's own layouts take longer than the dr
 gaps around maps of a fixed shape.
 """
 
+import itertools
 import math
 import textwrap
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any
 
+import numpy as np
 from matplotlib.ticker import MaxNLocator, ScalarFormatter
 
 from pollctl_fem.arrays import Floats
@@ -22,6 +24,7 @@ _MARGIN, _GAP = 0.1, 0.12
 _LINE = 0.15  # of text
 _BAR, _BELOW = 0.07, 0.36  # a colour bar, and all that it takes below a panel
 _TALLEST, _LARGEST = 7.2, 3.3  # all the maps together, and one map's width
+_NARROWEST, _MOST_PANELS = 0.5, 8  # a column of maps, and those of one strip in a row
 
 
 @dataclass(frozen=True)
@@ -45,6 +48,16 @@ class Strip:
     def is_shared(self) -> bool:
         return len(self.scales) == 1
 
+    def parts(self) -> list["Strip"]:
+        """Of about equal lengths, each of which fits in a row."""
+        count = math.ceil(len(self.panels) / math.ceil(len(self.panels) / _MOST_PANELS))
+        found = []
+        for first in range(0, len(self.panels), count):
+            some = slice(first, first + count)
+            own = self.scales if self.is_shared else self.scales[some]
+            found.append(replace(self, panels=self.panels[some], scales=own))
+        return found
+
 
 @dataclass(frozen=True)
 class Arrangement:
@@ -61,13 +74,15 @@ def arrange(strips: int, panels: int, aspect: float) -> Arrangement:
             bands = math.ceil(strips / abreast)
             columns, rows = (abreast, bands * panels) if is_down else (abreast * panels, bands)
             widest = (PAGE - 2 * _MARGIN - (abreast - 1) * _GAP) / columns - _GAP
+            if widest < _NARROWEST:
+                continue
             tallest = (_TALLEST - bands * _LINE) / rows - _LINE - _BELOW
-            width = min(
-                widest, min(tallest, 1.4 * _LARGEST) / aspect, _LARGEST / min(aspect, 1) ** 0.5
-            )
+            fitting = min(min(tallest, 1.4 * _LARGEST) / aspect, _LARGEST / min(aspect, 1) ** 0.5)
+            least = max(0.6 / max(aspect, 1) ** 0.5, 0.3)  # the page grows, rather than that
+            width = min(widest, max(fitting, least))
             # Large maps are no reason to fill a whole page.
             merit = min(width, 1.8 / aspect**0.5) * (0.95 if is_down else 1) * 0.92**rows
-            options.append((merit, Arrangement(is_down, abreast, max(width, 0.3))))
+            options.append((merit, Arrangement(is_down, abreast, width)))
     return max(options, key=lambda option: option[0])[1]
 
 
@@ -82,6 +97,17 @@ def _intervals(width: float) -> int:
     if width < 0.8:
         return 1
     return 2 if width < 1.3 else 4
+
+
+def _beyond(pictures: Sequence[Any]) -> str:
+    """The ends of their colour bar that get an arrow, since some values lie past them."""
+    low, high = pictures[0].get_clim()
+    slack = 1e-3 * (high - low)
+    is_below = any(np.ma.any(one.get_array() < low - slack) for one in pictures)
+    is_above = any(np.ma.any(one.get_array() > high + slack) for one in pictures)
+    if is_below:
+        return "both" if is_above else "min"
+    return "max" if is_above else "neither"
 
 
 class _OwnPowers(ScalarFormatter):
@@ -156,13 +182,20 @@ class Plate:
     def bar_beside(self, axes: Any, picture: Any) -> None:
         _, left, top, width, height = next(box for box in self._boxes if box[0] is axes)
         bar = self._axes(left + width + 0.07, top, _BAR, height)
-        drawn = self.figure.colorbar(picture, cax=bar, ticks=MaxNLocator(4), format=_OwnPowers())
+        drawn = self.figure.colorbar(
+            picture, cax=bar, ticks=MaxNLocator(4), format=_OwnPowers(), extend=_beyond([picture])
+        )
         drawn.outline.set_linewidth(0.4)
 
     def maps(self, strips: Sequence[Strip]) -> list[list[Any]]:
         """Returns the images of each strip."""
         if not strips:
             return []
+        parts = [strip.parts() for strip in strips]
+        drawn = iter(self._lay_out(list(itertools.chain(*parts))))
+        return [list(itertools.chain(*itertools.islice(drawn, len(own)))) for own in parts]
+
+    def _lay_out(self, strips: Sequence[Strip]) -> list[list[Any]]:
         count = max(len(strip.panels) for strip in strips)
         panels: list[Panel] = []
         for strip in strips:
@@ -209,18 +242,23 @@ class Plate:
                 text = textwrap.fill(f"{panel.values.mean():.3g} everywhere", int(15 * width))
                 self._write(text, left + width / 2, top + height + 0.06, size=7)
             elif not strip.is_shared:
-                self._bar_below(images[-1], left, top + height, width)
+                self._bar_below(images[-1:], left, top + height, width)
         if strip.is_shared and strip.has_bar:
             (left, _), (last, top) = places[0], places[-1]
-            self._bar_below(images[-1], left, top + height, last + width - left)
+            self._bar_below(images, left, top + height, last + width - left)
         return images
 
-    def _bar_below(self, picture: Any, left: float, top: float, room: float) -> None:
+    def _bar_below(self, pictures: Sequence[Any], left: float, top: float, room: float) -> None:
         width = min(0.84 * room, 2.2)
         bar = self._axes(left + (room - width) / 2, top + 0.07, width, _BAR)
         ticks = MaxNLocator(_intervals(width), min_n_ticks=2)
         drawn = self.figure.colorbar(
-            picture, cax=bar, orientation="horizontal", ticks=ticks, format="%.4g"
+            pictures[-1],
+            cax=bar,
+            orientation="horizontal",
+            ticks=ticks,
+            format="%.4g",
+            extend=_beyond(pictures),
         )
         drawn.outline.set_linewidth(0.4)
 

@@ -29,6 +29,7 @@ class Record:
     zone: Integers | None = None
     zones: dict[str, Floats] = field(default_factory=dict)
     social_costs: dict[str, Floats] = field(default_factory=dict)
+    _regions: dict[str, Flags] = field(default_factory=dict)  # that are less than `region`
     _scenario: str = ""
     _kept: dict[str, Any] = field(default_factory=dict, init=False)  # what figures have worked out
 
@@ -40,12 +41,15 @@ def frame(run: Record, name: str, index: int) -> Floats:
 
 
 def is_by_zone(zone: Integers | None, values: Floats) -> bool:
-    """Whether each zone has one value throughout. A blend of two would then be nobody's."""
+    """Whether each zone has one value, but for another outside a region. A blend is nobody's."""
     if zone is None:
         return False
-    of_zones = np.zeros(zone.max() + 1)
-    of_zones[zone] = values
-    return np.array_equal(of_zones[zone], values, equal_nan=True)
+    for _ in range(2):
+        of_zones = np.zeros(zone.max(initial=0) + 1)
+        of_zones[zone] = values
+        others = (values != of_zones[zone]) & ~np.isnan(values)
+        zone, values = zone[others], values[others]
+    return not len(values)
 
 
 def shown(run: Record) -> list[str]:
@@ -65,19 +69,33 @@ def standing(summary: Mapping[str, Any]) -> str:
 
 
 def chosen_fields(run: Record, wanted: str | Sequence[str] | None, usual: list[str]) -> list[str]:
-    names = [wanted] if isinstance(wanted, str) else list(dict.fromkeys(wanted or usual))
+    given = [] if wanted is None else _listed(wanted)
+    names = list(dict.fromkeys(map(str, given or usual)))
     for name in names:
         if name not in run.fields:
             raise InputError(f"there is no field {name!r}. {suggest(name, run.fields)}")
     return names
 
 
+def as_times(saved: Floats, wanted: Any) -> Floats:
+    try:
+        times, slack = np.array([*map(float, _listed(wanted))]), 1e-9 * saved[-1]
+    except (TypeError, ValueError):
+        raise InputError(
+            f"times must be numbers between 0 and {saved[-1]:g}, and not {wanted!r}."
+        ) from None
+    if not len(times) or not ((times >= -slack) & (times <= saved[-1] + slack)).all():
+        raise InputError(f"times must lie between 0 and {saved[-1]:g}, and be at least one.")
+    return times
+
+
 def chosen_times(run: Record, wanted: float | Sequence[float]) -> list[int]:
     """The nearest saved times, by their indices and in order."""
-    times, slack = np.atleast_1d(np.asarray(wanted, dtype=float)), 1e-9 * run.times[-1]
-    if not len(times) or not ((times >= -slack) & (times <= run.times[-1] + slack)).all():
-        raise InputError(f"times must lie between 0 and {run.times[-1]:g}, and be at least one.")
-    return sorted({int(np.abs(run.times - time).argmin()) for time in times})
+    return sorted({int(np.abs(run.times - time).argmin()) for time in as_times(run.times, wanted)})
+
+
+def _listed(given: Any) -> list[Any]:
+    return list(given) if np.iterable(given) and not isinstance(given, str) else [given]
 
 
 def social_cost(run: Record, state: str) -> Floats:

@@ -46,7 +46,9 @@ def zone_maps(run: Record, title: str = "") -> Picture:
         Strip("payoff per area and time", panels(flows), "cividis", [scales.span([flows[periods]])])
     )
     plate.maps(strips)
-    plate.caption(f"A control that is the same in all zones is left out. {chart.caption()}")
+    if len(strips) <= len(layout.controls):
+        plate.caption("A control that is the same in all zones at these times is left out.")
+    plate.caption(chart.caption())
     return plate.finish()
 
 

@@ -78,7 +78,7 @@ def _without_specks(shape: Any, size: float) -> tuple[list[Any], tuple[Floats, .
             notes.append(f"{fate} at cell_size = {size:.3g}: {listing(spots)}")
     if islets:
         share = 100 * sum(islet.area for islet in islets) / closed.area
-        notes[0] += f". They are {share:.2g}% of the area, and the data on them are left out too"
+        notes[0] += f". They are {share:.2g}% of the area, and a raster's cells there are left out"
     return kept, tuple(np.array(islet.exterior.coords) for islet in islets), notes
 
 

@@ -28,6 +28,10 @@ def region_nodes(
     """The flag of each node. Only "none" may be empty. `zones` has their names and labels."""
     inside, is_sure = _claim(region, mesh, key, notes)
     if zones and is_sure.any():
+        # A region that is one cell wide has no inner node there, but whole cells of the zone.
+        corners = zones[1][mesh.cells]
+        is_whole = inside[mesh.cells].all(axis=1) & (np.ptp(corners, axis=1) == 0)
+        is_sure[mesh.cells[is_whole]] = True
         inside = _without_neighbours(inside, is_sure, *zones, key, notes)
     if not inside.any() and region != "none":
         raise InputError(

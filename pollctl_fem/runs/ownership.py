@@ -71,6 +71,10 @@ def signed_figures(folder: Path) -> list[str]:
     return [f"figures/{path.name}" for path in folder.glob("figures/*") if is_signed(path)]
 
 
+def report_files(folder: Path) -> list[str]:
+    return ["report.html", *signed_figures(folder)]
+
+
 def _is_as_located(region: Path) -> bool:
     """Users edit a region by hand. A run that used it has a copy, unless the region was empty."""
     data = region.read_bytes()

@@ -38,10 +38,10 @@ def report(
         paths += _runs_in(Path(given).expanduser())
     runs = _named(paths)
     page.require_comparable(runs)
-    game = _game(paths)
+    game, cost = _comparison(paths, GAME), _comparison(paths, COST)
     with Folder(folders[0] if output is None else output, ["report.html"]) as folder:
         drawn = page.draw(runs, game)
-        folder.write({"report.html": page.html(runs, drawn, game)})
+        folder.write({"report.html": page.html(runs, drawn, game, cost)})
         if figures:
             with waiting.step(f"{folder.path / 'report.html'} is ready; saving the figures"):
                 files = page.for_journals(runs, drawn)
@@ -57,17 +57,17 @@ def _runs_in(folder: Path) -> list[Path]:
     return [folder]
 
 
-def _game(paths: list[Path]) -> dict[str, Any] | None:
-    """The game.json beside the first run that belongs to one, if it still describes both runs."""
+def _comparison(paths: list[Path], file: str) -> dict[str, Any] | None:
+    """That file of the first run that belongs to such a pair, if it still describes both runs."""
 
     def read(path: Path) -> Any:
         return json.loads(path.read_text(encoding="utf-8"))
 
     for path in (path.resolve() for path in paths):
         with contextlib.suppress(OSError, ValueError, KeyError):
-            found = read(path.parent / GAME)
+            found = read(path.parent / file)
             objectives = {
-                n: read(path.parent / n / "summary.json")["objective"] for n in _PAIRS[GAME]
+                n: read(path.parent / n / "summary.json")["objective"] for n in _PAIRS[file]
             }
             if path.name in objectives and all(
                 found[n]["objective"] == objectives[n] for n in objectives

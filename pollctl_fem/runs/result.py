@@ -11,7 +11,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.fem.interop import Exporter
-from pollctl_fem.figures.record import standing
+from pollctl_fem.figures.record import as_times, standing
 from pollctl_fem.parallel import only_root
 from pollctl_fem.runs import saving, tables
 from pollctl_fem.runs.collective import SharedFolder, claimed
@@ -168,9 +168,9 @@ class Result:
         last, per_step = len(solution.policy), solution.space.nodes * len(solution.layout.fields)
         count = min(last, max(_MOST_TO_DRAW // per_step, 10))
         steps = {*np.linspace(0, last, count + 1).round().astype(int).tolist(), last - 1}
-        return sorted(
-            steps | {self._step_at(time) for time in np.ravel([] if times is None else times)}
-        )
+        if times is not None:
+            steps.update(map(self._step_at, as_times(solution.times, times)))
+        return sorted(steps)
 
     @functools.cached_property
     def _exporter(self) -> Exporter:
@@ -189,6 +189,7 @@ class Result:
             fields[name] = np.array([space.gather(rows[min(n, len(rows) - 1)]) for n in wanted])
         weights, region = space.gather(space.weights), space.gather(solution.region)
         zone = None if solution.zone is None else space.gather(solution.zone).astype(int)
+        regions = {name: space.gather(own) > 0 for name, own in solution.own_regions.items()}
         if space.comm.rank:
             return None
         return Run(
@@ -204,6 +205,7 @@ class Result:
             zone=zone,
             zones=self.zones,
             social_costs=self.social_costs,
+            _regions=regions,
             _scenario=self._records.scenario_file,
         )
 

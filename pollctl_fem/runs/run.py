@@ -178,6 +178,10 @@ def load(folder: str | PathLike[str]) -> Run:
             count = len(times) - 1 if name in layout.controls else len(times)
             fields[name] = np.array([file[store.dataset(name, i)][:] for i in range(count)])
         weights, region = file["weights"][:], file["region"][:] > 0
+        regions = {}
+        for name in layout.controls:
+            if store.region_dataset(name) in file:
+                regions[name] = file[store.region_dataset(name)][:] > 0
         zoned = {"zone": file["zone"][:].astype(int)} if "zones" in summary else {}
     if count := len(summary.get("zones", ())):
         zoned["zones"] = read(zones.ZONES, lambda path: zones.read_zones(path, count))
@@ -194,6 +198,7 @@ def load(folder: str | PathLike[str]) -> Run:
         history=read("history.csv", tables.read_columns),
         totals=read("totals.csv", tables.read_columns),
         fields=fields,
+        _regions=regions,
         _scenario=scenario_file,
         **zoned,
     )

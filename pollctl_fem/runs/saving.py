@@ -1,14 +1,15 @@
 """Write a solution into a run folder."""
 
+import filecmp
 import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pollctl_fem.runs import tables, xdmf, zones
+from pollctl_fem.runs import store, tables, xdmf, zones
 from pollctl_fem.runs.collective import SharedFolder
 from pollctl_fem.runs.folder import REGION, ZONE_FILES, Folder
-from pollctl_fem.runs.ownership import signed_figures
+from pollctl_fem.runs.ownership import report_files
 from pollctl_fem.runs.solution import Solution
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.scenario import Scenario
@@ -38,9 +39,10 @@ def save(
     if solution.zone is not None:
         static["zone"] = solution.zone.astype(float)
     frames, times = map(solution.frame, steps), solution.times[steps]
-    shared.stage_fields(
-        "results.h5", space, times, static | {"weights": space.weights}, frames, records.progress
-    )
+    unlisted = {"weights": space.weights}  # in results.xdmf
+    for control, inside in solution.own_regions.items():
+        unlisted[store.region_dataset(control)] = inside
+    shared.stage_fields("results.h5", space, times, static | unlisted, frames, records.progress)
     summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
 
     def finish(folder: Folder) -> None:
@@ -61,10 +63,14 @@ def save(
 
 def _outdated(folder: Path, scenario: Scenario, solution: Solution, records: Records) -> list[str]:
     """The files that describe the run which was in the folder before."""
-    names = ["report.html", *signed_figures(folder)]
+    names = report_files(folder)
     if not solution.accounts:
         names += ZONE_FILES
-    is_read = (folder.resolve() / REGION) in inputs.paths(scenario)
+    is_read = any(_is_copy(folder / REGION, path) for path in inputs.paths(scenario))
     if not is_read and REGION not in records.files:
         names.append(REGION)
     return names
+
+
+def _is_copy(one: Path, other: Path) -> bool:
+    return one.is_file() and other.is_file() and filecmp.cmp(one, other, shallow=False)

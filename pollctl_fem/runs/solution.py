@@ -19,6 +19,7 @@ class Solution:
     space: Space
     times: Floats
     region: Floats
+    own_regions: dict[str, Floats]  # of the controls that act in only a part of it
     states: Floats
     costates: Floats
     policy: Floats

@@ -23,6 +23,11 @@ def dataset(field: str, index: int) -> str:
     return f"{field}.field/{index}" if field in _OWN_NAMES else f"{field}/{index}"
 
 
+def region_dataset(control: str) -> str:
+    """No field's name holds a space."""
+    return f"region of {control}"
+
+
 def control_names(file: Any) -> list[str]:
     if file.attrs["format_version"] == 1:
         from pollctl_fem.scenario import paper

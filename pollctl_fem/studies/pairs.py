@@ -12,6 +12,8 @@ from pollctl_fem.driver import solve
 from pollctl_fem.parallel import Comm
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import SharedFolder, claimed
+from pollctl_fem.runs.folder import Folder
+from pollctl_fem.runs.ownership import report_files
 from pollctl_fem.runs.result import Result
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -27,9 +29,14 @@ class Pair:
 
     def solve(self, name: str, scenario: Scenario, **more: Any) -> Result:
         result = solve(scenario, output=self.path(name), **self.options, **more)
-        if self.folder:  # the file describes the runs that were here before
-            self.folder.do(lambda folder: folder.remove(self.file))
+        if self.folder:
+            self.folder.do(self._forget)
         return result
+
+    def _forget(self, folder: Folder) -> None:
+        """These describe the runs that were here before."""
+        for name in (self.file, *report_files(folder.path)):
+            folder.remove(name)
 
     def record(self, found: dict[str, Any]) -> None:
         if self.folder:

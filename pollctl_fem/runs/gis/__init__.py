@@ -9,7 +9,7 @@ import numpy as np
 
 from pollctl_fem import waiting
 from pollctl_fem.errors import InputError, PollctlError, listing, reason
-from pollctl_fem.figures.record import Record, chosen_fields, chosen_times
+from pollctl_fem.figures.record import Record, as_times, chosen_fields, chosen_times
 from pollctl_fem.runs.gis import geopackage, geotiff, netcdf
 from pollctl_fem.runs.gis.atlas import Atlas, signature
 
@@ -63,7 +63,8 @@ def export(
         when = (
             f"t = {listing(f'{time:g}' for time in atlas.times)}, of {len(run.times)} saved times"
         )
-    if times is not None and not np.isin(np.round(times, 9), atlas.times.round(9)).all():
+    asked = atlas.times if times is None else as_times(run.times, times)
+    if not np.isin(asked.round(9), atlas.times.round(9)).all():
         when += " (the nearest to those that were asked for)"
     return f"{listing(atlas.fields)} at {when}, {form}"
 
