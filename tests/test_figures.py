@@ -123,6 +123,11 @@ def given(policy, bounds=(0, 1), more=None):
     ("policy", "bounds", "sentence"),
     [
         ([298.6, 299.4, 299.4, 299.4], (290, 300), "ranges from 298.6 to 299.4"),
+        (
+            [299.2, 299.4, 299.2, 299],
+            (290, 300),
+            "ranges from 299 to 299.4, with a mean of 299.2; it peaks at t = 1",
+        ),
         ([299.2] * 4, (290, 300), "is 299.2 throughout"),
         ([0.2, 0.2, 0.9, 0], (0, 1), "ranges from 0 to 0.9"),
         ([0.2, 0.2, 0.1, 0], (0, 1), "is 0.2, until it ends at t = 3"),

@@ -15,8 +15,8 @@ def switching_times(run: Record, control: str) -> Floats:
     sizes = np.abs(values)
     used = sizes > IN_USE * sizes.max()
     if layout_of(run).events[control] == "peaks":
-        peak = values.max(axis=0)
-        swing = np.maximum(np.ptp(values, axis=0), 0.1 * np.abs(peak))
+        peak, (low, high) = values.max(axis=0), layout_of(run).bounds[control]
+        swing = np.maximum(np.ptp(values, axis=0), 0.1 * np.minimum(np.abs(peak), high - low))
         index = (values >= peak - IN_USE * swing).argmax(axis=0)
     else:
         index = len(used) - used[::-1].argmax(axis=0)
