@@ -37,6 +37,7 @@ def test_the_hard_scenarios_reach_their_floors(name):
 
 
 @pytest.mark.parametrize("name", [name for name in HARD if name.startswith("singular")])
+@pytest.mark.slow
 def test_one_local_run_solves_a_singular_arc(name):
     floor, changes = HARD[name]
     result = solve("case3", changes | LOCAL)

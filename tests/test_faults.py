@@ -78,6 +78,7 @@ def test_a_kill_during_a_checkpoint_loses_nothing(optimum):
     assert summary("run")["objective"] == optimum
 
 
+@pytest.mark.slow
 def test_a_kill_between_two_files_of_a_result_leaves_a_whole_run():
     saved("case3", SMALL)
     script(

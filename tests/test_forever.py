@@ -59,6 +59,7 @@ def test_spatial_ak_growth():
     assert not fine.summary["tail"]["settles"]
 
 
+@pytest.mark.slow
 def test_the_window_shows_no_end_and_the_error_is_honest():
     run = saved("productive", PAPER)
     finite = {"time": {"infinite": False, "horizon": 300, "step": 0.25}}

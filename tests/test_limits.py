@@ -41,6 +41,7 @@ def test_the_budget_of_the_dual_function():
     assert result.objective > -24.4783 - found["price"] * found["allowance"]
 
 
+@pytest.mark.slow
 def test_an_air_quality_standard_as_ipopt_finds_it():
     changes = {"domain.cells": 6, "pollution.initial": 0.1} | LOCAL
     result = pc.solve(hard("singular_1", changes | limit("p", "each point", at_most=0.57)))
@@ -109,6 +110,7 @@ def test_a_late_limit_under_a_strong_discount():
     assert solve("productive", changes | {"objective.discount": 1}).status == "converged"
 
 
+@pytest.mark.slow
 def test_a_budget_of_zero_says_that_its_price_is_a_bound():
     none, some = (solve("productive", TINY | BUDGET | {"limits.a.at_most": b}) for b in (0, 0.1))
     assert none.status == some.status == "converged"
@@ -153,6 +155,7 @@ def test_the_lean_method_meets_a_limit(monkeypatch):
     assert lean.status == "converged" and lean.objective == pytest.approx(full.objective, abs=2e-3)
 
 
+@pytest.mark.slow
 def test_a_resumed_run_keeps_its_prices():
     changes = SMALL | LOCAL | LIMITS["a floor"] | {"limits.b": BUDGET["limits.a"]}
     whole = solve("productive", changes)

@@ -82,6 +82,7 @@ class Logarithm(SquareRoot):
 
 
 @pytest.mark.parametrize("model", [SquareRoot, Logarithm()])
+@pytest.mark.slow
 def test_a_model_that_is_singular_at_a_bound_converges(model):
     assert taylor_orders(pc.Scenario.load("productive", SMALL), model=model) == pytest.approx(
         [2, 2, 2], abs=0.05

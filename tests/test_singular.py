@@ -20,6 +20,7 @@ def assert_solves(run):
     assert all(np.isfinite(field).all() for field in run.fields.values())
 
 
+@pytest.mark.slow
 def test_every_way_to_write_a_sharp_switch_gives_the_same_gradient():
     z = "((p-1)/0.0005)"
     steps = [f"(1 + tanh({z}/2)) / 2", f"1 / (1 + exp(-{z}))", f"exp({z}) / (1 + exp({z}))"]
@@ -46,6 +47,7 @@ def test_a_sharp_tanh():
 
 
 @pytest.mark.parametrize("diffusion", [1, 0])
+@pytest.mark.slow
 def test_cobb_douglas_where_there_is_no_capital(diffusion):
     changes = SMALL | {"capital.initial": "2*max(x, 0)", "capital.diffusion": diffusion}
     mine = model(production=lambda self, r: self.alpha1 * r**0.35)
@@ -63,11 +65,13 @@ def test_cobb_douglas_where_there_is_no_capital(diffusion):
 @pytest.mark.parametrize(
     "formula", ["k^0.35", "sqrt(k)", "k^(gamma/10)", "hypot(k, 0)", "-k*ln(k)"]
 )
+@pytest.mark.slow
 def test_a_declared_root_where_the_state_is_zero(formula):
     changes = {"definitions.F": f"(1 - tau) * 0.3 * {formula}", "states.k.initial": "max(x, 0)"}
     assert_solves(saved(PAPER, SMALL | changes))
 
 
+@pytest.mark.slow
 def test_entropy_outside_the_region():
     mine = model(abatement_cost=lambda self, xi, p: p * (xi * ufl.ln(xi) + 3 * xi))
     run = saved("wind", SMALL, model=mine)
@@ -79,6 +83,7 @@ def test_entropy_outside_the_region():
     assert "began midway between the bounds" in run.summary["notes"][0]
 
 
+@pytest.mark.slow
 def test_the_note_on_the_start_outlasts_the_rounds_of_a_limit():
     limit = {"limits.budget": {"of": "xi * p", "over": "space and time", "at_most": 0.01}}
     changes = SMALL | limit | {"payoff.costs.entropy": "xi * ln(xi)", "optimizer.explore": False}

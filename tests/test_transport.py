@@ -305,6 +305,7 @@ def test_the_balance_names_what_was_added_and_removed():
         ("1 / (3 + x - xs)", None),  # which is negative far off the map
     ],
 )
+@pytest.mark.slow
 def test_a_kernel_that_loses_emissions_gets_a_note(kernel, lost):
     changes = {"domain.cells": 48, "capital.initial": 1, "pollution.kernel": kernel}
     notes = solve("case3", changes | ONE_STEP).summary["notes"]
