@@ -87,6 +87,7 @@ def test_status_and_gap_tell_the_truth(changes, status):
 
 
 @pytest.mark.parametrize("case", ["case1", "case2", "case3"])
+@pytest.mark.slow
 def test_the_papers_algorithm_reaches_the_optimum(case):
     result = solve(case, {"optimizer.method": "paper"})
     assert result.status == "converged"
