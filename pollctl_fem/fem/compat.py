@@ -45,7 +45,8 @@ def create_mesh(comm: Comm, points: Floats, cells: Integers, ranks: Integers | N
     """
     cell = CELL_NAMES[cells.shape[1]]
     ordered = np.ascontiguousarray(cells[:, [0, 1, 3, 2]] if cell == "quadrilateral" else cells)
-    domain = ufl.Mesh(element(cell, points.shape[1:]))
+    # FFCx 0.5 fills in a missing variant as it compiles, which changes later forms' cache keys.
+    domain = ufl.Mesh(element(cell, points.shape[1:], variant="equispaced"))
     create = dolfinx.mesh.create_mesh
     name = "e" if _takes(create, "e") else "domain"
     arguments = {"cells": ordered, "x": np.ascontiguousarray(points), name: domain}

@@ -24,11 +24,11 @@ Kind = Literal["scalar", "field", "column"]
 atan2 = getattr(ufl, "atan2", None) or ufl.atan_2
 
 
-def element(cell: str, shape: tuple[int, ...] = ()) -> Any:
-    """The first-order Lagrange element."""
+def element(cell: str, shape: tuple[int, ...] = (), variant: str | None = None) -> Any:
+    """The first-order Lagrange element. Its variants are all alike, and differ by name alone."""
     if hasattr(ufl, "FiniteElement"):  # before DOLFINx 0.8
         kind, size = (ufl.VectorElement, {"dim": shape[0]}) if shape else (ufl.FiniteElement, {})
-        return kind("Lagrange", ufl.Cell(cell), 1, **size)
+        return kind("Lagrange", ufl.Cell(cell), 1, variant=variant, **size)
     import basix.ufl
 
     return basix.ufl.element("Lagrange", cell, 1, shape=shape or None)
