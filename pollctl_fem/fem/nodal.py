@@ -1,13 +1,10 @@
 """A model's forms as compiled loops over the nodes."""
 
 import functools
-from collections.abc import Iterator
-from contextlib import contextmanager
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import InputError
 from pollctl_fem.fem.native.codegen import (
     ROWS,
     Library,
@@ -294,14 +291,3 @@ def nodal_model(forms: Forms) -> NodalModel:
             _remembered.clear()
         _remembered[key] = NodalModel(forms)
     return _remembered[key]
-
-
-@contextmanager
-def explain_depth() -> Iterator[None]:
-    try:
-        yield
-    except RecursionError:
-        raise InputError(
-            "the model's formulas nest too deeply for UFL, with their definitions put in. "
-            "Simplify them, or make a parameter of a part that uses only x, y and t."
-        ) from None

@@ -11,7 +11,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, NotFiniteError, PollctlError
 from pollctl_fem.fem import fields, interop, kernels, memory, scales
 from pollctl_fem.fem.ground import Ground, lay_ground, nodal_data
-from pollctl_fem.fem.nodal import explain_depth, nodal_model
+from pollctl_fem.fem.nodal import nodal_model
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.stepper import Stepper
 from pollctl_fem.fem.sweeper import Sweeper
@@ -19,6 +19,7 @@ from pollctl_fem.fem.transport import Transports
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import Choice, PythonModel, choose
 from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.mistakes import explain_depth
 from pollctl_fem.model.symbols import Symbols, names_in
 from pollctl_fem.model.system import System
 from pollctl_fem.parallel import Comm, root_first, together

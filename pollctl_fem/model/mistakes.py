@@ -1,4 +1,4 @@
-"""Explain the usual mistakes in a user's `Model` or `System`."""
+"""Explain the usual mistakes in a user's formulas, `Model` or `System`."""
 
 import difflib
 import inspect
@@ -171,3 +171,14 @@ def _explained(what: str) -> Iterator[None]:
             f"{what} does not return a UFL expression ({error}). Use ufl.ln, ufl.max_value and "
             "ufl.conditional in place of math, NumPy, max and if."
         ) from error
+
+
+@contextmanager
+def explain_depth() -> Iterator[None]:
+    try:
+        yield
+    except RecursionError:
+        raise InputError(
+            "the model's formulas nest too deeply for UFL, with their definitions put in. "
+            "Simplify them, or make a parameter of a part that uses only x, y and t."
+        ) from None
