@@ -6,7 +6,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pollctl_fem.arrays import Flags, Floats
+from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.fem.fields import nodal_field
 from pollctl_fem.fem.kernels import Kernel
 from pollctl_fem.fem.space import Space
@@ -46,11 +46,12 @@ def lay_ground(
         row[:] = nodal_field(state.initial, space, np.zeros(1), notes)
     uniform = [name for name, symbol in forms.parameters.items() if symbol.kind != "field"]
     zones = read_zones(declaration.zones, space, notes)
-    limited = _regions(space, [limit.region for limit in declaration.limits], zones, notes)
+    zoning = (zones.names, space.gather(zones.labels).astype(int)) if zones else None
+    limited = _regions(space, [limit.region for limit in declaration.limits], zoning, notes)
     return Ground(
         space=space,
         operators=operators,
-        inside=_regions(space, [control.region for control in declaration.controls], zones, notes),
+        inside=_regions(space, [control.region for control in declaration.controls], zoning, notes),
         initial=initial,
         kernels=kernels,
         data=data,
@@ -61,10 +62,12 @@ def lay_ground(
 
 
 def _regions(
-    space: Space, settings: Sequence[Setting], zones: Zones | None, notes: list[str]
+    space: Space,
+    settings: Sequence[Setting],
+    zoning: tuple[list[str], Integers] | None,
+    notes: list[str],
 ) -> Floats:
     """A row for each region, with 1 at this rank's nodes in it. None stands for everywhere."""
-    zoning = (zones.names, space.gather(zones.labels).astype(int)) if zones else None
 
     def read(setting: Setting) -> Flags:
         return region_nodes(setting.value, space.mesh, setting.key, notes, zoning)
