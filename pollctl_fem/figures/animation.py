@@ -12,7 +12,6 @@ from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.maps import maps_of
-from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.plates import Panel, Plate, Strip
 from pollctl_fem.figures.record import Record, shown
 from pollctl_fem.figures.style import styled
@@ -68,7 +67,7 @@ def _maps(plate: Plate, courses: list[Course]) -> tuple[list[Update], list[Any]]
     for one in courses:
         scale = one.scale or scales.span([one.values])
         strips.append(Strip(one.label, [Panel(chart, one.values[0])], one.colours, [scale]))
-    pixels, updates, moving = Pixels(chart.mesh, 40_000, chart.run.zone), list[Update](), []
+    pixels, updates, moving = chart.in_pixels(40_000), list[Update](), []
     for [picture] in plate.maps(strips):
         updates.append(lambda values, own=picture: own.set_data(pixels(values)))  # type: ignore[misc]
         moving += [picture, *picture.axes.patches, *picture.axes.lines]

@@ -33,7 +33,10 @@ class Map:
 
     @functools.cached_property
     def pixels(self) -> Pixels:
-        return Pixels(self.mesh, _PIXELS, self.run.zone)
+        return self.in_pixels(_PIXELS)
+
+    def in_pixels(self, count: int) -> Pixels:
+        return Pixels(self.mesh, count, self.run.zone)
 
     def draw(self, axes: Any, values: Floats, colours: str, scale: Scale) -> Any:
         """NaN marks the nodes where there is nothing to show."""

@@ -53,7 +53,7 @@ def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any] | None:
 
 
 def _images(chart: Map, frames: Mapping[str, Floats]) -> dict[str, Any]:
-    pixels = Pixels(chart.mesh, PIXELS, chart.run.zone)
+    pixels = chart.in_pixels(PIXELS)
 
     def path(segments: Floats) -> str:
         return "".join(
