@@ -8,10 +8,10 @@ from typing import Any
 import pollctl_fem as pc
 from benchmarks.measuring import Row, interleaved
 from benchmarks.meshes import TWO_STATES, write_mesh
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.optimize.objective import Stride
 from pollctl_fem.parallel import MPI
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.reduced.objective import ReducedObjective
 
 
 def _rules(uniform: str) -> dict[str, Any]:

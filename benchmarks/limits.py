@@ -6,8 +6,8 @@ from contextlib import ExitStack
 import numpy as np
 
 from benchmarks.measuring import Ours, Row, interleaved
-from pollctl_fem.fem.native.compiler import address
-from pollctl_fem.fem.native.loops import named
+from pollctl_fem.native.compiler import address
+from pollctl_fem.native.loops import named
 
 
 def limits() -> Iterator[Row]:

@@ -18,9 +18,9 @@ from countryinfo import CountryInfo
 
 import pollctl_fem as pc
 from benchmarks.measuring import Row, command, interleaved
-from pollctl_fem.fem.problem import Problem
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.parallel import MPI
+from pollctl_fem.problem.setup import Problem
 
 AREA = 238_000  # km²
 WIND = {"velocity": [50, "20 + 0.05*x"], "boundary": "open"}

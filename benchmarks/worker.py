@@ -14,11 +14,12 @@ import psutil
 import pollctl_fem as pc
 from benchmarks import scenarios
 from benchmarks.measuring import Ours, interleaved
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.fem.starting import starting_policy
-from pollctl_fem.optimize import feedback, spectral
+from pollctl_fem.optimize import ddp as feedback
+from pollctl_fem.optimize import spectral
 from pollctl_fem.parallel import MPI
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import starting_policy
+from pollctl_fem.reduced.objective import ReducedObjective
 
 WORLD = MPI.COMM_WORLD
 

@@ -12,7 +12,6 @@ from pollctl_fem.errors import InputError, PollctlError
 
 if TYPE_CHECKING:
     from pollctl_fem.driver import solve
-    from pollctl_fem.fem.kernels import Separable
     from pollctl_fem.functional import Functional
     from pollctl_fem.model.paper import Model
     from pollctl_fem.model.system import Equations, System
@@ -26,6 +25,7 @@ if TYPE_CHECKING:
     from pollctl_fem.studies.locate import locate
     from pollctl_fem.studies.refine import refine
     from pollctl_fem.studies.sweep import sweep
+    from pollctl_fem.transport.kernels import Separable
 
 __version__ = "0.3.0"
 __all__ = [
@@ -57,7 +57,7 @@ _HOMES = {
     "Result": "runs.result",
     "Run": "runs.run",
     "Scenario": "scenario.scenario",
-    "Separable": "fem.kernels",
+    "Separable": "transport.kernels",
     "System": "model.system",
     "check": "studies.check",
     "cost": "studies.cost",

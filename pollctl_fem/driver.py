@@ -7,34 +7,37 @@ from contextlib import ExitStack
 from os import PathLike
 from typing import Any
 
-from pollctl_fem import forever, interruption, waiting
+from pollctl_fem import interruption, waiting
+from pollctl_fem.analysis import maxima
+from pollctl_fem.analysis.balance import balances
+from pollctl_fem.analysis.sensitivities import sensitivities as differentiate
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import diagnosis
-from pollctl_fem.fem.accounts import Accounts, accounts
-from pollctl_fem.fem.balance import balances
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.fem.scouts import scout_for
-from pollctl_fem.fem.sensitivities import sensitivities as differentiate
-from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.infinite import doubling as forever
+from pollctl_fem.limits import standing as limits
 from pollctl_fem.model.choice import PythonModel
-from pollctl_fem.optimize.methods import Findings, optimize, play
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root
-from pollctl_fem.runs import checkpoints, limits, maxima, starts, summary
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import starting_policy
+from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.runs.collective import SharedFolder, claimed
 from pollctl_fem.runs.folder import CHECKPOINT, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.saving import Records
 from pollctl_fem.runs.solution import Solution
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.runs.tracker import Tracker
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.scenario import Scenario, computed_steps
 from pollctl_fem.scenario.schema import Needs
+from pollctl_fem.search.coarse import scout_for
+from pollctl_fem.search.multistart import Findings, optimize, play
+from pollctl_fem.solving import checkpoints, starts, summary
+from pollctl_fem.solving.tracker import Tracker
+from pollctl_fem.sweeps import failures as diagnosis
+from pollctl_fem.transport.kernels import PythonKernels
+from pollctl_fem.zones.accounts import Accounts, accounts
 
 
 def solve(

@@ -8,14 +8,14 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing
-from pollctl_fem.fem import diagnosis
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.fem.starting import as_policy, starting_policy
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator, together
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import as_policy, starting_policy
+from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.sweeps import failures as diagnosis
+from pollctl_fem.transport.kernels import PythonKernels
 
 
 class Functional:

@@ -19,11 +19,11 @@ import shapely
 
 import pollctl_fem as pc
 from pollctl_fem import process
-from pollctl_fem.fem.problem import Problem
 from pollctl_fem.geometry import filefields, projection
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.geometry.mesh import Mesh, grid, turns
 from pollctl_fem.parallel import MPI
+from pollctl_fem.problem.setup import Problem
 
 ROOT = Path(__file__).parents[1]
 FIXED = {

@@ -10,9 +10,10 @@ import pytest
 from helpers import ROOT, SMALL, problem, saved, script, solve
 
 import pollctl_fem as pc
-from pollctl_fem.fem import coarse, memory
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.optimize import feedback
+from pollctl_fem.optimize import ddp as feedback
+from pollctl_fem.problem import memory
+from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.search import aggregation as coarse
 from pollctl_fem.studies.sweep import _Worker
 
 SCENARIOS = runpy.run_path(str(ROOT / "benchmarks/scenarios.py"))

@@ -27,7 +27,7 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import linprog
 
 import pollctl_fem as pc
-from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.scenario import documents, writing
 
 PAPER, FISHERY = ROOT / "docs/example/paper.toml", ROOT / "tests/data/fishery.toml"

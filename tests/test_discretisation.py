@@ -8,7 +8,7 @@ from helpers import FIXED, SMALL, problem, saved
 @pytest.mark.parametrize("cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)])
 @pytest.mark.parametrize("dense_up_to", [0, 600])
 def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
-    monkeypatch.setattr("pollctl_fem.fem.cosine.DENSE_UP_TO", dense_up_to)
+    monkeypatch.setattr("pollctl_fem.linalg.cosine.DENSE_UP_TO", dense_up_to)
     changes = {
         "domain.rectangle": [[0, -1], [3, 0.5]],
         "domain.cells": cells,

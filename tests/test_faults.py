@@ -257,7 +257,7 @@ def test_a_kill_during_compilation_then_two_jobs_on_the_cold_cache(tmp_path):
 
 
 def test_each_kind_of_processor_gets_its_own_code(tmp_path, monkeypatch):
-    from pollctl_fem.fem.native import compiler
+    from pollctl_fem.native import compiler
 
     monkeypatch.setenv("POLLCTL_CACHE", str(tmp_path))
     for processor in ("one", "another", "one"):

@@ -8,9 +8,9 @@ import pytest
 from helpers import HALVES, SMALL, declared, pollctl, ruled, summary, write_square
 
 import pollctl_fem as pc
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
 from pollctl_fem.parallel import MPI
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.reduced.objective import ReducedObjective
 
 BORDERS = """
     [domain]

@@ -6,11 +6,11 @@ import pytest
 from helpers import FIXED, SMALL, problem, script, solve, write_square
 
 import pollctl_fem as pc
-from pollctl_fem.fem import kernels
-from pollctl_fem.fem.starting import starting_policy
+from pollctl_fem.problem.starting import starting_policy
 from pollctl_fem.scenario.expressions import Expression, coordinates
 from pollctl_fem.scenario.scenario import declare
 from pollctl_fem.scenario.values import PAIRS
+from pollctl_fem.transport import kernels
 
 WIND = "exp(-((x-xs-0.3)^2 + (y-ys)^2) / 0.2)"
 NARROW = "25*exp(-((x-xs-0.3)^2 + (y-ys)^2) / 0.008)"

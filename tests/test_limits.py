@@ -7,7 +7,7 @@ import pytest
 from helpers import FIXED, HALVES, SMALL, hard, pollctl, ruled, saved, sets, solve, summary
 
 import pollctl_fem as pc
-from pollctl_fem.fem import memory
+from pollctl_fem.problem import memory
 
 LOCAL = {"optimizer.explore": False}
 # The tax has many local maxima 1e-4 apart, which would swamp a difference of two runs.

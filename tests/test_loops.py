@@ -11,12 +11,12 @@ import pollctl_fem as pc
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.assembly import compiled as compile_form
 from pollctl_fem.fem.compat import dolfinx
-from pollctl_fem.fem.native import compiler
-from pollctl_fem.fem.native.codegen import Library, Specification, vector
-from pollctl_fem.fem.native.loops import WEIGHTS, named
 from pollctl_fem.geometry.mesh import CELL_NAMES, grid
 from pollctl_fem.model.formulas import operations
 from pollctl_fem.model.symbols import Symbol, Symbols, atan2, parts, slope, vertex_rule
+from pollctl_fem.native import compiler
+from pollctl_fem.native.codegen import Library, Specification, vector
+from pollctl_fem.native.loops import WEIGHTS, named
 from pollctl_fem.parallel import MPI
 from pollctl_fem.scenario.expressions import FUNCTIONS, OPERATORS, Expression
 
@@ -191,7 +191,7 @@ def test_narrower_vectors_give_the_same(tuning, printed, monkeypatch):
     monkeypatch.setattr(
         compiler, "load_file", compiler.functools.cache(compiler.load_file.__wrapped__)
     )
-    monkeypatch.setattr("pollctl_fem.fem.nodal._remembered", {})
+    monkeypatch.setattr("pollctl_fem.sweeps.compiled._remembered", {})
     narrow = by_our_loops({name: lambda a, b, _, f=f: f(a, b) for name, f in IN_UFL.items()})
     for name, rows in narrow.items():
         assert rows == pytest.approx(printed[name], rel=1e-12, abs=1e-13), name

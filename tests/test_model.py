@@ -9,7 +9,7 @@ import ufl
 from helpers import FIXED, SMALL, pollctl, saved, sets, solve, taylor_orders
 
 import pollctl_fem as pc
-from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.reduced.objective import ReducedObjective
 
 
 @pytest.mark.parametrize(

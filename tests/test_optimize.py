@@ -5,7 +5,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.reduced.objective import ReducedObjective
 
 CAP, TOP = 0.4, 0.5
 VERTICES = [np.array([c, tau, xi]) for c, tau in ((0, 0), (CAP, 0), (0, CAP)) for xi in (0, TOP)]

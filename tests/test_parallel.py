@@ -26,7 +26,7 @@ from helpers import (
 import pollctl_fem as pc
 from pollctl_fem import process
 from pollctl_fem.fem.compat import PETSc
-from pollctl_fem.fem.memory import cgroup_limits
+from pollctl_fem.problem.memory import cgroup_limits
 
 SHORT = {"time": {"horizon": 2, "step": 0.25}}
 MESH = {"domain.mesh": "square.msh"}
@@ -162,7 +162,7 @@ def test_three_ranks_share_a_symmetric_factor_evenly():
     write_square("square.msh", 90, triangles=True, jitter=0.4)
     code = f"""
         import pollctl_fem as pc
-        from pollctl_fem.fem.problem import Problem
+        from pollctl_fem.problem.setup import Problem
         from pollctl_fem.parallel import MPI
 
         def size(comm):
@@ -207,7 +207,7 @@ def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
         "raise OSError('mine')",
         "def kernel(x):\n if rank == 1: raise OSError('mine')\n return 1\n"
         "pc.solve(scenario, kernel=pc.Separable([kernel], [kernel]))",
-        "from pollctl_fem.fem.stepper import Stepper\n"
+        "from pollctl_fem.transport.implicit import Stepper\n"
         "def fail(*_, **__): raise OSError('mine')\n"
         "if rank == 1: Stepper.solve = fail\npc.solve(scenario)",
     ],

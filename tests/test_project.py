@@ -15,8 +15,7 @@ import pollctl_fem as pc
 from pollctl_fem.scenario import governing, values
 
 PACKAGE = ROOT / "pollctl_fem"
-LAYERS = ["scenario", "data", "geometry", "model", "optimize", "fem", "figures", "runs"]
-LAYERS += ["functional", "forever", "driver", "studies", "cli"]
+LAYERS = ["scenario", "data", "geometry", "figures", "studies", "cli"]
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 

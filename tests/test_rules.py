@@ -25,8 +25,8 @@ from helpers import (
 from scipy.optimize import linprog
 
 import pollctl_fem as pc
-from pollctl_fem.fem import memory
-from pollctl_fem.fem.reduced import ReducedObjective
+from pollctl_fem.problem import memory
+from pollctl_fem.reduced.objective import ReducedObjective
 
 ODD = {"domain.cells": 15} | HALVES
 TINY = {"domain.cells": 3, "time": {"horizon": 1.25, "step": 0.25}} | HALVES

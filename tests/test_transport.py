@@ -9,7 +9,7 @@ import pytest
 from helpers import FIXED, SMALL, box, problem, solve, taylor_orders, write_json, write_square
 
 import pollctl_fem as pc
-from pollctl_fem.fem import coarse
+from pollctl_fem.search import aggregation as coarse
 
 UNIT = {"rectangle": [[0, 0], [1, 1]]}
 ONE_STEP = {"time": {"horizon": 1, "step": 1}, "optimizer.method": "none"}

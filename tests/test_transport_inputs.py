@@ -8,7 +8,7 @@ import ufl
 from helpers import FIXED, SMALL, box, saved, script, solve, taylor_orders, write_json, write_square
 
 import pollctl_fem as pc
-from pollctl_fem.fem import memory
+from pollctl_fem.problem import memory
 from pollctl_fem.scenario.paper import NUMBERS
 
 COAST = """

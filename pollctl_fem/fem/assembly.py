@@ -1,7 +1,7 @@
 """A distributed DOLFINx mesh, on which forms are assembled cell by cell.
 
 The forms take the broken first-order space, so that each cell keeps its own small matrix.
-fem/monotone.py can then rearrange those, before the `Space` adds them up.
+transport/monotone.py can then rearrange those, before the `Space` adds them up.
 """
 
 import logging
@@ -15,9 +15,9 @@ import numpy as np
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem import compat
 from pollctl_fem.fem.compat import dolfinx, ufl
-from pollctl_fem.fem.native import cache, compiler
 from pollctl_fem.geometry.mesh import CELL_NAMES, edge_keys
 from pollctl_fem.model.symbols import vertex_rule
+from pollctl_fem.native import cache, compiler
 from pollctl_fem.parallel import root_first
 
 # The corners of each facet of a cell, in DOLFINx's order, by the number of its corners.

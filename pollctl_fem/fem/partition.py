@@ -29,7 +29,7 @@ def ranks_of_cells(mesh: Mesh, ranks: int) -> Integers | None:
 
 
 def nodes_by_rank(mesh: Mesh, cells: list[Integers]) -> list[Integers]:
-    """From each rank's cells. A shared node goes to the lowest rank, for fem/dissection.py."""
+    """From each rank's cells. A shared node goes to the lowest rank, for linalg/dissection.py."""
     if len(mesh.axes) == 2:
         return [Strips(mesh.axes, len(cells)).nodes(rank) for rank in range(len(cells))]
     owners = np.empty(len(mesh.points), dtype=np.int64)

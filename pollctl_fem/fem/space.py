@@ -20,7 +20,7 @@ class Space:
     """Each rank holds values at its own nodes, with no ghosts. Rank 0 also holds the whole mesh.
 
     Whole fields are in the mesh's node order, which does not depend on the number of ranks. The
-    nodes of two joined sides stay apart here, and fem/constraints.py gives them one value.
+    nodes of two joined sides stay apart here, and transport/fixed_nodes.py gives them one value.
     """
 
     def __init__(self, comm: Comm, make_mesh: Callable[[], Mesh]) -> None:

@@ -11,7 +11,8 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style, zones
+from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style
+from pollctl_fem.figures import zone_charts as zones
 from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.overview import overview
 from pollctl_fem.figures.record import SIGNATURE, Record, layout_of, shown

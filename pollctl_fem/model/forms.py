@@ -14,9 +14,9 @@ from dataclasses import replace
 from typing import Any
 
 from pollctl_fem.errors import InputError
+from pollctl_fem.limits.penalties import Charge
 from pollctl_fem.model import formulas, mistakes
 from pollctl_fem.model.choice import Choice
-from pollctl_fem.model.limits import Charge
 from pollctl_fem.model.overflow import without_overflow
 from pollctl_fem.model.symbols import Expr, Form, Kind, Symbols, element, fingerprint, names_in, ufl
 from pollctl_fem.model.system import System

@@ -50,7 +50,7 @@ class Move:
 
 @dataclass(frozen=True)
 class Stride:
-    """How boldly to plan. model/feedback.py explains each."""
+    """How boldly to plan. reduced/expansion.py explains each."""
 
     damping: float
     momentum: float = 0.0
@@ -165,7 +165,7 @@ class Paths(Protocol):
 
 
 class Limit(Protocol):
-    """fem/limits.py explains each."""
+    """limits/multipliers.py explains each."""
 
     multiplier: Floats
     stiffening: float

@@ -15,6 +15,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
+from pollctl_fem.optimize.interior import INSIDE, begin_inside, retreat
 from pollctl_fem.optimize.objective import (
     FIRST_JUMP,
     PATIENCE,
@@ -26,7 +27,6 @@ from pollctl_fem.optimize.objective import (
     Watcher,
     measured,
 )
-from pollctl_fem.optimize.singular import INSIDE, begin_inside, retreat
 
 LONGEST = 1e30
 MEMORY = 10  # a step must improve on the worst of this many iterates

@@ -12,7 +12,8 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost, standing
-from pollctl_fem.runs import export, store, tables, zones
+from pollctl_fem.runs import export, store, tables
+from pollctl_fem.runs import zone_tables as zones
 from pollctl_fem.runs.folder import current
 from pollctl_fem.scenario import nesting
 from pollctl_fem.scenario.text import read_text

@@ -6,7 +6,8 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
-from pollctl_fem.runs import store, tables, xdmf, zones
+from pollctl_fem.runs import store, tables, xdmf
+from pollctl_fem.runs import zone_tables as zones
 from pollctl_fem.runs.collective import SharedFolder
 from pollctl_fem.runs.folder import REGION, ZONE_FILES, Folder
 from pollctl_fem.runs.ownership import report_files

@@ -6,9 +6,9 @@ from dataclasses import dataclass
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem.accounts import Accounts
 from pollctl_fem.fem.space import Space
 from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.zones.accounts import Accounts
 
 
 @dataclass(frozen=True)

@@ -174,7 +174,7 @@ def formula(limit: declaration.Limit, model: Declaration, scenario: Any) -> Expr
 
 
 def _require_separable(model: Declaration, controls: Sequence[declaration.Control]) -> None:
-    """fem/rules.py splits a joint bound between two kinds of control."""
+    """rules/blocks.py splits a joint bound between two kinds of control."""
     rules = [model.rule(control.name) for control in controls]
     kinds = {"fixed" if rule.fixed else rule for rule in rules}
     if len(controls) == 1 or all(rule == declaration.FREE or rule.fixed for rule in rules):

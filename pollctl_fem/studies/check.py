@@ -4,17 +4,17 @@ from typing import Any
 
 from pollctl_fem import waiting
 from pollctl_fem.errors import StepTooLongError
-from pollctl_fem.fem import diagnosis
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective
-from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.optimize.taylor import taylor_orders
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.runs import summary
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import starting_policy
+from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.solving import summary
+from pollctl_fem.sweeps import failures as diagnosis
+from pollctl_fem.transport.kernels import PythonKernels
 
 LEAST_ORDER = 1.8
 

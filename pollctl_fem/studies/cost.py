@@ -4,7 +4,6 @@ from os import PathLike
 from typing import Any
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.kernels import PythonKernels
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs.folder import COST
@@ -12,6 +11,7 @@ from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.studies.pairs import pair_in
+from pollctl_fem.transport.kernels import PythonKernels
 
 
 def cost(

@@ -14,13 +14,13 @@ import numpy as np
 from pollctl_fem import interruption
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.reduced import ReducedObjective, responder
-from pollctl_fem.fem.scouts import scout_for
-from pollctl_fem.fem.starting import starting_policy
-from pollctl_fem.optimize import limits
-from pollctl_fem.optimize.methods import optimize
+from pollctl_fem.limits import augmented_lagrangian as limits
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import starting_policy
+from pollctl_fem.reduced.objective import ReducedObjective, responder
 from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.search.coarse import scout_for
+from pollctl_fem.search.multistart import optimize
 
 MOST_EXCHANGES = 40
 STAGES = 4

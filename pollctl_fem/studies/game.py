@@ -9,18 +9,18 @@ from typing import Any
 from pollctl_fem import waiting
 from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.problem import Problem
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.runs import starts
+from pollctl_fem.problem.setup import Problem
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import GAME, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.solving import starts
 from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher
 from pollctl_fem.studies.pairs import pair_in
+from pollctl_fem.transport.kernels import PythonKernels
 
 
 def game(

@@ -10,12 +10,11 @@ from typing import Any
 from pollctl_fem import interruption, waiting
 from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.native import cache
-from pollctl_fem.fem.problem import Problem
-from pollctl_fem.fem.starting import starting_policy
 from pollctl_fem.model.choice import PythonModel, choose
+from pollctl_fem.native import cache
 from pollctl_fem.parallel import Comm, communicator, from_root
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.starting import starting_policy
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import REGION, run_names
@@ -25,6 +24,7 @@ from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
 from pollctl_fem.studies.exchange import Candidate, Search, place_controls
 from pollctl_fem.studies.plotting import optional_chart
 from pollctl_fem.studies.selection import Selector
+from pollctl_fem.transport.kernels import PythonKernels
 
 
 def locate(

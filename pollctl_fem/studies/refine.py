@@ -11,18 +11,18 @@ from pollctl_fem import interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import memory
-from pollctl_fem.fem.kernels import PythonKernels
-from pollctl_fem.fem.nodal import nodal_model
-from pollctl_fem.fem.problem import model_forms
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.problem import memory
+from pollctl_fem.problem.setup import model_forms
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.sweeps.compiled import nodal_model
+from pollctl_fem.transport.kernels import PythonKernels
 
 FORMAL_ORDERS = {"space": 2, "time": 1}
 _OTHER_BASIN = 0.25  # the drift of a total from which on two runs count as different in kind

@@ -12,22 +12,23 @@ from pathlib import Path
 from typing import Any
 
 from pollctl_fem import interruption
+from pollctl_fem.analysis import maxima
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem import interop
-from pollctl_fem.fem.problem import model_forms
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import PythonModel, choose
-from pollctl_fem.optimize.basins import DISTINCT
 from pollctl_fem.optimize.objective import FINISHED
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
-from pollctl_fem.runs import maxima, tables
-from pollctl_fem.runs.checkpoints import fingerprints
+from pollctl_fem.problem.setup import model_forms
+from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout, price_name
 from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.search.basins import DISTINCT
+from pollctl_fem.solving.checkpoints import fingerprints
 from pollctl_fem.studies.objectives import size_of_terms
 from pollctl_fem.studies.plotting import optional_chart
 

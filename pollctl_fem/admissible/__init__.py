@@ -1,0 +1,1 @@
+"""The bounds on the controls, and the best step within them."""

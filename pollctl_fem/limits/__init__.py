@@ -1,0 +1,1 @@
+"""Ceilings, floors and budgets on the states and the controls."""

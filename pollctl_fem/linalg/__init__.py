@@ -1,0 +1,1 @@
+"""The linear solvers, and the KSP that calls them."""

@@ -1,0 +1,1 @@
+"""The zones as players who do not cooperate."""

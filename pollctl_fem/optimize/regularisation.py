@@ -1,0 +1,58 @@
+"""The damping, momentum and caution of optimize/ddp.py, as gains and losses set them.
+
+A gain eases the damping. A loss raises it, and makes it ease more slowly from then on. The momentum
+is Nesterov's, but above 1 while the gains grow, which crosses the long flat valleys of a moving
+front in few steps.
+
+A damping that has grown large holds back every node for the sake of a few, where the model lacks
+curvature. Then full caution takes its place, and wears off while the damping stays small.
+"""
+
+from dataclasses import dataclass
+
+FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-9, 1e12
+SMALL_DAMPING, CAUTIOUS_DAMPING, LARGE_DAMPING = 1e-3, 1e-2, 3
+FASTEST_EASING, SLOWEST_EASING = 0.4, 0.99
+RUSH = 1.1  # the momentum while the gains grow
+TRIAL = 30  # the steps that a run takes before it turns to caution, or does so again
+WEAR = 0.005  # of the caution, per step
+
+
+@dataclass
+class Pace:
+    damping: float = FIRST_DAMPING
+    easing: float = FASTEST_EASING
+    streak: int = 0  # Nesterov's count of steps
+    momentum: float = 0.0
+    caution: float = 0.0
+    steps: int = 0  # since the start, or the last turn to caution
+    gains: tuple[float, float] = (0.0, 0.0)
+
+    def gained(self, gain: float, noise: float) -> None:
+        self.damping = max(self.damping * self.easing, LEAST_DAMPING)
+        self.easing = max(self.easing**1.02, FASTEST_EASING)
+        self.streak += 1
+        self.steps += 1
+        is_rushing = self.streak > 5 and gain > self.gains[1] > self.gains[0] > 100 * noise
+        self.momentum = RUSH if is_rushing else (self.streak - 1) / (self.streak + 2)
+        self.gains = (self.gains[1], gain if gain > noise else 0.0)
+        if self.damping < SMALL_DAMPING:
+            self.caution = max(self.caution - WEAR, 0)
+
+    def is_gaining(self, tolerated: float) -> bool:
+        """Whether the last gain still counts, or grew, as gains do on the way off a plateau."""
+        before, last = self.gains
+        return last > 0.01 * tolerated or last > max(before, 0.003 * tolerated)
+
+    def lost(self) -> None:
+        """The more momentum there was, the less the damping is to blame."""
+        if not self.momentum:
+            self.damping *= 4
+        elif self.momentum < 1:
+            self.damping *= 2 if self.streak <= 20 else 1.3
+        self.easing = min(self.easing**0.5, SLOWEST_EASING)
+        self.streak //= 2
+        self.momentum, self.gains = 0.0, (0.0, 0.0)
+        if self.damping > LARGE_DAMPING and self.steps > TRIAL:
+            self.caution, self.damping, self.easing = 1.0, CAUTIOUS_DAMPING, FASTEST_EASING
+            self.streak = self.steps = 0

@@ -1,0 +1,1 @@
+"""From a scenario to a plain problem."""

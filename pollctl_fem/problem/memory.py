@@ -1,0 +1,149 @@
+"""Estimate the memory of a solve, and refuse one that cannot fit."""
+
+import contextlib
+import functools
+import resource
+from collections.abc import Iterator
+from pathlib import Path
+
+import psutil
+
+from pollctl_fem.errors import InputError
+from pollctl_fem.fem import fields
+from pollctl_fem.parallel import MPI, Comm
+from pollctl_fem.scenario.declaration import Declaration, Transport
+from pollctl_fem.scenario.scenario import Scenario, computed_steps
+from pollctl_fem.scenario.schema import Solver
+from pollctl_fem.sweeps.compiled import NodalModel
+
+_PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
+_FILL = 0.8  # the share of the memory that the faster method may plan to take
+_PER_NODE = 500  # bytes for the mesh
+_MATRIX, _MULTIGRID, _FACTOR = 300, 300, 1250  # bytes for each node and state
+_MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts them in 32 bits
+
+
+class Budget:
+    """What a scenario needs, in bytes on all ranks together, and what the hosts have."""
+
+    def __init__(
+        self, scenario: Scenario, model: NodalModel, declaration: Declaration, comm: Comm
+    ) -> None:
+        self.steps, self._ranks = computed_steps(scenario), comm.size
+        self.available = capacity(comm)
+        self.for_kernels = 0.0  # known once they are built
+        states, controls = len(declaration.states), len(declaration.controls)
+        self._most_nodes = _MOST_ROWS // max(states, 2)
+
+        # Space-time fields. The lean method holds some policies and gradients, and a result the
+        # policy and the costates.
+        settings = scenario.optimizer
+        always = states + len(model.stored)
+        for parameter in declaration.parameters.values():
+            always += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+        always += _for_governing(declaration)
+        policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
+        self._lean = always + max(
+            policies * controls + len(model.adjoint.curvatures), controls + states
+        )
+        # With feedback: the policy, a trial, the best so far and the start; the kept states, the
+        # value's model, and what the kernels deliver and return.
+        spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
+        self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
+        self._full += 4 * controls * model.forms.is_game  # its last steps, and the responses
+        if settings.method != "auto":
+            self._full = self._lean
+        self._settings, self._states = scenario.solver, states
+        is_even = all(_is_even(state.transport) for state in declaration.states)
+        is_plain = scenario.domain.kind == "rectangle" and is_even and not scenario.domain.periodic
+        self._by_cosines = is_plain and scenario.solver.method in ("auto", "cosine")
+
+    def solver(self, nodes: int, notes: list[str]) -> Solver:
+        """The scenario's settings, with multigrid where no factor fits."""
+        if not self._must_iterate(nodes):
+            return self._settings
+        notes.append("the memory is too short for a factor, so multigrid solves the steps, slowly")
+        return self._settings.model_copy(update={"method": "multigrid"})
+
+    def _must_iterate(self, nodes: int) -> bool:
+        may_choose = self._settings.method == "auto" and not self._by_cosines
+        return may_choose and self._with(nodes, self._lean, _FACTOR) > self.available
+
+    def is_lean(self, nodes: int) -> bool:
+        """Whether only the lean method fits."""
+        return self._full > self._lean and self._bytes(nodes, self._full) > _FILL * self.available
+
+    def needed(self, nodes: int) -> float:
+        return self._bytes(nodes, self._lean if self.is_lean(nodes) else self._full)
+
+    def spare(self, nodes: int) -> float:
+        """Beside the lean method."""
+        return self.available - self._bytes(nodes, self._lean)
+
+    def fits(self, nodes: int, steps: int) -> bool:
+        """With so many steps, and beside the arrays of the present ones."""
+        return self.spare(nodes) > 8 * self._lean * nodes * steps
+
+    def _bytes(self, nodes: int, held: int) -> float:
+        if self._settings.method == "multigrid" or self._must_iterate(nodes):
+            return self._with(nodes, held, _MULTIGRID)
+        return self._with(nodes, held, 0 if self._by_cosines else _FACTOR)
+
+    def _with(self, nodes: int, held: int, solver: int) -> float:
+        per_node = 8 * held * (self.steps + 1) + _PER_NODE + self._states * (_MATRIX + solver)
+        return min(nodes, 10**30) * per_node + self._ranks * _PROCESS + self.for_kernels
+
+    def admit(self, nodes: int) -> None:
+        if self.spare(nodes) < 0 or nodes > self._most_nodes:
+            raise InputError(
+                f"{min(nodes, 10**30):,} nodes × {self.steps:,} steps need about "
+                f"{self.needed(nodes) / 1e9:,.1f} GB of memory; there are "
+                f"{self.available / 1e9:,.1f} GB, and the limit is {self._most_nodes:,} nodes. "
+                "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "
+                "hosts."
+            )
+
+
+def _for_governing(declaration: Declaration) -> int:
+    """A ruled block has gradients and curvatures. A limit at each point has its multiplier, the
+    best run's, the amounts, and what NumPy makes on the way."""
+    held = 0
+    for block in declaration.blocks:
+        names = [declaration.control_names[row] for row in block.rows]
+        held += 3 * len(names) * any(name in declaration.rules for name in names)
+    pointwise = len(declaration.layout.prices)
+    held += len(declaration.controls) * bool(declaration.limits)  # the start, for a second search
+    return held + 3 * pointwise + 3 * bool(pointwise)
+
+
+def _is_even(transport: Transport) -> bool:
+    is_number = isinstance(transport.diffusion.value, float)
+    return is_number and not transport.velocity and not transport.borders
+
+
+def capacity(comm: Comm) -> float:
+    """Bytes on all the hosts of `comm` together."""
+    hosts = dict(comm.allgather((MPI.Get_processor_name(), _host_capacity())))
+    limit = resource.getrlimit(resource.RLIMIT_AS)[0]
+    total = sum(hosts.values())
+    return total if limit == resource.RLIM_INFINITY else min(total, limit * comm.size)
+
+
+@functools.cache
+def _host_capacity() -> int:
+    """The host's memory, or less where a container or a scheduler limits it."""
+    return min([psutil.virtual_memory().total, *cgroup_limits(Path("/"))])
+
+
+def cgroup_limits(root: Path) -> Iterator[int]:
+    """Those of this process's control groups and of all above them, in either version."""
+    groups = {"": "/", "memory": "/"}  # by their controller, which version 2 leaves unnamed
+    with contextlib.suppress(OSError, ValueError):
+        for line in (root / "proc/self/cgroup").read_text().splitlines():
+            _, controllers, path = line.split(":", 2)
+            groups |= dict.fromkeys(controllers.split(","), path)
+    for controller, name in (("", "memory.max"), ("memory", "memory.limit_in_bytes")):
+        own = Path(groups[controller].lstrip("/"))
+        for folder in (own, *own.parents):
+            with contextlib.suppress(OSError, ValueError):
+                yield int((root / "sys/fs/cgroup" / controller / folder / name).read_text())

@@ -1,0 +1,1 @@
+"""The objective as a function of the policy alone, and what each method asks of it."""

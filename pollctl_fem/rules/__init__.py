@@ -1,0 +1,1 @@
+"""Controls that are uniform in space, periodic in time, or fixed."""

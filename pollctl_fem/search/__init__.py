@@ -1,0 +1,1 @@
+"""From local runs to the best of several maxima."""

@@ -1,0 +1,138 @@
+"""The content of summary.json."""
+
+import dataclasses
+import math
+import platform
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem import __version__
+from pollctl_fem.analysis import maxima
+from pollctl_fem.errors import listing
+from pollctl_fem.fem import compat
+from pollctl_fem.optimize.objective import Outcome
+from pollctl_fem.parallel import from_root
+from pollctl_fem.problem.setup import Problem
+from pollctl_fem.runs.store import FORMAT_VERSION
+from pollctl_fem.runs.terminal import describe_kernel
+from pollctl_fem.scenario import documents, inputs, writing
+from pollctl_fem.scenario.schema import Needs
+from pollctl_fem.zones.accounts import Accounts
+
+
+def describe(problem: Problem) -> dict[str, Any]:
+    """What is known before solving."""
+    space = problem.space
+    projection, notes = from_root(problem.comm, lambda: (space.mesh.projection, problem.notes))
+    kernels = {name: kernel.describe() for name, kernel in problem.kernels.items()}
+    return {
+        "nodes": space.nodes,
+        "steps": problem.scenario.time.steps,
+        "area": space.integral(np.ones_like(space.weights)),
+        "region_area": space.integral(problem.admissible.region),
+        "ranks": problem.comm.size,
+        "solver": problem.stepper.method,
+        "kernel": next(iter(kernels.values()), None),
+        "kernels": kernels,
+        "model": problem.choice.name,
+        "projection": projection,
+        "notes": [*notes, *problem.warnings, *lean_note(problem), *_of_game(problem)],
+        "warnings": list(problem.warnings),
+        "versions": {
+            "pollctl_fem": __version__,
+            **compat.versions(),
+            "numpy": np.__version__,
+            "python": platform.python_version(),
+        },
+    }
+
+
+def _of_game(problem: Problem) -> list[str]:
+    note = "this run is the zones' Nash equilibrium: `pollctl game` repeats it, and `run` does not"
+    return [note] if problem.forms.is_game else []
+
+
+def lean_note(problem: Problem) -> list[str]:
+    if not problem.memory.is_lean(problem.space.nodes):
+        return []
+    return [
+        "the memory is too short for the method with feedback, so a leaner one makes one local "
+        "run, and may end in a poverty trap. Start it from a run on a coarser mesh"
+    ]
+
+
+def headlines(facts: dict[str, Any]) -> list[str]:
+    size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
+    methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
+    notes = [f"{'WARNING' if n in facts['warnings'] else 'note'}: {n}" for n in facts["notes"]]
+    return [", ".join([size, *methods]), *notes]
+
+
+def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[str, Any]:
+    summary = {
+        "format_version": FORMAT_VERSION,
+        "status": outcome.status,
+        "objective": outcome.best.objective,
+        "terms": outcome.best.value.terms,
+        "gap": outcome.best.gap,
+        "iterations": progress["history"][-1]["iteration"],
+        "sweeps": progress["sweeps"],
+    }
+    if outcome.best.feedback_gap is not None:
+        summary["feedback_gap"] = outcome.best.feedback_gap
+    if progress["rivals"]:
+        summary["other_maxima"] = progress["rivals"]
+    if starts > 1:
+        maxima = [s["objective"] for s in progress["starts"] if s["status"] == "converged"]
+        spread = max(maxima) - min(maxima) if len(maxima) > 1 else None
+        summary["multistart"] = {"starts": progress["starts"], "spread": spread}
+    return summary
+
+
+def remarks(summary: dict[str, Any]) -> list[str]:
+    """Notes on what `conclude` found."""
+    notes = []
+    if "other_maxima" in summary:
+        notes.append(maxima.note(summary["objective"], summary["other_maxima"]))
+    if "feedback_gap" in summary:
+        notes.append(
+            "the dynamics are unstable: they magnify a small change of the policy, which keeps the "
+            f"gap at {summary['gap']:.2g}. With feedback, by which later controls correct such a "
+            f"change, it is {summary['feedback_gap']:.2g}, and the status goes by that"
+        )
+    return notes
+
+
+def of_zones(accounts: Accounts, temptations: Sequence[float]) -> dict[str, dict[str, float]]:
+    zones = {}
+    for name, area, payoff in zip(accounts.names, accounts.areas, accounts.payoffs, strict=True):
+        zones[name] = {"area": float(area), "payoff": float(payoff)}
+    for facts, gain in zip(zones.values(), temptations, strict=False):
+        facts["could_gain"] = gain
+    return zones
+
+
+def with_elasticities(
+    derivatives: dict[str, float], problem: Problem, objective: float
+) -> tuple[dict[str, Any], list[str]]:
+    """The two tables, and a note if a derivative does not exist. JSON has no infinity."""
+    document = writing.document(problem.scenario)
+    slopes: dict[str, float | None] = dict.fromkeys(derivatives)
+    elasticities = dict(slopes)
+    for key, derivative in derivatives.items():
+        if math.isfinite(derivative):
+            slopes[key] = derivative
+            if objective:
+                elasticities[key] = derivative * documents.value_at(document, key) / objective + 0.0
+    missing = [key for key, slope in slopes.items() if slope is None]
+    notes = [f"the objective has no finite derivative by {listing(missing)}"] if missing else []
+    return {"sensitivities": slopes, "elasticities": elasticities}, notes
+
+
+def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:
+    """What it takes to repeat the run, by key or argument, and to show it."""
+    wanted = {**inputs.objects(problem.scenario), **writing.document(needs)}
+    names = {key: getattr(value, "name", value) for key, value in wanted.items()}
+    return {"needs": names, "layout": dataclasses.asdict(problem.layout)}

@@ -1,0 +1,1 @@
+"""The time step, and the sweeps forward and backward through it."""

@@ -1,0 +1,1 @@
+"""How the states move through space: diffusion, wind, borders and kernels."""
