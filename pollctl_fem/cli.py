@@ -249,7 +249,7 @@ def _numbers(given: list[str], wanted: str) -> list[float]:
 
 
 def _exit_by(statuses: list[str]) -> None:
-    from pollctl_fem.optimize.objective import FINISHED
+    from pollctl_fem.optimize.status import FINISHED
 
     raise typer.Exit(0 if set(statuses) <= set(FINISHED) else NOT_CONVERGED)
 

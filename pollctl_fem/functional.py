@@ -10,11 +10,10 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator, together
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed
 from pollctl_fem.problem.starting import as_policy, starting_policy
-from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.scenario.scenario import Scenario
-from pollctl_fem.sweeps import failures as diagnosis
+from pollctl_fem.sweeps import failures
 from pollctl_fem.transport.kernels import PythonKernels
 
 
@@ -50,16 +49,17 @@ class Functional:
             )
         limits = dict.fromkeys(f"limits.{name}" for name in scenario.limits or ())
         scenario = scenario.replace(limits) if limits else scenario
-        self._problem = problem = Problem(scenario, communicator(comm), model, kernel)
-        self._objective = ReducedObjective(problem)
+        self._posed = posed(scenario, communicator(comm), model, kernel)
+        self._problem = problem = self._posed.__enter__()
+        self._objective = problem.objective
         self._is_open = True
         self._is_regional = not problem.admissible.inside.all()
         self._gradients: list[Floats] = []
         self.points, self.weights = problem.space.points.copy(), problem.space.weights.copy()
-        self.times = problem.times[:-1].copy()
-        self.controls = tuple(problem.layout.controls)
+        self.times = problem.scheme.times[:-1].copy()
+        self.controls = tuple(problem.declaration.control_names)
         left_out = [f"a Functional leaves out {listing(limits)}"] if limits else []
-        self._warn([*problem.notes, *left_out])
+        self._warn([*problem.setup.notes, *left_out])
 
     def __enter__(self) -> Self:
         return self
@@ -67,7 +67,7 @@ class Functional:
     def __exit__(self, *error: Any) -> None:
         if self._is_open:
             self._is_open = False
-            self._problem.__exit__(*error)
+            self._posed.__exit__(*error)
 
     def start(self) -> Floats:
         """The scenario's starting policy.
@@ -106,7 +106,7 @@ class Functional:
         Returns:
             The objective, over all the ranks.
         """
-        return self._objective.evaluate(self._read(policy)).objective
+        return self._objective.evaluate(self._read(policy)).value.objective
 
     def value_and_gradient(self, policy: Floats) -> tuple[float, Floats]:
         """Sweep forward and backward.
@@ -119,14 +119,15 @@ class Functional:
             array in the shape of `policy`. They hold a factor Δt × weights.
         """
         controls = self._read(policy)
-        value = self._objective.evaluate(controls).objective
-        gradient = self._objective.differentiate(controls, self._unused_array(controls.shape))
-        if self._problem.infinite_slopes[1:].any():
-            warnings.warn(diagnosis.INFINITE_SLOPE, stacklevel=2)
-        return value, gradient.reshape(np.shape(policy))
+        trajectory = self._objective.evaluate(controls)
+        gradient = self._unused_array(controls.shape)
+        self._objective.partials(trajectory, gradient)
+        if failures.met_infinite_derivative(self._problem.sweeps):
+            warnings.warn(failures.INFINITE_DERIVATIVE, stacklevel=2)
+        return trajectory.value.objective, gradient.reshape(np.shape(policy))
 
     def _read(self, policy: Floats) -> Floats:
-        with together(self._problem.comm):
+        with together(self._problem.space.comm):
             if not self._is_open:
                 raise InputError("this Functional is closed. Use it inside its `with` block.")
             controls = as_policy(self._problem, policy)
@@ -134,7 +135,6 @@ class Functional:
 
     def _unused_array(self, shape: tuple[int, ...]) -> Floats:
         """An earlier gradient that the caller has dropped, since fresh memory is slow to touch."""
-        self._problem.release()
         probe = [np.empty(0)]
         for index in range(len(self._gradients)):
             if sys.getrefcount(self._gradients[index]) == sys.getrefcount(probe[0]):
@@ -143,5 +143,5 @@ class Functional:
         return self._gradients[-1]
 
     def _warn(self, notes: list[str]) -> None:
-        for note in notes if self._problem.comm.rank == 0 else ():
+        for note in notes if self._problem.space.comm.rank == 0 else ():
             warnings.warn(note, stacklevel=3)

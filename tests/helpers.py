@@ -1,5 +1,6 @@
 """Scenarios, processes and input files for the tests."""
 
+import contextlib
 import functools
 import json
 import os
@@ -23,7 +24,8 @@ from pollctl_fem.geometry import filefields, projection
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.geometry.mesh import Mesh, grid, turns
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed
+from pollctl_fem.search.aggregation import Groups
 
 ROOT = Path(__file__).parents[1]
 FIXED = {
@@ -66,7 +68,19 @@ def saved(preset, changes=None, folder="run", **options):
 
 
 def problem(preset, changes=None, **options):
-    return Problem(pc.Scenario.load(preset, changes), MPI.COMM_WORLD, **options)
+    return posed(pc.Scenario.load(preset, changes), MPI.COMM_WORLD, **options)
+
+
+def assert_coarse_model_agrees(fine, terms, states):
+    """At the centre of the admissible set, within these relative errors."""
+    groups, policy = Groups(fine.discretisation), fine.admissible.centre()
+    exact, coarse = fine.sweeps.forward(policy), groups.discretisation()
+    with contextlib.closing(coarse.implicit):
+        assert coarse.space.nodes < fine.space.nodes / 5
+        rough = fine.on(coarse).sweeps.forward(groups.mean(policy))
+        assert rough.value.terms == pytest.approx(exact.value.terms, rel=terms)
+        apart = np.abs(rough.states - groups.mean(exact.states)).mean(axis=(0, 2))
+        assert (apart < states * exact.states.mean(axis=(0, 2))).all()
 
 
 def declared(text, changes=None, name="model.toml"):

@@ -7,14 +7,11 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, SMALL, problem, saved, script, solve
+from helpers import ROOT, SMALL, assert_coarse_model_agrees, problem, saved, script, solve
 
 import pollctl_fem as pc
-from pollctl_fem.optimize import ddp as feedback
 from pollctl_fem.problem import memory
 from pollctl_fem.reduced.objective import ReducedObjective
-from pollctl_fem.search import aggregation as coarse
-from pollctl_fem.studies.sweep import _Worker
 
 SCENARIOS = runpy.run_path(str(ROOT / "benchmarks/scenarios.py"))
 HARD = SCENARIOS["hard"]()
@@ -91,16 +88,7 @@ def test_a_coarse_model_finds_the_basin_on_any_ranks():
 @pytest.mark.parametrize("preset", ["wind", "line"])
 def test_the_coarse_model_approximates_the_problem(preset):
     with problem(preset, {"domain.cells": 400 if preset == "line" else 50}) as fine:
-        groups = coarse.Groups(fine)
-        policy = fine.admissible.centre()
-        expected = fine.forward(policy)
-        with fine.on(groups.ground()) as rough:
-            assert rough.space.nodes < fine.space.nodes / 5
-            assert rough.forward(groups.mean(policy)).terms == pytest.approx(
-                expected.terms, rel=0.02
-            )
-            apart = np.abs(rough.states - groups.mean(fine.states)).mean(axis=(0, 2))
-            assert (apart < 0.02 * fine.states.mean(axis=(0, 2))).all()
+        assert_coarse_model_agrees(fine, terms=0.02, states=0.02)
 
 
 @pytest.mark.slow
@@ -120,7 +108,7 @@ def test_a_sweep_shows_the_threshold_where_it_is():
 def test_a_trapped_point_of_an_older_sweep_is_solved_again():
     changes = FLAT | {"capital.initial": 0.42}
     scenario = pc.Scenario.load("survival", changes)
-    _, former = _Worker(scenario, None, None, None, Path("s/points"), False)._records_of(scenario)
+    former = Path("s/points/3125e7e3cf2cf239.json")  # the name that release 0.1.0 gave it
     pc.sweep(scenario, {"capital.initial": [0.1]}, output="s")
     former.write_text(json.dumps({"status": "converged", "objective": -1.0}))
     [row] = pc.sweep(scenario, {"capital.initial": [0.42]}, output="s")
@@ -231,21 +219,22 @@ def test_the_late_policy_is_as_good_as_the_early_one(depth):
 def test_a_late_singular_arc_converges_too():
     changes = HARD["singular_1"][1] | LOCAL | {"domain.cells": 4, "objective.discount": 0.1}
     with problem("case3", changes | {"time": {"horizon": 200, "step": 0.5}}) as p:
-        result, objective = pc.solve(p.scenario, progress=False), ReducedObjective(p)
+        result = pc.solve(p.setup.scenario, progress=False)
         policy = np.stack([result.fields[name] for name in ("c", "tau", "xi")], axis=1)
-        objective.evaluate(policy)
-        objective.gap(policy)
-        parts = [objective.part(first) for first in objective.later_parts]
-    assert result.status == "converged" and len(parts) == 9
-    assert max(part.gap / part.scale for part in parts) < 3e-6
+        trajectory = p.objective.evaluate(policy)
+        gap_from = p.objective.gaps(trajectory, {})
+        for first in range(40, 400, 40):  # wherever the discount has fallen by another e²
+            scale = p.payoff.value(trajectory.sums, first).scale
+            assert gap_from(first) < 3e-6 * max(scale, trajectory.value.scale * np.exp(-first / 20))
+    assert result.status == "converged"
 
 
 def test_short_memory_takes_the_lean_method(monkeypatch):
     changes = {"domain.cells": 16}
     with problem("productive", changes) as p:
-        needed = p.memory.needed(p.space.nodes)
+        needed = p.setup.memory.needed(p.space.nodes)
     monkeypatch.setattr(memory, "capacity", lambda _: needed - 1e6)
-    monkeypatch.setattr(feedback, "maximize", None)
+    monkeypatch.setattr(ReducedObjective, "passes", None)
     result = solve("productive", changes)
     assert result.status == "converged" and "leaner" in result.summary["notes"][0]
     assert result.objective == pytest.approx(-20.38475, rel=1e-5)

@@ -27,7 +27,6 @@ from hypothesis.extra.numpy import arrays
 from scipy.optimize import linprog
 
 import pollctl_fem as pc
-from pollctl_fem.reduced.objective import ReducedObjective
 from pollctl_fem.scenario import documents, writing
 
 PAPER, FISHERY = ROOT / "docs/example/paper.toml", ROOT / "tests/data/fishery.toml"
@@ -214,13 +213,12 @@ def best_linear_gain(p, gradient, u):
 
 @given(arrays(float, (1, 4, 4), elements=st.floats(-2, 2)))
 def test_the_projection_and_the_gap_under_a_joint_bound_of_three(tiny, raw):
-    admissible, objective = tiny.admissible, ReducedObjective(tiny)
+    admissible, objective = tiny.admissible, tiny.objective
     u = admissible.project(raw.copy())
     assert (u >= admissible.least()).all() and (u <= admissible.most() + 1e-15).all()
     assert u[:, :3].sum(axis=1).max() <= 0.7 + 1e-15
     assert best_linear_gain(tiny, raw - u, u).max() <= 1e-6
-    objective.evaluate(u)
-    gap = objective.linearize(u, u, gradient := np.empty_like(u)).gap
+    gap = objective.gradient(objective.evaluate(u), gradient := np.empty_like(u))
     assert gap == pytest.approx(
         0.25 * best_linear_gain(tiny, gradient, u).sum(), rel=1e-6, abs=1e-9
     )

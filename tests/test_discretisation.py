@@ -5,6 +5,12 @@ import pytest
 from helpers import FIXED, SMALL, problem, saved
 
 
+def random_solve(implicit):
+    implicit.rhs[:] = np.random.default_rng(0).normal(size=implicit.rhs.shape)
+    implicit.solve(answer := np.empty_like(implicit.rhs))
+    return answer
+
+
 @pytest.mark.parametrize("cells", [(1, 1), (2, 1), (3, 17), (18, 5), (13, 35), (64, 64), (101, 37)])
 @pytest.mark.parametrize("dense_up_to", [0, 600])
 def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
@@ -18,10 +24,8 @@ def test_the_cosine_solver_equals_lu(cells, dense_up_to, monkeypatch):
     answers = []
     for options in ({}, {"pc_type": "lu"}):
         with problem("case3", changes | {"solver.options": options}) as p:
-            assert p.stepper.method == options.get("pc_type", "cosine")
-            p.stepper.rhs[:] = np.random.default_rng(0).normal(size=p.stepper.rhs.shape)
-            p.stepper.solve(p.costate)
-            answers.append(p.costate)
+            assert p.discretisation.implicit.method == options.get("pc_type", "cosine")
+            answers.append(random_solve(p.discretisation.implicit))
     assert np.abs(answers[0] - answers[1]).max() < 1e-11 * np.abs(answers[1]).max()
 
 
@@ -40,9 +44,7 @@ def test_the_cosine_solver_takes_any_number_of_states(count):
             changes |= {"states": states, "solver.method": method}
             changes |= {"controls.u.bounds": [0, 1], "payoff.final": "s0"}
             with problem("case3", changes) as p:
-                p.stepper.rhs[:] = np.random.default_rng(0).normal(size=p.stepper.rhs.shape)
-                p.stepper.solve(p.costate)
-                answers.append(p.costate)
+                answers.append(random_solve(p.discretisation.implicit))
         assert np.abs(answers[-1] - answers[-2]).max() < 1e-11 * np.abs(answers[-1]).max()
 
 

@@ -19,7 +19,7 @@ from pollctl_fem.figures import (
     plates,
     scales,
     style,
-    zones,
+    zone_charts,
 )
 from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.switching import switching_times
@@ -231,7 +231,7 @@ def test_a_zones_value_fills_its_ground_and_is_never_blended(triangles):
 
 def test_a_zones_rate_is_drawn_only_where_it_acts_and_each_figure_names_its_run():
     run = saved("case3", SMALL | FIXED | HALVES | {"policy.region": "x > 0.5"})
-    tax = images(zones.zone_maps(run))[0].get_array()
+    tax = images(zone_charts.zone_maps(run))[0].get_array()
     row = tax[len(tax) // 2]
     assert row[int(0.6 * len(row))] == 0 and row[int(0.95 * len(row))] == pytest.approx(0.2)
     figures = page.draw({"planner": run, "nash": run}, None)

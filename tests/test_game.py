@@ -8,9 +8,10 @@ import pytest
 from helpers import HALVES, SMALL, declared, pollctl, ruled, summary, write_square
 
 import pollctl_fem as pc
+from pollctl_fem.admissible.samples import random_policy
+from pollctl_fem.nash.players import Players, only_for
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.posing import posed
 
 BORDERS = """
     [domain]
@@ -74,16 +75,16 @@ def test_each_node_has_the_gradient_of_its_own_zones_payoff(changes):
     zones = {"zones.named": {f"z{i}": f"x + y < {0.9 * i - 1.3}" for i in range(5)}}
     base = {"time.step": 0.5} | ({} if "domain.mesh" in changes else {"domain.cells": 6})
     scenario = pc.Scenario.load("productive", base | zones | changes)
-    with Problem(scenario, MPI.COMM_WORLD, is_game=True) as problem:
-        objective, policy = ReducedObjective(problem), problem.admissible.centre()
-        objective.evaluate(policy)
-        gradient = objective.differentiate(policy, np.zeros_like(policy))
-        for ground in objective.grounds():
-            direction = 1e-5 * ground * problem.admissible.random([3])
-            with objective.only_for(ground):
-                up, down = (
-                    objective.evaluate(policy + d).objective for d in (direction, -direction)
-                )
+    with posed(scenario, MPI.COMM_WORLD, is_game=True) as problem:
+        objective, policy = problem.objective, problem.admissible.centre()
+        grounds = problem.discretisation.reader.zones.masks()
+        with problem.sweeps.using(Players(problem.sweeps, grounds)):
+            objective.partials(objective.evaluate(policy), gradient := np.zeros_like(policy))
+        for ground in grounds:
+            direction = 1e-5 * ground * random_policy(problem.admissible, [3])
+            with only_for(problem.sweeps, ground):
+                up = objective.evaluate(policy + direction).value.objective
+                down = objective.evaluate(policy - direction).value.objective
             assert (gradient * direction).sum() == pytest.approx((up - down) / 2, rel=1e-6)
 
 

@@ -1,3 +1,4 @@
+import dataclasses
 import json
 from pathlib import Path
 
@@ -11,6 +12,7 @@ from pollctl_fem.scenario.expressions import Expression, coordinates
 from pollctl_fem.scenario.scenario import declare
 from pollctl_fem.scenario.values import PAIRS
 from pollctl_fem.transport import kernels
+from pollctl_fem.transport.kernels.operators import LowRank
 
 WIND = "exp(-((x-xs-0.3)^2 + (y-ys)^2) / 0.2)"
 NARROW = "25*exp(-((x-xs-0.3)^2 + (y-ys)^2) / 0.008)"
@@ -39,21 +41,22 @@ BROAD = "exp(-((x-xs-0.3)^2 + (y-ys)^2) / 3)"
 def test_a_compressed_kernel_equals_the_dense_one(formula, domain, kind):
     write_square("square.msh", 30, triangles=True, jitter=0.4)
     with problem("productive", FIXED | {"domain": domain, "pollution.kernel": formula}) as p:
-        assert p.kernels["received"].kind == kind
-        assert p.kernels["received"].error <= 1e-8
+        assert p.discretisation.kernels["received"].kind == kind
+        assert p.discretisation.kernels["received"].error <= 1e-8
         points = p.space.points
         dense = Expression(formula, PAIRS).at(points[:, None], **coordinates(points[None], "s"))
         a, b = np.random.default_rng(0).uniform(size=(2, len(points))) * p.space.weights
         forward, backward = np.empty((2, len(points)))
-        p.kernels["received"].apply(a, forward)
-        p.kernels["received"].apply_transpose(b, backward)
+        p.discretisation.kernels["received"].apply(a, forward)
+        p.discretisation.kernels["received"].apply_transpose(b, backward)
         assert np.abs(forward - dense @ a).max() <= 1e-8 * (dense @ p.space.weights).max()
         assert b @ forward == pytest.approx(a @ backward, rel=1e-13)
 
-        compressed = p.forward(starting_policy(p)).objective
-        sent, received = (p.arrays(p.admissible.zeros())[n] for n in ("sent received", "received"))
-        p._deliveries = [lambda step: np.dot(dense, sent, out=received[step])]
-        assert compressed == pytest.approx(p.forward(starting_policy(p)).objective, rel=1e-7)
+        compressed = p.sweeps.forward(starting_policy(p)).value.objective
+        exact = LowRank(p.space, dense.T, np.eye(len(points)))
+        other = p.on(dataclasses.replace(p.discretisation, kernels={"received": exact}))
+        expected = other.sweeps.forward(starting_policy(other)).value.objective
+        assert compressed == pytest.approx(expected, rel=1e-7)
 
 
 @pytest.mark.slow
@@ -61,9 +64,9 @@ def test_a_sparse_kernel_on_a_mesh_too_large_to_check_in_full():
     mesh = write_square("square.msh", 124, triangles=True, jitter=0.4)
     formula = "exp(-((x-xs-0.02)^2 + (y-ys)^2) / 0.0003)"
     with problem("productive", {"domain.mesh": mesh, "pollution.kernel": formula}) as p:
-        assert p.kernels["received"].kind == "sparse"
+        assert p.discretisation.kernels["received"].kind == "sparse"
         points, out = p.space.points, np.empty(p.space.nodes)
-        p.kernels["received"].apply(p.space.weights, out)
+        p.discretisation.kernels["received"].apply(p.space.weights, out)
         rows = Expression(formula, PAIRS).at(points[::97, None], **coordinates(points[None], "s"))
         assert out[::97] == pytest.approx(rows @ p.space.weights, abs=1e-8 * out.max())
 
@@ -125,7 +128,7 @@ def test_a_bad_kernel_is_refused(changes, kernel, message):
 def test_a_kernel_that_cannot_be_held_is_refused_with_the_remedy():
     with problem("productive", {"domain.mesh": write_square("square.msh", 30, jitter=0.4)}) as p:
         changes = {"pollution.kernel": "1 + sin(900*x*ys + 700*y*xs)"}
-        [rough] = declare(p.scenario.replace(changes)).spillovers
+        [rough] = declare(p.setup.scenario.replace(changes)).spillovers
         with pytest.raises(pc.InputError, match=r"Raise pollution\.kernel_tolerance"):
             kernels.build(None, rough, p.space, spare=1e6)
 

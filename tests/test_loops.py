@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pytest
 import ufl
-from helpers import problem, write_square
+from helpers import problem, script, solve, write_square
 
 import pollctl_fem as pc
 from pollctl_fem.fem import compat
@@ -13,12 +13,25 @@ from pollctl_fem.fem.assembly import compiled as compile_form
 from pollctl_fem.fem.compat import dolfinx
 from pollctl_fem.geometry.mesh import CELL_NAMES, grid
 from pollctl_fem.model.formulas import operations
-from pollctl_fem.model.symbols import Symbol, Symbols, atan2, parts, slope, vertex_rule
+from pollctl_fem.model.symbols import (
+    TEST,
+    Numbers,
+    Symbol,
+    atan2,
+    derivative,
+    family,
+    field,
+    parts,
+    vertex_rule,
+)
 from pollctl_fem.native import compiler
-from pollctl_fem.native.codegen import Library, Specification, vector
-from pollctl_fem.native.loops import WEIGHTS, named
+from pollctl_fem.native.codegen import Specification, compile_loops, vector
+from pollctl_fem.native.loops import WEIGHTS, rows
+from pollctl_fem.native.march import march
 from pollctl_fem.parallel import MPI
 from pollctl_fem.scenario.expressions import FUNCTIONS, OPERATORS, Expression
+from pollctl_fem.sweeps.adjoint import Adjoint
+from pollctl_fem.sweeps.scheme import DT
 
 
 class OnMesh:
@@ -58,20 +71,24 @@ def test_the_sweeps_equal_the_assembled_forms(model, triangles, gamma):
     changes = {"domain.mesh": write_square("square.msh", triangles=triangles, jitter=0.4)}
     changes |= {"production.gamma": gamma, "policy.region": "all"}
     with problem("wind", changes, model=model) as p:
-        forms, adjoint, step = p.nodal.forms, p.nodal.adjoint, 3
-        arrays = p.arrays(p.admissible.zeros()) | {"check gradient": np.zeros(1)}
-        arrays |= named("gradient", forms.controls, p.admissible.zeros())
+        model, sweeps, step = p.model, p.sweeps, 3
+        forms, adjoint, dt = model.forms, model.derived(Adjoint), p.scheme.dt
+        arrays = sweeps.arrays | sweeps.controls(p.admissible.zeros())
+        for symbol in (forms.spillovers["received"], model.returned["received"]):
+            arrays[symbol] = np.zeros((step + 1, 49))
         generator = np.random.default_rng(0)
-        for name in ("k", "p", "c", "tau", "xi", "A", "received", "returned received"):
-            arrays[name][step] = generator.uniform(0.1, 0.4 if name == "tau" else 1.5, 49)
-        p.costate[:] = generator.uniform(0.1, 1.5, p.costate.shape)
+        for name in ("k", "p", "c", "tau", "xi", "A", "received"):
+            values = generator.uniform(0.1, 0.4 if name == "tau" else 1.5, 49)
+            arrays[forms.quantities[name]][step] = values
+        arrays[model.returned["received"]][step] = generator.uniform(0.1, 1.5, 49)
+        sweeps.costate[:] = generator.uniform(0.1, 1.5, sweeps.costate.shape)
 
-        real, functions = OnMesh(p.space.mesh), {forms.v: None}
-        for part in (*parts(adjoint.hamiltonian), forms.dt):
+        real, functions = OnMesh(p.space.mesh), {}
+        for part in (*parts(adjoint.hamiltonian), DT):
             if isinstance(part, Symbol):
-                values = arrays[part.name]
+                values = arrays[part]
                 functions[part] = real.function(values[step] if values.ndim == 2 else values)
-        functions[forms.v] = real.v
+        functions[TEST] = real.v
 
         def on_mesh(expression):
             return ufl.replace(expression, functions) * real.dx
@@ -79,26 +96,26 @@ def test_the_sweeps_equal_the_assembled_forms(model, triangles, gamma):
         def assert_assembles_to(form, values):
             assert values == pytest.approx(real.assembled(form), rel=1e-11, abs=1e-15)
 
-        for loop in ("send", "receive"):
-            p.nodal.sweeps.loop(loop, arrays).bind({})(step)
-        assert_assembles_to(on_mesh(forms.sources["received"] * forms.v), arrays["sent received"])
-        for state in forms.states:
-            [integral] = forms.step(state).integrals()
-            assert_assembles_to(on_mesh(integral.integrand()), arrays[f"rhs {state}"])
-        payoff = p.sums[step, :4] @ [1, -1, -1, -1]
-        assert payoff == pytest.approx(
-            real.assembled(on_mesh(forms.payoff() * forms.v)).sum(), rel=1e-12
-        )
+        for loop in (sweeps.loops.send, sweeps.loops.receive):
+            loop.bind(arrays)(step)
+        sent = arrays[model.sent["received"]]
+        assert_assembles_to(on_mesh(forms.sources["received"] * TEST), sent)
+        for name, state in forms.states.items():
+            euler = (state + DT * forms.rates[name]) * TEST
+            assert_assembles_to(on_mesh(euler), arrays[model.rhs[name]])
+        payoff = np.ravel([arrays[term][step] for term in sweeps.loops.sums[:4]]) @ [1, -1, -1, -1]
+        expected = real.assembled(on_mesh(adjoint.payoff * TEST)).sum()
+        assert payoff == pytest.approx(expected, rel=1e-12)
 
-        p.nodal.sweeps.loop("backward", arrays).bind({})(step)
+        sweeps.loops.partials.bind(arrays)(step)
         hamiltonian = on_mesh(adjoint.hamiltonian)
         for name, state in forms.states.items():
             change = ufl.derivative(hamiltonian, functions[state], real.v)
-            carried = p.space.weights * arrays[f"costate {name}"]
-            assert_assembles_to(change, (arrays[f"rhs {name}"] - carried) / p.dt)
+            carried = p.space.weights * arrays[model.costates[name]]
+            assert_assembles_to(change, (arrays[model.rhs[name]] - carried) / dt)
         for name, control in forms.controls.items():
             change = ufl.derivative(hamiltonian, functions[control], real.v)
-            assert_assembles_to(change, arrays[f"gradient {name}"][step] / p.dt)
+            assert_assembles_to(change, arrays[model.gradient[name]] / dt)
 
 
 def choice(condition):
@@ -130,33 +147,31 @@ B[::5] = A[::5]
 
 
 def by_our_loops(formulas):
-    """For each function of (a, b, symbols): its value and its two derivatives, at each node."""
-    symbols = Symbols()
-    a, b = symbols.new("a", "field"), symbols.new("b", "field")
-    values, slopes = {}, {}
-    for name, formula in formulas.items():
-        expression = formula(a, b, symbols)
-        values[f"{name} 0"] = vector(expression)
-        slopes |= {
-            f"{name} 1": vector(slope(expression, a)),
-            f"{name} 2": vector(slope(expression, b)),
-        }
-    library = Library(
-        {"values": Specification(values), "slopes": Specification(slopes, derivatives=True)}
-    )
+    """For each function of (a, b, numbers): its value and its two derivatives, at each node."""
+    a, b, numbers = field("a"), field("b"), Numbers()
     found = {name: np.empty((3, len(A))) for name in formulas}
-    arrays = {"a": A, "b": B, WEIGHTS: np.ones(len(A))}
-    arrays |= {name: np.array([value]) for name, value in symbols.numbers.items()}
-    for name, rows in found.items():
-        arrays |= named(name, range(3), rows)
-    for loop in ("values", "slopes"):
-        library.loop(loop, arrays).bind({})(0)
+    arrays, values, derivatives = {a: A, b: B, WEIGHTS: np.ones(len(A))}, {}, {}
+    for name, formula in formulas.items():
+        expression, targets = formula(a, b, numbers), family(name, ["value", "a", "b"])
+        values[targets["value"]] = vector(expression)
+        derivatives[targets["a"]] = vector(derivative(expression, a))
+        derivatives[targets["b"]] = vector(derivative(expression, b))
+        arrays |= rows(targets, found[name])
+    arrays |= {symbol: np.array([value]) for symbol, value in numbers.values.items()}
+    for loop in compile_loops(
+        Specification("values", values), Specification("slopes", derivatives, derivatives=True)
+    ):
+        loop.bind(arrays)(0)
     return found
+
+
+def of_ufl():
+    return by_our_loops({name: lambda a, b, _, f=f: f(a, b) for name, f in IN_UFL.items()})
 
 
 @pytest.fixture(scope="module")
 def printed():
-    return by_our_loops({name: lambda a, b, _, f=f: f(a, b) for name, f in IN_UFL.items()})
+    return of_ufl()
 
 
 def test_each_function_and_its_derivatives_equal_dolfinxs(printed):
@@ -179,24 +194,49 @@ def test_each_function_and_its_derivatives_equal_dolfinxs(printed):
         switch.x.array[:] = 0
 
 
-@pytest.mark.parametrize("tuning", [[], ["-mavx2", "-mfma"]], ids=["plain", "AVX2"])
+@pytest.mark.parametrize("flag", ["-mno-avx", "-mno-avx512f"], ids=["plain", "AVX2"])
 @pytest.mark.slow
-def test_narrower_vectors_give_the_same(tuning, printed, monkeypatch):
-    if tuning and "avx2" not in compiler.processor():
+def test_narrower_vectors_give_the_same(flag, printed):
+    if "avx2" not in compiler.processor():
         pytest.skip("this processor has no AVX2")
-    scenario = pc.Scenario.load("productive", {"domain.cells": [20, 37], "time.step": 0.5})
-    expected = pc.solve(scenario.replace({"optimizer.max_iterations": 3}), progress=False)
-    monkeypatch.setattr(compiler, "_TUNINGS", [tuning])
-    monkeypatch.setattr(compiler, "load", compiler.load.__wrapped__)
-    monkeypatch.setattr(
-        compiler, "load_file", compiler.functools.cache(compiler.load_file.__wrapped__)
-    )
-    monkeypatch.setattr("pollctl_fem.sweeps.compiled._remembered", {})
-    narrow = by_our_loops({name: lambda a, b, _, f=f: f(a, b) for name, f in IN_UFL.items()})
-    for name, rows in narrow.items():
-        assert rows == pytest.approx(printed[name], rel=1e-12, abs=1e-13), name
-    found = pc.solve(expected.scenario, progress=False)
-    assert found.objective == pytest.approx(expected.objective, rel=1e-11)
+    changes = {"domain.cells": [20, 37], "time.step": 0.5, "optimizer.max_iterations": 3}
+    code = f"""
+        import runpy
+        import numpy as np
+        from helpers import solve
+        found = runpy.run_path({__file__!r})["of_ufl"]()
+        np.savez("narrow.npz", objective=solve("productive", {changes}).objective, **found)
+        """
+    script(code, env={"POLLCTL_CFLAGS": flag})
+    narrow = np.load("narrow.npz")
+    for name, expected in printed.items():
+        assert narrow[name] == pytest.approx(expected, rel=1e-12, abs=1e-13), name
+    assert narrow["objective"] == pytest.approx(solve("productive", changes).objective, rel=1e-11)
+
+
+@pytest.fixture(scope="module")
+def doubling():
+    """b = 2 a, over five nodes."""
+    [loop] = compile_loops(Specification("double", {field("b"): vector(2 * field("a"))}))
+    return loop.bind({WEIGHTS: np.ones(5)})
+
+
+@pytest.mark.parametrize(
+    "array", [np.ones(4), np.ones((3, 6)), np.ones(10)[::2], np.ones(5, "f4"), np.ones((1, 1, 5))]
+)
+def test_a_loop_refuses_an_array_that_does_not_fit(doubling, array):
+    with pytest.raises(TypeError, match="rows of 5 contiguous doubles for a"):
+        doubling.bind({field("a"): array})
+
+
+def test_a_loop_runs_only_where_it_has_all_its_rows(doubling):
+    with pytest.raises(IndexError, match=r"lacks step 0 of \['b'\]"):
+        doubling.bind({field("a"): np.ones(5)})(0)
+    loop = doubling.bind({field("a"): np.ones(5), field("b"): (doubled := np.zeros((2, 5)))})
+    with pytest.raises(IndexError, match="lacks step 2"):
+        march([loop], range(3))
+    march([loop], range(2))
+    assert (doubled == 2).all()
 
 
 # Every function and operator of a scenario file.
@@ -226,11 +266,11 @@ IN_TEXT = [
 
 
 def test_each_function_of_a_scenario_file_equals_numpys():
-    assert operations(Symbols()).keys() == {*FUNCTIONS, *OPERATORS}
+    assert operations(Numbers()).keys() == {*FUNCTIONS, *OPERATORS}
     formulas = {text: Expression(text, ("a", "b")) for text in IN_TEXT}
     found = by_our_loops(
         {
-            text: lambda a, b, symbols, f=f: f.evaluate({"a": a, "b": b}, operations(symbols))
+            text: lambda a, b, numbers, f=f: f.evaluate({"a": a, "b": b}, operations(numbers))
             for text, f in formulas.items()
         }
     )

@@ -165,7 +165,7 @@ def test_a_clockwise_dart_is_cut_inside_itself():
     )
     with problem("case3", {"domain.mesh": "a.xdmf"}) as p:
         assert p.space.weights.sum() == pytest.approx(1)
-        assert "not convex" in p.notes[0]
+        assert "not convex" in p.setup.notes[0]
 
 
 @pytest.mark.parametrize(

@@ -30,14 +30,14 @@ def test_taylor_order_two_for_each_control(changes):
 
 
 def test_the_taylor_test_catches_a_wrong_gradient(monkeypatch):
-    honest = ReducedObjective.linearize
+    honest = ReducedObjective.gradient
 
-    def off_by_a_percent(self, policy, previous, out):
-        slope = honest(self, policy, previous, out)
+    def off_by_a_percent(self, trajectory, out):
+        gap = honest(self, trajectory, out)
         out[:, 1] *= 1.01
-        return slope
+        return gap
 
-    monkeypatch.setattr(ReducedObjective, "linearize", off_by_a_percent)
+    monkeypatch.setattr(ReducedObjective, "gradient", off_by_a_percent)
     assert not pc.check(pc.Scenario.load("productive", SMALL), progress=False)["passed"]
 
 

@@ -5,8 +5,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 from hypothesis.extra.numpy import arrays
 
-from pollctl_fem.reduced.objective import ReducedObjective
-
 CAP, TOP = 0.4, 0.5
 VERTICES = [np.array([c, tau, xi]) for c, tau in ((0, 0), (CAP, 0), (0, CAP)) for xi in (0, TOP)]
 policies = arrays(float, (2, 3, 4), elements=st.floats(-3, 3))
@@ -41,17 +39,18 @@ def test_the_projection_is_the_nearest_admissible_policy(admissible, raw):
 
 @given(policies, policies)
 def test_the_gap_is_the_best_linear_gain(tiny, raw, other):
-    admissible, objective = tiny.admissible, ReducedObjective(tiny)
+    admissible, objective = tiny.admissible, tiny.objective
     u, previous = (admissible.project(policy / 6) for policy in (raw, other))
-    objective.evaluate(u)
-    gradient = objective.differentiate(u, np.empty_like(u)) / (tiny.dt * tiny.space.weights)
+    trajectory, gradient = objective.evaluate(u), np.empty_like(u)
+    objective.partials(trajectory, gradient)
+    gradient /= tiny.scheme.dt * tiny.space.weights
     along = admissible.inner(gradient, u - previous)
-    slope = objective.linearize(u, previous, previous)
+    gap, slopes = objective.local_model.linearise(trajectory, previous, previous)
     gains = np.array([(gradient * (vertex - u)).sum(axis=1) for vertex in corners(admissible)])
-    assert slope.gap == pytest.approx(
+    assert gap == pytest.approx(
         1.5 * (gains.max(axis=0) @ tiny.space.weights).sum(), rel=1e-12, abs=1e-13
     )
-    assert slope.along.sum() == pytest.approx(along, rel=1e-12, abs=1e-13)
+    assert slopes.sum() == pytest.approx(along, rel=1e-12, abs=1e-13)
 
 
 def papers_gap(run):

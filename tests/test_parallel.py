@@ -162,12 +162,12 @@ def test_three_ranks_share_a_symmetric_factor_evenly():
     write_square("square.msh", 90, triangles=True, jitter=0.4)
     code = f"""
         import pollctl_fem as pc
-        from pollctl_fem.problem.setup import Problem
+        from pollctl_fem.posing import posed
         from pollctl_fem.parallel import MPI
 
         def size(comm):
-            with Problem(pc.Scenario.load("case3", {MESH | SHORT}), comm) as problem:
-                return problem.stepper.solver.own.blocks[0].interior.bytes
+            with posed(pc.Scenario.load("case3", {MESH | SHORT}), comm) as problem:
+                return problem.discretisation.implicit.solver.own.blocks[0].interior.bytes
 
         assert size(MPI.COMM_WORLD) < 0.42 * size(MPI.COMM_SELF)
         """

@@ -78,7 +78,7 @@ def test_a_long_file_reads_in_bulk_as_it_does_row_by_row(odd, monkeypatch):
     rows = "".join(f"n{i}, {i % 90},2.5,{i}\n" for i in range(50))
     text = f"A title\nname,lon,lat,people\n{rows}{odd}{rows}"
     slowly = table(text)
-    monkeypatch.setattr(sheets, "_FEW_ROWS", 0)
+    monkeypatch.setattr(sheets, "FEW_ROWS", 0)
     quickly = table(text)
     assert quickly.values == pytest.approx(slowly.values, nan_ok=True)
     assert quickly.labels[99] == slowly.labels[99] and quickly.notes == slowly.notes
@@ -260,6 +260,6 @@ def test_many_samples_give_the_triangles_of_all(monkeypatch):
     sites = np.unique(rng.normal(size=(6000, 2)) ** 3, axis=0)
     values, points = rng.random(len(sites)), rng.uniform(-30, 30, (200, 2))
     exact = scattered.interpolate(sites, values, points)
-    monkeypatch.setattr(scattered, "_FEWEST_TO_THIN", 0)
-    assert len(scattered._needed(sites, points)) < 1000
+    monkeypatch.setattr(scattered, "FEWEST_TO_THIN", 0)
+    assert len(scattered.needed_sites(sites, points)) < 1000
     assert scattered.interpolate(sites, values, points) == pytest.approx(exact, abs=1e-9)

@@ -15,7 +15,10 @@ import pollctl_fem as pc
 from pollctl_fem.scenario import governing, values
 
 PACKAGE = ROOT / "pollctl_fem"
-LAYERS = ["scenario", "data", "geometry", "figures", "studies", "cli"]
+ARCHITECTURE = (ROOT / "docs/architecture.md").read_text().partition("## A solve")[0]
+# The first column of that page's tables, in order.
+LAYERS = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(re.findall(r"^\|(.*?)\|", ARCHITECTURE, re.M)))
+FEATURES = {"zones", "rules", "limits", "nash", "infinite"}
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 
@@ -27,27 +30,44 @@ def imports(path):
             yield from (f"{node.module}.{alias.name}" for alias in node.names)
 
 
-@pytest.mark.parametrize("layer", LAYERS[:-1])
-def test_imports_follow_the_flow_of_data(layer):
-    forbidden = [f"pollctl_fem.{later}." for later in LAYERS[LAYERS.index(layer) + 1 :]]
-    if layer in ("scenario", "data", "geometry", "optimize", "figures"):
-        forbidden += [
-            "mpi4py",
-            "petsc4py",
-            "dolfinx",
-            "ufl",
-            "pollctl_fem.parallel",
-            "pollctl_fem.model",
-            "pollctl_fem.fem",
-        ]
-    files = [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]
-    assert files
-    assert not [
-        (f.name, name)
-        for f in files
-        for name in imports(f)
-        if f"{name}.".startswith(tuple(forbidden))
-    ]
+def imported_by(layer):
+    """The layers and the libraries that its files import."""
+    found = set()
+    for file in [*PACKAGE.glob(f"{layer}/**/*.py"), *PACKAGE.glob(f"{layer}.py")]:
+        found |= {name.removeprefix("pollctl_fem.").partition(".")[0] for name in imports(file)}
+    return found - {layer}
+
+
+def test_the_architecture_names_every_layer():
+    layers = {path.stem for path in PACKAGE.iterdir() if not path.name.startswith(("_", "py."))}
+    assert sorted(LAYERS) == sorted(layers)
+
+
+@pytest.mark.parametrize("layer", LAYERS)
+def test_imports_go_one_way(layer):
+    assert not imported_by(layer) & set(LAYERS[LAYERS.index(layer) :])
+
+
+@pytest.mark.parametrize("layer", ["scenario", "data", "geometry", "optimize", "figures"])
+def test_some_layers_need_no_fenicsx(layer):
+    stack = {"mpi4py", "petsc4py", "dolfinx", "ufl", "parallel", "model", "fem"}
+    assert not imported_by(layer) & stack
+
+
+def test_only_posing_knows_the_features():
+    for layer in set(LAYERS) - FEATURES - {"posing"}:
+        assert not imported_by(layer) & FEATURES, layer
+    for feature in FEATURES:
+        assert imported_by(feature) & FEATURES <= {"zones"}, feature
+
+
+def test_every_import_leads_somewhere():
+    """Some wait until they are used, and mypy passes over a missing module."""
+    for file in PACKAGE.rglob("*.py"):
+        for node in ast.walk(ast.parse(file.read_text())):
+            if isinstance(node, ast.ImportFrom) and node.module.startswith("pollctl_fem"):
+                path = ROOT / node.module.replace(".", "/")
+                assert path.is_dir() or path.with_suffix(".py").exists(), (file, node.module)
 
 
 def test_no_modules_import_each_other_in_a_circle():

@@ -44,7 +44,7 @@ RANDOM = np.random.default_rng(0).random
 @pytest.mark.parametrize(("cells", "angle"), [(2, 0), (23, 0), (9, 30)])
 def test_each_node_gets_exactly_what_lies_on_its_ground(cells, angle, triangles, monkeypatch):
     """Against the polygons' intersections, with the raster read in several strips."""
-    monkeypatch.setattr(rasters, "_CELLS_AT_ONCE", 50)
+    monkeypatch.setattr(rasters, "CELLS_AT_ONCE", 50)
     mesh = read_mesh(Path(write_square("a.msh", 4, triangles, jitter=0.4)))
     amounts, size = RANDOM((cells, cells)), 1.9 / cells
     place = rasterio.Affine.rotation(angle) @ rasterio.Affine(size, 0, -1.3, 0, -size, 0.7)
@@ -281,9 +281,9 @@ def test_a_wind_from_the_west_follows_the_parallels():
     wind = [{"raster": "a.tif", "select": {"band": band}} for band in (1, 2)]
     changes = {"domain": {"mesh": "b.xdmf", "crs": "EPSG:3035"}, "pollution.velocity": wind}
     with problem("case3", changes | {"pollution.initial": 1}) as built:
-        u, v = (built.transports._fields[f"pollution.velocity.{axis}"] for axis in (0, 1))
+        u, v = (built.setup.transports.fields[f"pollution.velocity.{axis}"] for axis in (0, 1))
         lon, lat = degrees_of(Mesh(built.space.points, square.cells, projection="EPSG:3035"))
-        assert any("turned" in note for note in built.notes)
+        assert any("turned" in note for note in built.setup.notes)
     to_map = pyproj.Transformer.from_crs(4326, 3035, always_xy=True).transform
     east = np.subtract(to_map(lon + 1e-5, lat), to_map(lon, lat))
     assert np.array([u, v]) == pytest.approx(5 * east / np.linalg.norm(east, axis=0), abs=1e-4)

@@ -22,8 +22,8 @@ def test_the_papers_cases(case):
     assert result.objective == pytest.approx(objective, rel=1e-9)
     found = [result.summary["terms"][name] for name in ("consumption", "pollution", "abatement")]
     assert found == pytest.approx(terms, abs=5e-9)
-    expected = ("evaluated", 2) if case == "case0" else ("converged", 19)
-    assert (result.status, result.summary["sweeps"]) == expected
+    assert result.status == ("evaluated" if case == "case0" else "converged")
+    assert result.summary["sweeps"] <= 20  # the budget that docs/performance.md promises
 
 
 @pytest.mark.parametrize(

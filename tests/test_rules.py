@@ -25,8 +25,8 @@ from helpers import (
 from scipy.optimize import linprog
 
 import pollctl_fem as pc
+from pollctl_fem.admissible.samples import random_policy
 from pollctl_fem.problem import memory
-from pollctl_fem.reduced.objective import ReducedObjective
 
 ODD = {"domain.cells": 15} | HALVES
 TINY = {"domain.cells": 3, "time": {"horizon": 1.25, "step": 0.25}} | HALVES
@@ -88,15 +88,16 @@ KINDS = {
 def linear_program(p, policy, gradient):
     """The largest ⟨gradient, v − policy⟩, with an unknown for each group of a rule."""
     admissible, (steps, _, nodes) = p.admissible, policy.shape
+    zones = p.discretisation.reader.zones
     unknowns, places = {}, np.empty(policy.shape, dtype=int)
     for (step, row, node), now in np.ndenumerate(policy):
-        rule = p.declaration.rule(p.layout.controls[row])
-        group = {None: node, "zones": p.ground.zones.labels[node], "everywhere": 0}[rule.uniform]
+        rule = p.declaration.rule(p.declaration.control_names[row])
+        group = {None: node, "zones": zones.labels[node], "everywhere": 0}[rule.uniform]
         key = row, step // rule.steps, group, admissible.lower[row, 0], admissible.upper[row, 0]
         if rule.fixed or not admissible.inside[row, node]:
             key = row, step, -1 - node, now, now
         places[step, row, node] = unknowns.setdefault(key, len(unknowns))
-    slopes = p.dt * gradient * p.space.weights
+    slopes = p.scheme.dt * gradient * p.space.weights
     sums = np.zeros((steps * nodes, len(unknowns)))
     for row in admissible.blocks[0].rows:
         sums[np.arange(steps * nodes), places[:, row].ravel()] = 1
@@ -110,19 +111,18 @@ def test_the_gap_is_that_of_the_restricted_problem(kind):
     Path("three.toml").write_text(THREE.replace("    ", ""))
     preset, changes = ("three.toml", {}) if kind.startswith("three") else ("productive", TINY)
     with problem(preset, changes | KINDS[kind]) as p:
-        objective, gradient = ReducedObjective(p), p.admissible.zeros()
-        policy = p.admissible.random([1])
+        objective, gradient = p.objective, p.admissible.zeros()
+        policy = random_policy(p.admissible, [1])
         assert np.abs(p.admissible.project(policy.copy()) - policy).max() < 1e-12
-        objective.evaluate(policy)
-        gap = objective.linearize(policy, policy, gradient).gap
+        gap = objective.gradient(objective.evaluate(policy), gradient)
         assert gap > 0.01 and gap == pytest.approx(linear_program(p, policy, gradient), rel=1e-8)
 
         result = solve(preset, changes | KINDS[kind] | LOCAL)
-        best = np.stack([result.fields[name] for name in p.layout.controls], axis=1)
-        scale = objective.evaluate(best).scale
-        objective.linearize(best, best, gradient)
+        best = np.stack([result.fields[name] for name in p.declaration.control_names], axis=1)
+        trajectory = objective.evaluate(best)
+        objective.gradient(trajectory, gradient)
         assert result.status == "converged"
-        assert abs(linear_program(p, best, gradient)) <= 1e-6 * scale
+        assert abs(linear_program(p, best, gradient)) <= 1e-6 * trajectory.value.scale
         assert best[:, list(p.admissible.blocks[0].rows)].sum(axis=1).max() <= (
             p.admissible.caps[0, 0] + 1e-16
         )

@@ -6,10 +6,19 @@ import re
 
 import numpy as np
 import pytest
-from helpers import FIXED, SMALL, box, problem, solve, taylor_orders, write_json, write_square
+from helpers import (
+    FIXED,
+    SMALL,
+    assert_coarse_model_agrees,
+    box,
+    problem,
+    solve,
+    taylor_orders,
+    write_json,
+    write_square,
+)
 
 import pollctl_fem as pc
-from pollctl_fem.search import aggregation as coarse
 
 UNIT = {"rectangle": [[0, 0], [1, 1]]}
 ONE_STEP = {"time": {"horizon": 1, "step": 1}, "optimizer.method": "none"}
@@ -231,11 +240,12 @@ def test_the_gradient_is_exact_in_wind():
 @pytest.mark.parametrize("method", ["dissection", "cholesky", "mumps", "multigrid"])
 def test_every_solver_has_the_exact_transpose(method):
     with problem("productive", SMALL | WINDY | {"solver.method": method}) as p:
-        a, b = np.random.default_rng(0).normal(size=(2, *p.costate.shape))
+        implicit = p.discretisation.implicit
+        a, b = np.random.default_rng(0).normal(size=(2, *implicit.rhs.shape))
         images = np.zeros((3, *a.shape))
         for rhs, out, backward in zip((0, a, b), images, (False, False, True), strict=True):
-            p.stepper.rhs[:] = rhs
-            p.stepper.solve(out, backward)
+            implicit.rhs[:] = rhs
+            implicit.solve(out, backward)
     assert np.vdot(images[1] - images[0], b) == pytest.approx(np.vdot(a, images[2]), rel=1e-9)
 
 
@@ -278,12 +288,7 @@ def test_keys_that_change_nothing_keep_the_papers_scheme():
 def test_the_coarse_model_has_the_transport():
     changes = WINDY | {"domain.cells": 50, "pollution.diffusion": 0.15}
     with problem("productive", changes) as fine:
-        groups, policy = coarse.Groups(fine), fine.admissible.centre()
-        expected = fine.forward(policy).terms
-        with fine.on(groups.ground()) as rough:
-            assert rough.forward(groups.mean(policy)).terms == pytest.approx(expected, rel=0.02)
-            apart = np.abs(rough.states - groups.mean(fine.states)).mean(axis=(0, 2))
-            assert (apart < 0.03 * fine.states.mean(axis=(0, 2))).all()
+        assert_coarse_model_agrees(fine, terms=0.02, states=0.03)
 
 
 def test_the_balance_names_what_was_added_and_removed():

@@ -1,21 +1,34 @@
-"""The best admissible step for one block of controls at a node, as expressions.
+"""The bounded quadratic step for one block of controls at a node, as expressions.
 
-It maximises Σ g s − w s²/2 over the steps s that keep u + s within its bounds, and Σ (u + s)
-under the joint bound. Where that binds, it has a price μ, and a control between its own bounds
-moves by (g − μ)/w. That is written in differences of g, because w may be tiny.
+    maximise Σ g s − w s²/2        subject to        lower ≤ u + s ≤ upper,    Σ (u + s) ≤ b
+
+This is the continuous quadratic knapsack problem, solved by variable fixing (Bitran and Hax 1981).
+Where the joint bound binds it has a price μ, and a control between its own bounds moves by
+(g − μ)/w. That is written in differences of g, because w may be tiny.
+
+It is the package's only such step. With g = 0 it is the projection.
 """
 
 import itertools
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass
 
-from pollctl_fem.model.symbols import Expr, ufl
+from pollctl_fem.model.symbols import Expr, Symbol, clip, field, is_zero, ufl
 
-Let = Callable[[Expr], Expr]  # gives an expression a name, which keeps UFL's trees shallow
+
+class Definitions(dict[Symbol, Expr]):
+    """Names for intermediate values, which keep UFL's trees shallow."""
+
+    def let(self, expression: Expr) -> Expr:
+        if is_zero(expression):
+            return ufl.zero()
+        name = field(f"local value {len(self)}")
+        self[name] = expression
+        return name
 
 
 @dataclass(frozen=True)
-class Local:
+class Control:
     """One control at a node."""
 
     value: Expr
@@ -28,17 +41,35 @@ class Local:
         return clip(value, self.lower, self.upper)
 
 
-class BestStep:
+class QuadraticStep:
     """`values` are the new controls."""
 
-    def __init__(self, controls: Sequence[Local], at_most: Expr | None, let: Let) -> None:
-        self._controls, self._let = controls, let
-        self.values = [let(u.clipped(u.value + u.gradient / u.curvature)) for u in controls]
-        self._binds = None if at_most is None else ufl.gt(sum(self.values), at_most)
-        if at_most is not None:
-            move = {1: self._onto_point, 2: self._onto_line}.get(len(controls), self._onto_plane)
-            bound = zip(move(at_most), self.values, strict=True)
-            self.values = [let(ufl.conditional(self._binds, *pair)) for pair in bound]
+    def __init__(
+        self, controls: Sequence[Control], at_most: Expr | None, definitions: Definitions
+    ) -> None:
+        self._controls, self._let = controls, definitions.let
+        self.values = [self._let(u.clipped(u.value + u.gradient / u.curvature)) for u in controls]
+        self._binds = None
+        if at_most is None:
+            return
+        self._binds = ufl.gt(sum(self.values), at_most)
+        if len(controls) == 1:
+            on_bound = [controls[0].clipped(at_most)]
+        elif len(controls) == 2:
+            on_bound = self._onto_line(at_most)
+        else:
+            on_bound = self._onto_plane(at_most)
+        for i, value in enumerate(on_bound):
+            self.values[i] = self._let(ufl.conditional(self._binds, value, self.values[i]))
+
+    def price(self) -> Expr:
+        """μ: what a higher joint bound would gain."""
+        price = ufl.zero()
+        for u, value in zip(self._controls, self.values, strict=True):
+            pull = u.gradient - u.curvature * (value - u.value)
+            could_rise = ufl.And(self._binds, value < u.upper)
+            price = ufl.conditional(ufl.And(could_rise, pull > price), pull, price)
+        return price
 
     def response(self, pulls: Sequence[Expr]) -> Expr:
         """pulls · ds/dε, if the gradients change by ε × pulls.
@@ -58,9 +89,6 @@ class BestStep:
             traded += ease[i] / (sum(ease) + 1e-300) * ease[j] * (pulls[i] - pulls[j]) ** 2
         return ufl.conditional(self._binds, traded, alone)
 
-    def _onto_point(self, at_most: Expr) -> list[Expr]:
-        return [self._controls[0].clipped(at_most)]
-
     def _onto_line(self, at_most: Expr) -> list[Expr]:
         a, b = self._controls
         pull = b.gradient - a.gradient + a.curvature * (at_most - a.value - b.value)
@@ -71,15 +99,15 @@ class BestStep:
 
     def _onto_plane(self, at_most: Expr) -> list[Expr]:
         """Each round solves for the controls that are still free, and fixes those beyond their
-        bounds on the side in excess (Bitran and Hax)."""
+        bounds on the side in excess."""
         let, controls = self._let, self._controls
         values, free = list(self.values), [ufl.as_ufl(1.0)] * len(controls)
         for _ in controls:
-            ease = [let(is_free / u.curvature) for is_free, u in zip(free, controls, strict=True)]
-            room, all_ease = at_most, let(sum(ease) + 1e-300)
+            ease, room = [], at_most
             for is_free, u, value in zip(free, controls, values, strict=True):
+                ease.append(let(is_free / u.curvature))
                 room -= ufl.conditional(is_free > 0, u.value, value)
-            wanted = []
+            all_ease, wanted = let(sum(ease) + 1e-300), []
             for i, u in enumerate(controls):
                 pull = let(room)
                 for a, other in zip(ease, controls, strict=True):
@@ -92,7 +120,3 @@ class BestStep:
                 too_high = ufl.And(excess <= 0, wanted[i] > value)
                 free[i] = let(ufl.conditional(ufl.Or(too_low, too_high), 0, free[i]))
         return values
-
-
-def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
-    return ufl.conditional(value < lower, lower, ufl.conditional(value > upper, upper, value))

@@ -7,51 +7,67 @@ it is negative. What crosses the border is counted node by node too.
 """
 
 from contextlib import ExitStack
+from dataclasses import dataclass
 
 import numpy as np
 
+from pollctl_fem.analysis.totals import IntegralLoops
 from pollctl_fem.arrays import Floats
-from pollctl_fem.native.loops import Step, named
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.native.loops import Stage, rows
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.sweeps.failures import require_finite
+from pollctl_fem.sweeps.trajectory import Trajectory
 from pollctl_fem.transport.implicit import step_matrix
 from pollctl_fem.transport.kernels.losses import lost_share
 
 MOST_LOST = 0.05  # of what a kernel spreads, beyond which a note says so
+_ENTRIES = ("initial", "added", "removed", "entered", "left", "final")
 
 
-def balances(problem: Problem, policy: Floats) -> tuple[dict[str, dict[str, float]], list[str]]:
-    """By state, with notes on the kernels. It sweeps forward, which must stay finite."""
-    space, states, saved = problem.space, problem.layout.states, problem.scenario.time.steps
-    sums = np.zeros((4, problem.steps, len(states), 1))  # added, removed, entered, left
-    arrays = problem.arrays(policy) | named("added", states, sums[0])
-    rates = problem.nodal.sweeps.loop("balance", arrays).bind(named("removed", states, sums[1]))
-    sent = {name: np.zeros_like(space.weights) for name, k in problem.kernels.items() if k.values}
+@dataclass(frozen=True)
+class Balances:
+    trajectory: Trajectory
+    by_state: dict[str, dict[str, float]]
+    notes: list[str]  # on the kernels
+
+
+def balances(problem: Problem, policy: Floats) -> Balances:
+    """It sweeps forward."""
+    sweeps, space, model = problem.sweeps, problem.space, problem.model
+    loops, saved = model.compiled(IntegralLoops, space.comm), problem.discretisation.time.steps
+    flows = np.zeros((problem.scheme.steps, 4, len(model.forms.states), 1))
+    added, removed, crossed = flows[:, 0], flows[:, 1], flows[:, 2:, :, 0]
+    arrays = sweeps.arrays | sweeps.controls(policy)
+    rates = loops.of_rates.bind(arrays | rows(loops.added, added) | rows(loops.removed, removed))
+    sent = {}
+    for name, kernel in sweeps.kernels.items():
+        if kernel.values:
+            sent[name] = np.zeros_like(space.weights)
 
     def add_up_what_is_sent(step: int) -> None:
         for name, total in sent.items():
-            total += np.abs(arrays[f"sent {name}"]) * (step < saved)
+            total += np.abs(arrays[model.sent[name]]) * (step < saved)
 
     with ExitStack() as stack:
-        crossing = _crossing(problem, sums[2:, ..., 0], stack)
-        problem.forward(policy, then=[rates, add_up_what_is_sent, *crossing])
-    flows = problem.dt * space.sum(sums[:, :saved, :, 0].sum(axis=1))
-    initial, final = space.sum(problem.states[[0, saved]] @ space.weights)
-    names = ("initial", "added", "removed", "entered", "left", "final")
-    columns = np.array([initial, *flows, final]).T.tolist()
-    found = {}
-    for state, column in zip(states, columns, strict=True):
-        found[state] = dict(zip(names, column, strict=True))
-    return found, _losses(problem, sent)
+        stages: list[Stage] = [rates, add_up_what_is_sent, *_crossing(problem, crossed, stack)]
+        trajectory = sweeps.forward(policy, then=stages)
+    require_finite(sweeps, trajectory)
+    moved = space.sum(problem.scheme.integral(flows[:saved, ..., 0]))
+    initial, final = space.sum(trajectory.states[[0, saved]] @ space.weights)
+    by_state = {}
+    for state, column in zip(model.forms.states, np.array([initial, *moved, final]).T, strict=True):
+        by_state[state] = dict(zip(_ENTRIES, column.tolist(), strict=True))
+    return Balances(trajectory, by_state, _losses(problem, sent))
 
 
 def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
     notes = []
     for spillover in problem.declaration.spillovers:
-        name = spillover.name
-        if name in sent and (lost := lost_share(problem.kernels[name], sent[name])) > MOST_LOST:
-            key = (
-                f"the kernel of {name}" if name in problem.python_kernels else spillover.kernel.key
-            )
+        name, key = spillover.name, spillover.kernel.key
+        if name in problem.setup.python_kernels:
+            key = f"the kernel of {name}"
+        lost = lost_share(problem.sweeps.kernels[name], sent[name]) if name in sent else 0
+        if lost > MOST_LOST:
             notes.append(
                 f"{key} sends about {lost:.0%} of what it spreads off the map, or past the nodes "
                 "if it is narrow. That part has no effect, which favours places near the border. A "
@@ -60,26 +76,27 @@ def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
     return notes
 
 
-def _crossing(problem: Problem, sums: Floats, stack: ExitStack) -> list[Step]:
+def _crossing(problem: Problem, sums: Floats, stack: ExitStack) -> list[Stage]:
     """The stage that finds the rates at which the states enter and leave, if any do."""
-    space, operators = problem.space, problem.ground.operators
+    space, operators = problem.space, problem.discretisation.operators
     outflow = np.array([operator.outflow for operator in operators])
     inflow = np.array([operator.inflow for operator in operators])
     is_fixed = np.array([operator.is_fixed for operator in operators])
     if not space.largest(np.abs(outflow) + np.abs(inflow) + is_fixed) > 0:
         return []
-    matrix = step_matrix(space, operators, problem.dt)
+    dt, sweeps = problem.scheme.dt, problem.sweeps
+    matrix = step_matrix(space, operators, dt)
     state, product = matrix.createVecs()
     for item in (matrix, state, product):
         stack.callback(item.destroy)
 
     def cross(step: int) -> None:
-        new = problem.states[step + 1]
+        new = np.array([sweeps.arrays[x][step + 1] for x in problem.model.forms.states.values()])
         state.array_w[:] = new.ravel()
         matrix.mult(state, product)
         # What a fixed node's own equation lacks is what it takes to hold it.
-        lacking = (product.array_r.reshape(new.shape) - problem.stepper.rhs) / problem.dt - inflow
+        lacking = (product.array_r.reshape(new.shape) - sweeps.implicit.rhs) / dt - inflow
         inward = inflow - outflow * new + is_fixed * lacking
-        sums[:, step] = np.maximum(inward, 0).sum(axis=1), np.maximum(-inward, 0).sum(axis=1)
+        sums[step] = np.maximum(inward, 0).sum(axis=1), np.maximum(-inward, 0).sum(axis=1)
 
     return [cross]

@@ -1,56 +1,49 @@
 """The distinct local maxima of a run, and what sets them apart."""
 
-from typing import Any
+from dataclasses import dataclass
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.scenario.layout import Layout
-from pollctl_fem.search.basins import DISTINCT, Maximum
+from pollctl_fem.scenario.declaration import Layout
 from pollctl_fem.search.multistart import Findings
-
-Entry = dict[str, Any]
-_NAMED = 3  # how many lesser maxima a note names
+from pollctl_fem.search.race import DISTINCT, Maximum, height
 
 
-def rivals(findings: Findings, layout: Layout, times: Floats, are_cut_off: bool) -> list[Entry]:
-    """The lesser maxima, from the highest down. `times` are those of their sketches."""
-    if not findings.maxima:
-        return []
+@dataclass
+class Rival:
+    """A lesser maximum, as the summary lists it."""
+
+    objective: float
+    estimated: bool
+    from_start: bool
+    differs: str
+
+
+def rivals(findings: Findings, layout: Layout, times: Floats) -> list[Rival]:
+    """From the highest down. `times` are those of their sketches."""
     best, *others = findings.maxima
-    entries: list[Entry] = []
-    margin = DISTINCT * best.value.scale
-    found = [(other.value.objective, other, are_cut_off) for other in others]
+    found = [(height(other), other, False) for other in others]
     found += [(value, other, True) for value, other in findings.estimates]
     found.sort(key=lambda item: (not item[1].is_own, -item[0]))  # no twin displaces the start's own
-    taken = [best.value.objective]
+    distinct, taken = [], [height(best)]
     for value, other, is_estimate in found:
-        if other.is_stationary and min(abs(value - known) for known in taken) > margin:
+        apart = min(abs(value - known) for known in taken)
+        if other.is_stationary and apart > DISTINCT * best.value.scale:
             taken.append(value)
-            entries.append(
-                {
-                    "objective": value,
-                    "estimated": is_estimate,
-                    "from_start": other.is_own,
-                    "differs": _difference(other, best, layout, times),
-                }
-            )
-    return sorted(entries, key=lambda entry: -entry["objective"])
+            difference = _difference(other, best, layout, times)
+            distinct.append(Rival(value, is_estimate, other.is_own, difference))
+    return sorted(distinct, key=lambda rival: -rival.objective)
 
 
-def note(objective: float, lesser: list[Entry]) -> str:
+def note(objective: float, lesser: list[Rival]) -> str:
     """It names the start's own maximum, the next best, and the worst."""
-    own = [entry for entry in lesser if entry["from_start"]]
     sentences = [f"{len(lesser) + 1} local maxima were found, and the best is {objective:.7g}"]
-    for entry in lesser:
-        if entry in [*own, lesser[0], lesser[-1]][:_NAMED]:
-            subject = "The starting policy leads to" if entry["from_start"] else "Another is"
-            value = (
-                f"about {entry['objective']:.4g}"
-                if entry["estimated"]
-                else f"{entry['objective']:.7g}"
-            )
-            sentences.append(f"{subject} {value}, where {entry['differs']}")
+    for rival in lesser:
+        if rival.from_start or rival in (lesser[0], lesser[-1]):
+            subject = "The starting policy leads to" if rival.from_start else "Another is"
+            value = f"about {rival.objective:.4g}" if rival.estimated else f"{rival.objective:.7g}"
+            sentences.append(f"{subject} {value}, where {rival.differs}")
     return ". ".join(sentences)
 
 

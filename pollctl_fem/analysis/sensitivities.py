@@ -8,94 +8,144 @@ derivative of the Lagrangian, summed along one adjoint sweep. With λ the costat
     an initial state   m·(λ^1 + Δt ∂H/∂x), which the sweep leaves as its last right-hand side
     a constant kernel  Δt Σ_n (m·source) (m·∂H/∂r)
     a bound            Δt Σ_n m·(the part of the gradient that presses on it)
-    a limit            its price
 
 K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b.
-So is the gap in the bounds, which gives their derivatives where a rule ties nodes or steps.
 """
 
 from collections import defaultdict
 
 import numpy as np
 
-from pollctl_fem.arrays import Floats
-from pollctl_fem.native.loops import Step, named
-from pollctl_fem.parallel import root_first
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.reduced.objective import ReducedObjective
-from pollctl_fem.scenario.declaration import Declaration, Setting
+from pollctl_fem.admissible.bounds import TIE, BoundSymbols
+from pollctl_fem.model.forms import DISCOUNT_RATE
+from pollctl_fem.model.symbols import Expr, Symbol, derivative, family, scalar, ufl
+from pollctl_fem.native.codegen import Specification, compile_loops, total
+from pollctl_fem.native.loops import Stage, rows
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.scenario.declaration import Setting
+from pollctl_fem.sweeps.adjoint import Adjoint
+from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.sweeps.trajectory import Trajectory
 
-_NUDGE = 1e-4  # of a key of the transport, relative to its value
-_NO_KEY = Setting("", None)
+NUDGE = 1e-4  # of a key of the transport, relative to its value
+
+Derivatives = list[tuple[Setting, float]]  # those by one key add up
 
 
-def sensitivities(problem: Problem, policy: Floats) -> dict[str, float]:
-    """dI/d key, for every key of the model whose value is a number. It may be infinite."""
-    declaration, space, dt = problem.declaration, problem.space, problem.dt
-    numbers = {**declaration.parameters, "discount rate": declaration.discount}
-    bounds = _bounds(declaration)
-    sums = np.zeros((problem.steps + 1, len(numbers) + len(bounds), 1))
-    flows = np.zeros((2, problem.steps, len(problem.kernels), 1))
-    arrays = problem.arrays(policy) | named("by", [*numbers, *bounds], sums)
-    arrays |= named("emitted", problem.kernels, flows[0]) | named(
-        "valued", problem.kernels, flows[1]
-    )
-    library = root_first(problem.comm, lambda: problem.nodal.sensitivities)
-    running = library.loop("running", arrays).bind({})
+def by_key(derivatives: Derivatives) -> dict[str, float]:
+    """dI/d key, for every key whose value is a number. It may be infinite."""
+    found: dict[str, float] = defaultdict(float)
+    for setting, value in derivatives:
+        if _is_number(setting):
+            found[setting.key] += -float(value) if setting.complement else float(value)
+    return dict(sorted(found.items()))
 
-    by_transport = _transport(problem, policy, running)
-    library.loop("final", arrays).bind({})(problem.steps)
+
+def derivatives(problem: Problem, trajectory: Trajectory) -> Derivatives:
+    """Collective."""
+    sweeps, space, scheme = problem.sweeps, problem.space, problem.scheme
+    loops, declaration = problem.model.compiled(_Loops, space.comm), problem.declaration
+    sums = np.zeros((scheme.steps + 1, len(loops.by), 1))
+    emitted, valued = np.zeros((2, scheme.steps, len(sweeps.kernels), 1))
+    arrays = sweeps.along(trajectory) | rows(list(loops.by.values()), sums)
+    arrays |= rows(loops.emitted, emitted) | rows(loops.valued, valued)
+    found = _by_transport(problem, trajectory, loops.running.bind(arrays))
+    loops.final.bind(arrays)(scheme.steps)
 
     space.sum(sums)
-    by_number = dt * sums[:-1].sum(axis=0).ravel() + sums[-1].ravel()
-    if problem.scenario.optimizer.method == "none":  # a fixed policy does not feel the bounds
-        by_number[len(numbers) :] = 0
-    found = list(zip([*numbers.values(), *bounds.values()], by_number, strict=True))
-    by_initial = space.sum(problem.stepper.rhs.sum(axis=1))
+    by_symbol = dict(zip(loops.by, scheme.integral(sums[:-1, :, 0]) + sums[-1, :, 0], strict=True))
+    found.append((declaration.discount, by_symbol[DISCOUNT_RATE]))
+    for name, setting in declaration.parameters.items():
+        found.append((setting, by_symbol.get(problem.model.forms.parameters[name], 0.0)))
+    responds = problem.setup.scenario.optimizer.method != "none"  # else it feels no bounds
+    for symbol, setting in _bound_settings(problem).items():
+        found.append((setting, by_symbol[symbol] if responds else 0.0))
+
+    by_initial = space.sum(sweeps.implicit.rhs.sum(axis=1))
     found += zip((state.initial for state in declaration.states), by_initial, strict=True)
-    found += by_transport
-    by_kernel = dt * space.sum(flows).prod(axis=0).sum(axis=0).ravel()
-    for spillover, derivative in zip(declaration.spillovers, by_kernel, strict=True):
-        if problem.kernels[spillover.name].uniform:
-            found.append((spillover.kernel, derivative))
-
-    found += _under_rules(problem, policy)
-    for limit in problem.limits:
-        price = limit.price(problem.amounts(limit, policy))
-        found.append((limit.declared.bound, limit.declared.sign * price))
-
-    by_key: dict[str, float] = defaultdict(float)
-    for setting, derivative in found:
-        if setting.key and isinstance(setting.value, float):
-            by_key[setting.key] += -float(derivative) if setting.complement else float(derivative)
-    return dict(sorted(by_key.items()))
+    by_kernel = scheme.integral(space.sum(emitted) * space.sum(valued))[:, 0]
+    for spillover, value in zip(declaration.spillovers, by_kernel, strict=True):
+        if sweeps.kernels[spillover.name].uniform:
+            found.append((spillover.kernel, value))
+    return found
 
 
-def _transport(problem: Problem, policy: Floats, running: Step) -> list[tuple[Setting, float]]:
-    """Sweep backward, with `running` after each step, for the derivatives by the transport."""
-    space, transports, dt = problem.space, problem.transports, problem.dt
-    pattern = transports.operators[0].rows  # the same for every state
-    rows, pairs = pattern.rows, np.zeros((len(problem.costate), len(pattern.values)))
-    costates, worths = np.zeros((2, *problem.costate.shape))  # summed over the steps, like pairs
+class _Loops:
+    """`by` names, for each of the model's scalars, the total of the derivatives by it."""
 
-    found = []
+    def __init__(self, model: DiscreteModel) -> None:
+        forms, adjoint = model.forms, model.derived(Adjoint)
+        running, final = _by_bounds(model), {}
+        for symbol in (*forms.parameters.values(), DISCOUNT_RATE):
+            if symbol.kind == "scalar":
+                running[symbol] = derivative(adjoint.hamiltonian, symbol)
+                final[symbol] = derivative(adjoint.final_payoff, symbol)
+        self.by = {symbol: scalar(f"by {symbol.name}") for symbol in running}
+        self.emitted = family("emitted", forms.spillovers, "scalar")
+        self.valued = family("valued", forms.spillovers, "scalar")
+
+        outputs = {self.by[symbol]: total(value) for symbol, value in running.items()}
+        for name, source in forms.sources.items():
+            outputs[self.emitted[name]] = total(source)
+            outputs[self.valued[name]] = total(adjoint.emission(name))
+        at_horizon = {self.by[symbol]: total(value) for symbol, value in final.items()}
+        self.running, self.final = compile_loops(
+            Specification("running", outputs, derivatives=True),
+            Specification("final", at_horizon, derivatives=True),
+        )
+
+
+def _by_bounds(model: DiscreteModel) -> dict[Symbol, Expr]:
+    """As each rises. Where the controls' own bounds just fill the joint one, it then binds."""
+    bounds, gradient = model.bounds, model.derived(Adjoint).gradient
+    symbols, found = BoundSymbols(model.forms.declaration), {}
+    for block in bounds.blocks:
+        found[symbols.at_most[block.index]] = bounds.price(block, gradient)
+        for name in block.names:
+            pressure = bounds.inside[name] * (gradient[name] - bounds.price(block, gradient, -TIE))
+            found[symbols.lower[name]] = ufl.min_value(pressure, 0)
+            found[symbols.upper[name]] = ufl.max_value(pressure, 0)
+    return found
+
+
+def _bound_settings(problem: Problem) -> dict[Symbol, Setting]:
+    declaration = problem.declaration
+    symbols, found = BoundSymbols(declaration), {}
+    for block in problem.model.bounds.blocks:
+        declared = declaration.blocks[block.index]
+        if declared.at_most:
+            found[symbols.at_most[block.index]] = declared.at_most
+        for row in declared.rows:
+            control = declaration.controls[row]
+            found[symbols.lower[control.name]] = control.lower
+            found[symbols.upper[control.name]] = control.upper
+    return found
+
+
+def _by_transport(problem: Problem, trajectory: Trajectory, then: Stage) -> Derivatives:
+    """Sweep backward, with `then` after each step."""
+    sweeps, space, transports = problem.sweeps, problem.space, problem.setup.transports
+    pattern, dt = transports.operators[0].rows, problem.scheme.dt  # the same for every state
+    # Sums over the steps: of λ_i x_j for each entry of K, of λ, and of the right-hand sides.
+    pairs = np.zeros((len(sweeps.costate), len(pattern.values)))
+    costates, worths = np.zeros((2, *sweeps.costate.shape))
+    nodes, found = pattern.rows, []
     with space.reader(pattern.columns) as read:
 
-        def add(n: int) -> None:
-            costates[:] += problem.costate
-            worths[:] += problem.stepper.rhs
-            for own, costate, x in zip(pairs, problem.costate, problem.states[n + 1], strict=True):
-                own += costate[rows] * read(x)
+        def add(step: int) -> None:
+            costates[:] += sweeps.costate
+            worths[:] += sweeps.implicit.rhs
+            for row, state in enumerate(trajectory.states[step + 1]):
+                pairs[row] += sweeps.costate[row, nodes] * read(state)
 
-        problem.backward(policy, then=[running], first=[add])
+        sweeps.backward(trajectory, before=[add], then=[then])
         for row, state in enumerate(problem.declaration.states):
-            pulls = dt * costates[row, rows] * transports.operators[row].rows.values
-            for setting in transports.settings[state.name]:
-                if not (setting.key and isinstance(setting.value, float)):
-                    continue
-                up = _NUDGE * (abs(setting.value) or _NUDGE)
+            pulls = dt * costates[row, nodes] * transports.operators[row].rows.values
+            for setting in filter(_is_number, transports.settings[state.name]):
+                up = NUDGE * (abs(setting.value) or NUDGE)
                 down = -up if setting.value or setting.signed else 0.0
-                high, low = (transports.varied(state, setting.key, by) for by in (up, down))
+                high = transports.varied(state, setting.key, up)
+                low = transports.varied(state, setting.key, down)
                 change = dt * costates[row] @ (high.inflow - low.inflow)
                 change -= dt * pairs[row] @ (high.rows.values - low.rows.values)
                 change += worths[row] @ (high.held - low.held) - pulls @ read(high.held - low.held)
@@ -103,51 +153,5 @@ def _transport(problem: Problem, policy: Floats, running: Step) -> list[tuple[Se
     return found
 
 
-def _under_rules(problem: Problem, policy: Floats) -> list[tuple[Setting, float]]:
-    """By the bounds of the ruled blocks, and by the values of the fixed controls."""
-    admissible, controls = problem.admissible, problem.declaration.controls
-    if not admissible.ruled:
-        return []
-    gradient = admissible.zeros()
-    ReducedObjective(problem).linearize(policy, policy, gradient)
-    rows, policy = dict(enumerate(gradient.swapaxes(0, 1))), policy.copy()
-    responds, found = problem.scenario.optimizer.method != "none", []
-    base = admissible.ruled_gaps(policy, rows)
-
-    nudge = _NUDGE**2 * (float(admissible.spans.max()) or 1)
-
-    def by_raising(values: Floats, where: Floats | float = 1.0) -> float:
-        before = values.copy()
-        values += nudge * where
-        change = admissible.ruled_gaps(policy, rows) - base
-        values[:] = before
-        return responds * change / nudge
-
-    for index, block in admissible.ruled.items():
-        if at_most := admissible.blocks[index].at_most:
-            found.append((at_most, by_raising(admissible.caps[index])))
-        for row in block.moving:
-            found.append((controls[row].lower, by_raising(admissible.lower[row])))
-            found.append((controls[row].upper, by_raising(admissible.upper[row])))
-        for row in block.fixed:
-            direct = problem.dt * problem.space.integral(rows[row].sum(axis=0))
-            taken = policy[:, block.fixed].sum(axis=1) + admissible.least()[block.moving].sum(
-                axis=0
-            )
-            way = 1 if problem.space.largest(taken) + nudge < admissible.caps[index, 0] else -1
-            by_room = way * by_raising(policy[:, row], way * admissible.inside[row])
-            found.append((controls[row].start, direct + by_room))
-    return found
-
-
-def _bounds(declaration: Declaration) -> dict[str, Setting]:
-    """Those that a node cannot judge alone have no key here."""
-    bounds: dict[str, Setting] = {}
-    for index, block in enumerate(declaration.blocks):
-        controls = [declaration.controls[row] for row in block.rows]
-        own = {f"at most {index}": block.at_most or _NO_KEY}
-        for control in controls:
-            own |= {f"lower {control.name}": control.lower, f"upper {control.name}": control.upper}
-        is_ruled = any(control.name in declaration.rules for control in controls)
-        bounds |= dict.fromkeys(own, _NO_KEY) if is_ruled else own
-    return bounds
+def _is_number(setting: Setting) -> bool:
+    return bool(setting.key) and isinstance(setting.value, float)

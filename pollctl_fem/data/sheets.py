@@ -22,7 +22,7 @@ from pollctl_fem.scenario.files import TableField
 from pollctl_fem.scenario.text import read_text
 
 MOST_ROWS = 5_000_000
-_FEW_ROWS = 10_000
+FEW_ROWS = 10_000
 _TITLE_ROWS = 1000  # the most that may stand above the header
 _BLANKS = " \t\n\u00a0\u202f\u200b\ufeff"
 _A_BLANK = re.compile(f"[{_BLANKS}]")
@@ -90,7 +90,7 @@ class Sheet:
 
     def _columns(self, places: list[int], step: waiting.Step) -> tuple[Sequence[int], list[Any]]:
         text, first = self.text, self.header_line + 1
-        if text and not self.is_eurostat and text.lines > _FEW_ROWS:
+        if text and not self.is_eurostat and text.lines > FEW_ROWS:
             found = text.regular_columns(self.delimiter, self.header_line, self.header, places)
             if found:
                 return range(first, first + len(found[0])), found

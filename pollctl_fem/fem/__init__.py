@@ -1,1 +1,1 @@
-"""The discrete problem: the lumped space, kernels, compiled loops, the KSP and the sweeps."""
+"""The lumped finite-element space on the ranks, and the fields and forms on it."""

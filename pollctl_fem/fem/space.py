@@ -12,7 +12,6 @@ from pollctl_fem.fem.compat import PETSc
 from pollctl_fem.fem.sparse import Rows
 from pollctl_fem.geometry import borders
 from pollctl_fem.geometry.mesh import Mesh
-from pollctl_fem.model.forms import mass
 from pollctl_fem.parallel import MPI, Comm, only_root
 
 
@@ -40,9 +39,8 @@ class Space:
         # The positions of the corners of this rank's cells.
         self.corners = comm.scatter([positions[own].astype(PETSc.IntType) for own in cells])
         self.points: Floats = comm.scatter([mesh.points[own] for own in parts] if mesh else None)
-        self.weights = self.summed(
-            self.assembler.vectors(mass(self.assembler.test, self.assembler.dx))
-        )
+        lumped_mass = self.assembler.test * self.assembler.dx  # the diagonal, by the vertex rule
+        self.weights = self.summed(self.assembler.vectors(lumped_mass))
         self.masters: Integers | None = None  # the position whose value each node has
         if periodic:
             self.masters = self.scatter(lambda: positions[borders.masters(self.mesh)]).astype(int)

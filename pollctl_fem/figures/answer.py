@@ -10,7 +10,7 @@ from pollctl_fem.errors import listing
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
-from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.optimize.status import FINISHED
 
 
 def _plain(value: float, digits: int = 3) -> str:

@@ -13,7 +13,7 @@ from pollctl_fem.figures import scales
 from pollctl_fem.figures.plates import Plate
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.figures.style import DASHES, Picture, literal, styled
-from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.optimize.status import FINISHED
 from pollctl_fem.scenario.layout import Layout
 
 Rows = Sequence[Mapping[str, Any]]

@@ -18,7 +18,7 @@ from pollctl_fem.figures.overview import overview
 from pollctl_fem.figures.record import SIGNATURE, Record, layout_of, shown
 from pollctl_fem.figures.style import Picture
 from pollctl_fem.figures.viewer import viewer_data
-from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.optimize.status import FINISHED
 
 Runs = Mapping[str, Record]
 Game = Mapping[str, Any]  # what game.json holds

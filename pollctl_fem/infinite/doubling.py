@@ -12,12 +12,19 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, NotFiniteError, StepTooLongError
-from pollctl_fem.infinite import extrapolation as future
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.problem.starting import starting_policy, violation
-from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.infinite.extrapolation import Future, extrapolate, long_run, runaway_states
+from pollctl_fem.optimize.objective import Watcher
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.problem.starting import starting_policy
+from pollctl_fem.scenario.scenario import computed_steps
 from pollctl_fem.search.multistart import Findings
-from pollctl_fem.sweeps import failures as diagnosis
+from pollctl_fem.search.paths import Paths
+from pollctl_fem.solving.progress import Progress
+from pollctl_fem.solving.solver import Report, Solver, SolverWrapper
+from pollctl_fem.solving.starts import Source
+from pollctl_fem.solving.summary import lean_note
+from pollctl_fem.sweeps.trajectory import Trajectory
 
 _DEEPEST = 90  # ρ × the unsaved time, at which the doubling ends
 _FOR_SENSITIVITIES = 12  # these leave out what lies beyond, so they need as much
@@ -26,122 +33,152 @@ _DIVERGES = "Raise objective.discount, bound the growth, or set time.infinite = 
 
 
 @dataclass(frozen=True)
-class Tail:
+class _Tail:
+    """How well the part beyond the computed horizon is known."""
+
     error: float  # of the objective
     window_change: float | None  # of the states' totals, relative, at the last doubling
-    notes: list[str]
+    is_enough: bool
 
 
-def optimize(
-    problem: Problem,
-    start: Floats,
-    optimize_once: Callable[[Floats], Findings],
-    is_own_start: bool,
-    sensitivities: bool,
-) -> tuple[Findings, Tail]:
-    """The findings have the objective of the whole future, and a policy of the last horizon."""
-    saved, before = problem.scenario.time.steps, None
-    while True:
+class InfiniteSolver(SolverWrapper):
+    """`finite` makes the solver of each horizon. The findings have the objective of the whole
+    future, and a policy of the last horizon."""
+
+    def __init__(
+        self, finite: Callable[[Problem], Solver], problem: Problem, sensitivities: bool
+    ) -> None:
+        super().__init__(finite(problem))
+        self._finite, self._least_depth = finite, _FOR_SENSITIVITIES if sensitivities else 0
+        self._notes: list[str] = []
+
+    def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
+        before = None
+        while True:
+            findings = self._solve_finite(start, watch, progress)
+            best = findings.outcome.best
+            trajectory = self.problem.objective.evaluate(best.policy)
+            now = extrapolate(self.problem, trajectory)
+            _require_convergence(self.problem, before, now)
+            self._tail = _compare(self.problem, before, now)
+            is_ended = findings.outcome.status in (Status.INTERRUPTED, Status.INFEASIBLE)
+            if is_ended or not self._must_lengthen():
+                break
+            del findings, best  # with their arrays
+            before, start = now, self._lengthened(trajectory, progress.start is None)
+            del trajectory
+
+        if now.closing:
+            self._notes.append(
+                "with no end there is no salvage: it only closes the computed horizon"
+            )
+        for rival in progress.rivals:
+            rival.estimated = True  # since it was cut off at a horizon
+        outcome = replace(findings.outcome, best=replace(best, value=now.value))
+        return replace(findings, outcome=outcome)
+
+    def describe(self, findings: Findings, trajectory: Trajectory, report: Report) -> None:
+        super().describe(findings, trajectory, report)
+        problem, times = self.problem, report.totals["t"]
+        settles, totals = long_run(problem, trajectory.states, report.totals)
+        report.facts["tail"] = {
+            "error": self._tail.error,
+            "window_change": self._tail.window_change,
+            "computed_horizon": float(times[-1]),
+            "settles": settles,
+            "time": float(times[problem.discretisation.trusted_steps]),
+            "totals": totals,
+        }
+        for state in runaway_states(problem, trajectory.states):
+            report.notes.append(
+                f"{state} falls below 0 faster than the discount. If that is a debt which is never "
+                f"repaid, forbid it, as by making the control a share of {state}"
+            )
+        report.notes += [*lean_note(problem), *self._notes]
+
+    def restore(self, saved: dict[str, Any], source: Source) -> None:
+        if len(source.times) > len(self.problem.scheme.times):
+            self._move_horizon(len(source.times) - 1)
+        super().restore(saved, source)
+
+    def _solve_finite(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
+        is_lengthened = self.problem.scheme.steps > computed_steps(self.problem.setup.scenario)
+        if is_lengthened:
+            progress.starts.clear()  # they were of a shorter horizon
         try:
-            findings = optimize_once(start)
+            findings = self.inner.solve(start, watch, progress)
         except StepTooLongError:
             raise
         except NotFiniteError as error:
             raise NotFiniteError(f"{error} The objective may diverge: {_DIVERGES}") from None
-        best = findings.outcome.best
-        diagnosis.evaluate(problem, best.policy)
-        now = future.extrapolate(problem)
-        depth = problem.declaration.discount.value * problem.dt * (problem.steps - saved)
-        _require_convergence(problem, before, now)
-        tail, is_enough = _compare(problem, before, now)
-        is_enough &= depth >= _FOR_SENSITIVITIES * sensitivities
-        if is_enough or findings.outcome.status in ("interrupted", "infeasible"):
-            break
-        if depth >= _DEEPEST or not problem.memory.fits(
-            problem.space.nodes, 2 * problem.steps - saved
-        ):
-            reason = "the discount" if depth >= _DEEPEST else "the memory"
-            tail.notes.append(
-                f"{reason} allows no longer horizon than {problem.times[-1]:g}, which leaves the "
-                f"objective uncertain by {tail.error:.2g}"
-            )
-            break
-        policy, before = best.policy, now
-        del findings, best
-        start = _lengthen(problem, policy, is_own_start)
-        del policy
-    for state in future.runaway_states(problem):
-        tail.notes.append(
-            f"{state} falls below 0 faster than the discount. If that is a debt which is never "
-            f"repaid, forbid it, as by making the control a share of {state}"
+        if is_lengthened:  # what lies beyond hardly counts, so no later horizon has other basins
+            progress.explore &= findings.outcome.status is Status.INTERRUPTED
+        return findings
+
+    def _must_lengthen(self) -> bool:
+        """And can. If it cannot, a note says why."""
+        problem, scheme = self.problem, self.problem.scheme
+        unsaved = scheme.steps - problem.discretisation.time.steps
+        depth = problem.declaration.discount.value * scheme.dt * unsaved
+        if self._tail.is_enough and depth >= self._least_depth:
+            return False
+        memory = problem.setup.memory.over(scheme.steps)
+        if depth < _DEEPEST and memory.fits(problem.space.nodes, scheme.steps + unsaved):
+            return True
+        reason = "the discount" if depth >= _DEEPEST else "the memory"
+        self._notes.append(
+            f"{reason} allows no longer horizon than {scheme.times[-1]:g}, which leaves the "
+            f"objective uncertain by {self._tail.error:.2g}"
         )
-    if now.closing:
-        tail.notes.append("with no end there is no salvage: it only closes the computed horizon")
-    outcome = replace(findings.outcome, best=replace(best, value=now.value))
-    return replace(findings, outcome=outcome), tail
+        return False
+
+    def _lengthened(self, trajectory: Trajectory, is_own_start: bool) -> Floats:
+        """Double the unsaved part, and return a policy for it."""
+        steps, middle = self.problem.scheme.steps, self.problem.discretisation.trusted_steps
+        added = steps - self.problem.discretisation.time.steps
+        problem = self._move_horizon(steps + added)
+        if problem.setup.scenario.optimizer.method == "none":
+            if is_own_start:
+                return starting_policy(problem)
+            return trajectory.policy[np.minimum(np.arange(steps + added), steps - 1)]
+
+        rows = np.insert(np.arange(steps + 1), middle, np.full(added, middle))
+        policy = problem.admissible.project(trajectory.policy[rows[:-1]])
+        keys = [control.start.key for control in problem.declaration.controls]
+        if message := problem.admissible.out_of_bounds(policy, keys):
+            raise InputError(f"a fixed control leaves its bounds in the long run: {message}")
+        target = problem.sweeps.assume(policy)
+        np.take(trajectory.states, rows, axis=0, out=target.states, mode="clip")
+        return policy if problem.is_lean else Paths(problem).track(policy, target)
+
+    def _move_horizon(self, steps: int) -> Problem:
+        self.inner = self._finite(self.problem.with_steps(steps))
+        return self.problem
 
 
-def describe(problem: Problem, tail: Tail, totals: dict[str, Floats]) -> dict[str, Any]:
-    """For the summary."""
-    settles, long_run = future.long_run(problem, totals)
-    return {
-        "error": tail.error,
-        "window_change": tail.window_change,
-        "computed_horizon": float(totals["t"][-1]),
-        "settles": settles,
-        "time": float(totals["t"][problem.trusted_steps]),
-        "totals": long_run,
-    }
-
-
-def _require_convergence(
-    problem: Problem, before: future.Future | None, now: future.Future
-) -> None:
+def _require_convergence(problem: Problem, before: Future | None, now: Future) -> None:
     if before and now.closing > max(before.closing, 1e-6 * now.value.scale):
         raise InputError(
             f"the objective diverges: the final payoff, which closes the computed horizon, grows "
             f"with it, from {before.closing:.3g} to {now.closing:.3g}. Set it to 0. {_DIVERGES}"
         )
+    time = problem.scheme.times[problem.discretisation.trusted_steps]
     for name, rate in now.growing.items():
         if before and name in before.growing:
             raise InputError(
-                f"the objective diverges: by t = {problem.times[problem.trusted_steps]:g} "
+                f"the objective diverges: by t = {time:g} "
                 f"the {name} term still grows at the rate {rate:.3g}, and the discount is "
                 f"{problem.declaration.discount.value:g}. {_DIVERGES}"
             )
 
 
-def _compare(
-    problem: Problem, before: future.Future | None, now: future.Future
-) -> tuple[Tail, bool]:
+def _compare(problem: Problem, before: Future | None, now: Future) -> _Tail:
     """The change since the shorter horizon bounds the error, and so does the extrapolated part."""
     if before is None:
-        return Tail(now.guessed, None, []), False
+        return _Tail(now.guessed, None, is_enough=False)
     change = abs(now.value.objective - before.value.objective)
     moved = np.abs(now.window - before.window).max(axis=0) / (now.window.max(axis=0) + 1e-300)
-    tail = Tail(min(change, now.guessed), float(moved.max()), [])
-    wanted = 10 * problem.scenario.optimizer.tolerance * now.value.scale
+    wanted = 10 * problem.setup.scenario.optimizer.tolerance * now.value.scale
     agree = change <= wanted and moved.max() <= _WINDOW_TOLERANCE
-    return tail, not now.growing and bool(agree or now.guessed <= wanted)
-
-
-def _lengthen(problem: Problem, policy: Floats, is_own_start: bool) -> Floats:
-    """Double the unsaved part, and return a policy for it."""
-    steps, middle = problem.steps, problem.trusted_steps
-    added = steps - problem.scenario.time.steps
-    if problem.scenario.optimizer.method == "none":
-        problem.resize(steps + added)
-        if is_own_start:
-            return starting_policy(problem)
-        return policy[np.minimum(np.arange(steps + added), steps - 1)]
-    rows = np.concatenate([np.arange(middle), np.full(added, middle), np.arange(middle, steps + 1)])
-    states = problem.states
-    problem.resize(steps + added)
-    np.take(states, rows, axis=0, out=problem.states, mode="clip")
-    del states
-    longer = policy[rows[:-1]]
-    if problem.admissible.fixed:
-        keys = [control.start.key for control in problem.declaration.controls]
-        if message := violation(problem, problem.admissible.project(longer), keys):
-            raise InputError(f"a fixed control leaves its bounds in the long run: {message}")
-    return ReducedObjective(problem).paths.track(longer)
+    is_enough = not now.growing and bool(agree or now.guessed <= wanted)
+    return _Tail(min(change, now.guessed), float(moved.max()), is_enough)

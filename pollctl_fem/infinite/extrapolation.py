@@ -13,7 +13,8 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.objective import Value
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.sweeps.trajectory import Trajectory
 
 SETTLED = 1e-3  # the most that a settled state still moves, relative to its largest size
 
@@ -27,13 +28,15 @@ class Future:
     window: Floats  # each state's integral of |x|, at the saved times
 
 
-def extrapolate(problem: Problem) -> Future:
-    """From the last sweep forward."""
-    end, length = problem.trusted_steps, _block(problem)
-    blocks = [problem.value(end - (n + 1) * length, end - n * length).terms for n in (2, 1, 0)]
-    rho, duration = problem.declaration.discount.value, length * problem.dt
+def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
+    def terms_of(first: int, end: int | None) -> dict[str, float]:
+        return problem.payoff.value(trajectory.sums, first, end).terms
+
+    end, length = problem.discretisation.trusted_steps, _block(problem)
+    blocks = [terms_of(end - (n + 1) * length, end - n * length) for n in (2, 1, 0)]
+    rho, duration = problem.declaration.discount.value, length * problem.scheme.dt
     discount = math.exp(-rho * duration)
-    terms, guessed, growing = dict(problem.value(0, end).terms), 0.0, {}
+    terms, guessed, growing = terms_of(0, end), 0.0, {}
     for name in terms:
         first, second, third = (block[name] for block in blocks)
         ratios = (second / first, third / second) if first and second else (0.0, 0.0)
@@ -45,34 +48,37 @@ def extrapolate(problem: Problem) -> Future:
             rest = (first + second + third) * discount**3 / (1 - discount**3)
         terms[name] += rest
         guessed += abs(rest)
-    closing = sum(map(abs, problem.value(problem.steps).terms.values()))
-    saved = problem.states[: problem.scenario.time.steps + 1]
+    closing = sum(map(abs, terms_of(problem.scheme.steps, None).values()))
+    saved = trajectory.states[: problem.discretisation.time.steps + 1]
     window = problem.space.sum(np.array([np.abs(step) @ problem.space.weights for step in saved]))
-    return Future(Value(terms, problem.layout.terms), guessed, growing, closing, window)
+    return Future(Value(terms, trajectory.value.signs), guessed, growing, closing, window)
 
 
-def long_run(problem: Problem, totals: dict[str, Floats]) -> tuple[bool, dict[str, float]]:
+def long_run(
+    problem: Problem, states: Floats, totals: dict[str, Floats]
+) -> tuple[bool, dict[str, float]]:
     """Whether the states have settled by the last trusted step, and the totals there."""
-    end, length = problem.trusted_steps, _block(problem)
-    weights, last = problem.space.weights, problem.states[end]
-    moves = [np.abs(step - last) @ weights for step in problem.states[end - length : end]]
-    sizes = [np.abs(step) @ weights for step in problem.states[: end + 1]]
+    end, length = problem.discretisation.trusted_steps, _block(problem)
+    weights, last = problem.space.weights, states[end]
+    moves = [np.abs(step - last) @ weights for step in states[end - length : end]]
+    sizes = [np.abs(step) @ weights for step in states[: end + 1]]
     move, size = (problem.space.sum(np.array(rows)).max(axis=0) for rows in (moves, sizes))
     settles = bool((move <= SETTLED * size).all())
     first = end - length // 4 if settles else end  # a mean, since a control may chatter
-    return settles, {
-        name: float(totals[name][first : end + 1].mean()) for name in problem.layout.totals
-    }
+    names = problem.model.forms.totals
+    return settles, {name: float(totals[name][first : end + 1].mean()) for name in names}
 
 
-def runaway_states(problem: Problem) -> list[str]:
+def runaway_states(problem: Problem, states: Floats) -> list[str]:
     """Those whose total is negative in the end, and grows faster than the discount."""
-    end, length = problem.trusted_steps, _block(problem)
-    before, now = problem.space.sum(problem.states[[end - length, end]] @ problem.space.weights)
-    growth = math.exp(problem.declaration.discount.value * length * problem.dt)
+    end, length = problem.discretisation.trusted_steps, _block(problem)
+    before, now = problem.space.sum(states[[end - length, end]] @ problem.space.weights)
+    growth = math.exp(problem.declaration.discount.value * length * problem.scheme.dt)
     runs_away = (before < 0) & (now < growth * before)
-    return [name for name, flag in zip(problem.layout.states, runs_away, strict=True) if flag]
+    return [
+        name for name, flag in zip(problem.declaration.state_names, runs_away, strict=True) if flag
+    ]
 
 
 def _block(problem: Problem) -> int:
-    return (problem.steps - problem.scenario.time.steps) // 12
+    return (problem.scheme.steps - problem.discretisation.time.steps) // 12

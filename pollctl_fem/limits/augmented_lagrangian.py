@@ -1,216 +1,185 @@
-"""Meet the limits by the method of multipliers (Hestenes, Powell and Rockafellar).
+"""Meet the limits by the augmented Lagrangian method (Hestenes 1969; Powell 1969).
 
 Each round raises the objective less the penalties of limits/penalties.py, and then takes the prices
 there as the next multipliers. A round ends as soon as its gains are small beside what that changes.
-
-A stiffer limit is met sooner, but makes the gap harder to close, so the stiffness follows whichever
-lags. A limit's tolerance leaves the objective uncertain by price × tolerance, and the gap may be as
-much. A limit that stays broken at a ruinous price cannot be met from this basin. The soft first
-rounds may have led there, so the search is made once more, stiffly from the start.
+A larger penalty parameter meets a limit sooner, but makes the gap harder to close, so it follows
+whichever lags. A limit's tolerance leaves the objective uncertain by price × tolerance, and the gap
+may be as much. A limit that stays violated at a ruinous price cannot be met from this basin. The
+soft first rounds may have led there, so the search is made once more, with a large penalty from the
+start.
 """
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from dataclasses import replace
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Terms, Value, Watcher
-from pollctl_fem.optimize.regularisation import FIRST_DAMPING, Pace
-from pollctl_fem.search import basins, local
-from pollctl_fem.search.basins import Maximum
+from pollctl_fem.limits.multipliers import Multipliers
+from pollctl_fem.limits.penalties import amounts_of, limits_of
+from pollctl_fem.optimize.ddp import tuned
+from pollctl_fem.optimize.method import Method, within
+from pollctl_fem.optimize.objective import Iterate, Outcome, Watcher
+from pollctl_fem.optimize.regularisation import Regularisation
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.scenario.schema import Optimizer
+from pollctl_fem.search import local
 
 SOFT = 0.5  # the first penalty for an excess of the limit's own size, relative to the terms
 STIFF = 1e4  # how many times that is, in the second search
-PROGRESS = 0.6  # the share of its miss that a round may leave, before a limit gets stiffer
+PROGRESS = 0.6  # the share of its violation that a round may leave, before the penalty grows
 STUCK = 0.9  # and the share from which on it has not moved
-SETTLED = 0.03  # the gain of two steps, relative to the stake, at which a round ends
-NEAR = 3  # a lag or a miss within this factor of another counts as level with it
+SETTLED = 0.03  # the gain of two steps, relative to the pending change, at which a round ends
+NEAR = 3  # a lag or a violation within this factor of another counts as level with it
 RUINOUS = 1e3  # what the excess is worth at the prices, relative to the terms
-GAME_ROUND = 10  # the most steps of a round in a game, whose objective says little
-SURVEYS, SURVEY_ITERATIONS = 3, 1500
+BLIND_ROUND = 10  # the most steps of a round, for a method whose objective says little
 
 
 def maximize(
-    objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
+    problem: Problem, method: type[Method], start: Floats, settings: Optimizer, watch: Watcher
 ) -> Outcome:
     """The outcome has no penalty in its value. The limits keep their last multipliers."""
-    if not all(limit.is_charging for limit in objective.limits):
-        _begin(objective, start)
-    rounds = _Rounds(objective, watch, max_iterations)
-    outcome = _meet(objective, rounds, start.copy(), tolerance)
-    if outcome.status != "infeasible":
+    limits = limits_of(problem)
+    if not all(limit.has_penalty for limit in limits):
+        _begin(problem, start)
+    rounds = _Rounds(problem, method, settings, watch)
+    outcome = rounds.meet_limits(start.copy())
+    if outcome.status is not Status.INFEASIBLE:
         return outcome
-    ruinous = [limit.terms() for limit in objective.limits]
-    for limit, terms in zip(objective.limits, ruinous, strict=True):
-        limit.adopt(_softened(terms, keeps_prices=False))
-        limit.stiffen(STIFF)
-    rounds.restart()
-    again = _meet(objective, rounds, start, tolerance)
-    if again.status != "max_iterations":
+
+    ruinous = multipliers_of(problem)
+    for limit, own in zip(limits, ruinous, strict=True):
+        limit.adopt(own.softened().unpriced())
+        limit.scale_penalty(STIFF)
+    again = rounds.meet_limits(start)
+    if again.status is not Status.MAX_ITERATIONS:
         return again
-    adopt(objective, ruinous)
-    objective.evaluate(outcome.best.policy)
-    return outcome
+    adopt(problem, ruinous)
+    trajectory = problem.objective.evaluate(outcome.best.policy)
+    return replace(outcome, best=replace(outcome.best, trajectory=trajectory))
 
 
-def _meet(objective: Objective, rounds: "_Rounds", policy: Floats, tolerance: float) -> Outcome:
-    """A limit's `miss` is in allowances, and the `lag` is the gap over the one that is `wanted`.
-
-    When both are about 1, the last round is thorough.
-    """
-    limits, wanted, is_last = objective.limits, tolerance, False
-    before, largest = np.full(len(limits), np.inf), 1e-300
-    while True:
-        is_spent = not rounds.left
-        outcome = rounds.climb(policy, wanted, thorough=is_last or is_spent)
-        best, status = _plain(outcome.best), outcome.status
-        policy, scale = best.policy, best.value.scale or 1.0
-        found = [(limit, objective.amounts(limit, policy)) for limit in limits]
-        misses = np.array([limit.miss(amounts) for limit, amounts in found])
-        if status in ("interrupted", "abandoned") or (is_last and misses.max() <= 1):
-            break
-        largest = max(largest, scale)
-        is_ruinous = sum(limit.slackness(amounts) for limit, amounts in found) > RUINOUS * largest
-        if is_ruinous and (misses > np.maximum(1, STUCK * before)).any():
-            status = "infeasible"
-            break
-        if is_spent:
-            status = "max_iterations"
-            break
-
-        for limit, amounts in found:
-            limit.multiplier[:] = limit.prices(amounts)
-        wanted = tolerance + sum(limit.doubt() for limit in limits) / scale
-        lag = min(best.gap, best.feedback_gap or np.inf) / (wanted * scale)
-        is_last = misses.max() <= 1 and lag < NEAR
-        for limit, miss, earlier in zip(limits, misses, before, strict=True):
-            if lag > max(1, NEAR * miss) and limit.stiffening > 1:
-                limit.stiffen(1 / 2)
-            elif miss > max(1, PROGRESS * earlier, lag):
-                limit.stiffen(2)
-        before = misses
-    if not is_last:
-        best = replace(best, gap=objective.gap(policy), feedback_gap=None)
-    notes = outcome.notes if status == outcome.status else ()
-    debt = NEAR * sum(one.slackness(amounts) for one, amounts in found) * (misses.max() > 1)
-    return Outcome(status, best, notes, float(debt), tuple(dict.fromkeys(rounds.start_notes)))
+def multipliers_of(problem: Problem) -> list[Multipliers]:
+    return [limit.multipliers() for limit in limits_of(problem)]
 
 
-class _Rounds:
-    """They share one pace, and one count of iterations."""
-
-    def __init__(self, objective: Objective, watch: Watcher, max_iterations: int) -> None:
-        self._objective, self._watch, self.left = objective, watch, max_iterations
-        self.start_notes: tuple[str, ...] = ()
-        self.restart()
-
-    def restart(self) -> None:
-        self._pace = Pace(FIRST_DAMPING, steps=1)  # which takes no bold first step
-
-    def climb(self, start: Floats, tolerance: float, thorough: bool) -> Outcome:
-        """The last sweep forward is then that of the outcome."""
-        objective, values = self._objective, []
-
-        def watch(now: Iterate, best: Iterate) -> str | None:
-            self.left = max(self.left - 1, 0)
-            values.append(now.objective)
-            if stop := self._watch(_plain(now), _plain(best)):
-                return stop
-            if thorough or len(values) <= 3:
-                return None
-            if objective.is_game and len(values) > GAME_ROUND:
-                return "settled"
-            stake = sum(one.stake(objective.amounts(one, now.policy)) for one in objective.limits)
-            return "settled" if abs(values[-1] - values[-3]) < SETTLED * stake else None
-
-        method = local.method_for(objective, self._pace, thorough)
-        outcome = local.maximize(method, objective, start, tolerance, self.left, watch)
-        self.start_notes += outcome.start_notes
-        if objective.is_lean:
-            objective.evaluate(outcome.best.policy)
-        if np.isinf(outcome.best.gap):  # it settled in a later part, and took no step after that
-            best = replace(outcome.best, gap=objective.gap(outcome.best.policy))
-            return replace(outcome, best=best)
-        return outcome
+def adopt(problem: Problem, multipliers: Sequence[Multipliers]) -> None:
+    for limit, own in zip(limits_of(problem), multipliers, strict=True):
+        limit.adopt(own)
 
 
-def survey(
-    objective: Objective, own: Floats, is_interrupted: Callable[[], bool], seed: int
-) -> list[Maximum]:
-    """As that of search/basins.py, with the limits' terms at each maximum.
-
-    At any prices, the penalised maximum of a basin is at least its best that meets the limits. So
-    survey at the prices of the best so far, and follow up only what does better at them.
-    """
-    found: list[Maximum] = []
-    broken: list[Maximum] = []
-
-    def climb(start: Floats) -> None:
-        def watch(*_: Iterate) -> str | None:
-            return "abandoned" if is_interrupted() else None
-
-        try:
-            outcome = maximize(objective, start, basins.ROUGH, SURVEY_ITERATIONS, watch)
-        except (NotFiniteError, StepTooLongError):
-            return
-        maximum = replace(
-            basins.maximum_of(objective, outcome),
-            policy=outcome.best.policy,
-            is_stationary=outcome.status == "converged",
-            is_own=not found and not broken,
-            terms=[limit.terms() for limit in objective.limits],
-        )
-        (broken if outcome.status == "infeasible" else found).append(maximum)
-
-    climb(own.copy())
-    for _ in range(SURVEYS if found or broken else 0):
-        best = max(found or broken, key=lambda maximum: maximum.value.objective)
-        assert best.policy is not None
-        least = best.value.objective + basins.DISTINCT * best.value.scale if found else -np.inf
-        terms = [_softened(one, keeps_prices=bool(found)) for one in best.terms]
-        adopt(objective, terms)
-        seen = basins.survey(objective, best.policy, is_interrupted, seed)
-        for other in seen[1:]:
-            is_better = other.value.objective > seen[0].value.objective or not found
-            if is_better and other.policy is not None:
-                adopt(objective, terms)
-                climb(other.policy)
-        if not any(one.value.objective > least for one in found):
-            break
-    return found or broken[:1]
-
-
-def forget(objective: Objective) -> None:
+def forget(problem: Problem) -> None:
     """Make the next run find its own prices."""
-    adopt(objective, [replace(_softened(one.terms(), False), rigour=0) for one in objective.limits])
+    for limit in limits_of(problem):
+        limit.adopt(Multipliers(np.zeros(1), 0.0, 1.0, limit.magnitude))
 
 
-def _begin(objective: Objective, start: Floats) -> None:
+def _begin(problem: Problem, start: Floats) -> None:
     """On the scale of the start, and of the centre. The model may be singular at either."""
-    scales, samples = [], []
-    for policy in (start, objective.admissible.centre()):
-        if value := objective.attempt(policy):
-            scales.append(Value(value.terms, value.signs).scale)
-            samples.append([objective.amounts(one, policy).copy() for one in objective.limits])
+    limits, scales, samples = limits_of(problem), [], []
+    for policy in (start, problem.admissible.centre()):
+        trajectory = problem.objective.attempt(policy)
+        if trajectory.is_finite:
+            scales.append(trajectory.value.without_penalty().scale)
+            samples.append([amounts_of(problem, limit, trajectory) for limit in limits])
     if not scales:
-        objective.evaluate(start)  # raises, with the reason
-    for limit, amounts in zip(objective.limits, zip(*samples, strict=True), strict=True):
+        problem.objective.evaluate(start)  # raises, with the reason
+    for limit, amounts in zip(limits, zip(*samples, strict=True), strict=True):
         limit.measure(amounts)
         limit.begin(SOFT * (scales[0] or scales[-1] or 1.0))
 
 
-def _softened(terms: Terms, keeps_prices: bool) -> Terms:
-    multiplier = terms.multiplier if keeps_prices else np.zeros(1)
-    return Terms(multiplier, terms.rigour / terms.stiffening, 1.0, terms.magnitude)
+class _Rounds:
+    """They share one count of iterations."""
+
+    def __init__(
+        self, problem: Problem, method: type[Method], settings: Optimizer, watch: Watcher
+    ) -> None:
+        self._problem, self._method, self._settings, self._watch = problem, method, settings, watch
+        self._limits, self._left = limits_of(problem), settings.max_iterations
+        self._start_notes: dict[str, None] = {}
+
+    def meet_limits(self, policy: Floats) -> Outcome:
+        """The violations are in allowances, and the lag is the gap over the one that is `wanted`.
+
+        When both are about 1, the last round is thorough.
+        """
+        problem, regularisation = self._problem, Regularisation()
+        wanted, is_last = self._settings.tolerance, False
+        before, largest_scale = np.full(len(self._limits), np.inf), 0.0
+        while True:
+            is_spent = not self._left
+            outcome = self._climb(policy, wanted, regularisation, is_last or is_spent)
+            best, status = _without_penalty(outcome.best), outcome.status
+            policy, scale = best.policy, best.value.scale or 1.0
+            found = [(limit, amounts_of(problem, limit, best.trajectory)) for limit in self._limits]
+            violations = np.array([limit.violation(amounts) for limit, amounts in found])
+            slackness = sum(limit.slackness(amounts) for limit, amounts in found)
+            largest_scale, are_met = max(largest_scale, scale), violations.max() <= 1
+            if status in (Status.INTERRUPTED, Status.ABANDONED) or (is_last and are_met):
+                break
+            is_stuck = (violations > np.maximum(1, STUCK * before)).any()
+            if is_stuck and slackness > RUINOUS * largest_scale:
+                status = Status.INFEASIBLE
+                break
+            if is_spent:
+                status = Status.MAX_ITERATIONS
+                break
+
+            for limit, amounts in found:
+                limit.multiplier[:] = limit.prices(amounts)
+            wanted = self._settings.tolerance + problem.payoff.uncertainty() / scale
+            lag = min(best.gap, best.feedback_gap or np.inf) / (wanted * scale)
+            self._update_penalties(violations, before, lag)
+            before, is_last = violations, are_met and lag < NEAR
+
+        if not is_last:
+            best = replace(best, gap=problem.objective.gap(best.trajectory), feedback_gap=None)
+        notes = outcome.notes if status is outcome.status else ()
+        debt = 0.0 if are_met else NEAR * slackness
+        return Outcome(status, best, notes, tuple(self._start_notes), debt)
+
+    def _update_penalties(self, violations: Floats, before: Floats, lag: float) -> None:
+        for limit, violation, earlier in zip(self._limits, violations, before, strict=True):
+            if lag > max(1, NEAR * violation) and limit.growth > 1:
+                limit.scale_penalty(1 / 2)
+            elif violation > max(1, PROGRESS * earlier, lag):
+                limit.scale_penalty(2)
+
+    def _climb(
+        self, start: Floats, tolerance: float, regularisation: Regularisation, is_thorough: bool
+    ) -> Outcome:
+        problem, values = self._problem, []
+
+        def watch(now: Iterate, best: Iterate) -> Status | None:
+            self._left = max(self._left - 1, 0)
+            values.append(now.objective)
+            if stop := self._watch(_without_penalty(now), _without_penalty(best)):
+                return stop
+            if not is_thorough and self._has_settled(now, values):
+                return Status.SETTLED
+            return None
+
+        method = tuned(self._method, regularisation, is_thorough)
+        settings = within(self._settings, tolerance, self._left)
+        outcome = local.climb(problem, method, start, settings, watch)
+        self._start_notes |= dict.fromkeys(outcome.start_notes)
+        if np.isinf(outcome.best.gap):  # it settled in a later part, and took no step after that
+            best = replace(outcome.best, gap=problem.objective.gap(outcome.best.trajectory))
+            return replace(outcome, best=best)
+        return outcome
+
+    def _has_settled(self, now: Iterate, values: list[float]) -> bool:
+        if len(values) <= 3:
+            return False
+        if not self._method.raises_objective and len(values) > BLIND_ROUND:
+            return True
+        pending = 0.0
+        for limit in self._limits:
+            pending += limit.pending_change(amounts_of(self._problem, limit, now.trajectory))
+        return abs(values[-1] - values[-3]) < SETTLED * pending
 
 
-def adopt(objective: Objective, terms: Sequence[Terms]) -> None:
-    """Make each limit charge on its own of these terms."""
-    for limit, own in zip(objective.limits, terms, strict=True):
-        limit.adopt(own)
-
-
-def _plain(iterate: Iterate) -> Iterate:
-    return replace(iterate, value=Value(iterate.value.terms, iterate.value.signs))
+def _without_penalty(iterate: Iterate) -> Iterate:
+    return replace(iterate, value=iterate.value.without_penalty())

@@ -1,22 +1,54 @@
-"""The multipliers and prices of the limits, and how far a policy is from meeting them.
+"""The multipliers and prices of a limit, and how far a policy is from meeting it.
 
-limits/penalties.py has the formulas. The stiffness r is one number, the `rigour`, times a profile that
-falls with the discount, like the payoff, and with the square of the limit's size at that time.
+limits/penalties.py has the formulas. The penalty parameter r is one number, its `level`, times a
+profile that falls with the discount, like the payoff, and with the square of the limit's size at
+that time.
 """
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem.space import Space
-from pollctl_fem.optimize.objective import DEEPEST, Terms
+from pollctl_fem.model.symbols import field, scalar
+from pollctl_fem.native.loops import Arrays
 from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.search.local import DEEPEST
 
-_LOOSE = 0.03  # the share of its firmness that a sum over time gets: Jensen's bound is far too high
+_LOOSE = (
+    0.03  # the share of its curvature that a sum over time gets: Jensen's bound is far too high
+)
+
+
+class LimitSymbols:
+    """Those whose arrays a `Limit` has."""
+
+    def __init__(self, name: str) -> None:
+        self.region, self.in_force = field(f"region of {name}"), scalar(f"in force {name}")
+        self.multiplier, self.bound = field(f"multiplier {name}"), scalar(f"bound {name}")
+        self.penalty_parameter = scalar(f"penalty parameter {name}")
+        self.price, self.curvature = scalar(f"price {name}"), scalar(f"hidden curvature {name}")
+
+
+@dataclass(frozen=True)
+class Multipliers:
+    """All that the method has learnt of a limit."""
+
+    multiplier: Floats
+    level: float  # the penalty parameter at t = 0, or 0 while the limit has no penalty
+    growth: float  # the level over the first one
+    magnitude: float  # of the amounts under ordinary policies
+
+    def softened(self) -> "Multipliers":
+        """With the first level."""
+        return Multipliers(self.multiplier, self.level / self.growth, 1.0, self.magnitude)
+
+    def unpriced(self) -> "Multipliers":
+        return replace(self, multiplier=np.zeros(1))
 
 
 @dataclass(frozen=True)
@@ -31,52 +63,45 @@ class Worst:
 
 
 class Limit:
-    """Its arrays have a row for each time and a column for each node, or one for their sum.
-
-    `amounts`, those of an integral at each time, are kept up to date by the sweeps forward.
-    """
+    """Its arrays, like the `amounts` that it is given, have a row for each time and a column for
+    each node, or one for their integral."""
 
     def __init__(
         self,
         declared: declaration.Limit,
         is_on_states: bool,
         space: Space,
-        ground: Floats,
+        region: Floats,
         times: Floats,
         discount: float,
     ) -> None:
         self.declared, self.name, self._sign = declared, declared.name, declared.sign
+        self.is_on_states = is_on_states
         self.is_pointwise = declared.over == "each point"
         self._is_summed = declared.over == "space and time"
-        self._space, self._ground, self._times, self._dt = space, ground, times, times[1]
+        self._space, self._region, self._times, self._dt = space, region, times, times[1]
         self._in_force = _in_force(declared, is_on_states, times)[:, None]
         self._applies: Flags = np.ones((1, 1), bool) if self._is_summed else self._in_force > 0
         self._bound = np.where(self._applies, _bound(declared, times, self._applies), 0)
-        self._area = space.integral(ground)
+        self._area = space.integral(region)
 
         self._discount = np.exp(-np.minimum(discount * times, DEEPEST))[: len(self._bound), None]
-        self.multiplier = np.zeros((len(self._bound), len(ground) if self.is_pointwise else 1))
-        self._stiffness = np.full_like(self._discount, 1e-300)
-        self._rigour = 0.0  # the stiffness at t = 0, or 0 while the limit charges nothing
-        self.stiffening = 1.0  # the rigour over the first one
-        self.magnitude = 1.0  # of the amounts under ordinary policies
-        self.amounts = np.zeros((len(times), 1))
-        self._price, self._firmness = np.zeros((2, len(times), 1))
-        self.penalties = np.zeros(len(times))  # of each step, per unit of time
+        self.multiplier = np.zeros((len(self._bound), len(region) if self.is_pointwise else 1))
+        self._parameter = np.full_like(self._discount, 1e-300)  # r
+        self._level, self.growth, self.magnitude = 0.0, 1.0, 1.0
+        self._price, self._curvature = np.zeros((2, len(times), 1))
 
-    def arrays(self) -> dict[str, Floats]:
-        """What the compiled loops know of this limit."""
-        arrays = {"ground of": self._ground, "in force": self._in_force}
-        if self.is_pointwise:
-            arrays |= {"multiplier": self.multiplier, "stiffness": self._stiffness}
-            arrays |= {"bound": self._bound}
-        else:
-            arrays |= {"price": self._price, "firmness": self._firmness}
-        return {f"{role} {self.name}": array for role, array in arrays.items()}
+    def arrays(self) -> Arrays:
+        own = LimitSymbols(self.name)
+        arrays = {own.region: self._region, own.in_force: self._in_force}
+        if not self.is_pointwise:
+            return arrays | {own.price: self._price, own.curvature: self._curvature}
+        arrays |= {own.multiplier: self.multiplier, own.bound: self._bound}
+        return arrays | {own.penalty_parameter: self._parameter}
 
     @property
-    def is_charging(self) -> bool:
-        return self._rigour > 0
+    def has_penalty(self) -> bool:
+        return self._level > 0
 
     def measure(self, samples: Sequence[Floats]) -> None:
         """Take the magnitude from the amounts of some policies."""
@@ -85,52 +110,53 @@ class Limit:
 
     def begin(self, penalty: float) -> None:
         """Charge so much for an excess, throughout, of the limit's own size."""
-        rigour = 2 * penalty / self._total(np.where(self._applies, self._discount, 0))
-        self.adopt(Terms(np.zeros(1), rigour, 1.0, self.magnitude))
+        level = 2 * penalty / self._total(np.where(self._applies, self._discount, 0))
+        self.adopt(Multipliers(np.zeros(1), level, 1.0, self.magnitude))
 
-    def stiffen(self, factor: float) -> None:
-        rigour, stiffening = factor * self._rigour, factor * self.stiffening
-        self.adopt(Terms(self.multiplier, rigour, stiffening, self.magnitude))
+    def scale_penalty(self, factor: float) -> None:
+        level, growth = factor * self._level, factor * self.growth
+        self.adopt(Multipliers(self.multiplier, level, growth, self.magnitude))
 
-    def terms(self) -> Terms:
-        return Terms(self.multiplier.copy(), self._rigour, self.stiffening, self.magnitude)
+    def multipliers(self) -> Multipliers:
+        return Multipliers(self.multiplier.copy(), self._level, self.growth, self.magnitude)
 
-    def adopt(self, terms: Terms) -> None:
-        self.multiplier[:] = terms.multiplier
-        self._rigour, self.stiffening = terms.rigour, terms.stiffening
-        self.magnitude = terms.magnitude
+    def adopt(self, other: Multipliers) -> None:
+        self.multiplier[:] = other.multiplier
+        self._level, self.growth, self.magnitude = other.level, other.growth, other.magnitude
         sizes = np.maximum(self._sizes(), self.magnitude / 5)  # a tiny bound must start softly too
-        self._stiffness[:] = np.maximum(self._rigour * self._discount / sizes**2, 1e-300)
+        self._parameter[:] = np.maximum(self._level * self._discount / sizes**2, 1e-300)
 
-    def record(self, column: Floats, first: int) -> None:
-        """Take what a sweep forward summed from step `first` on: penalties, or else amounts."""
+    def penalties(self, column: Floats) -> Floats:
+        """At each time, per unit of time, from the limit's column of a trajectory's sums."""
         if self.is_pointwise:
-            self.penalties[first:] = column[first:]
-            return
-        self.amounts[first:, 0] = column[first:]
-        self.reprice()
+            return column[:, 0]
+        found = np.zeros(len(column))
+        if self.has_penalty:
+            residual = self._residual(column)
+            penalties = ((self.multiplier + self._parameter * residual / 2) * residual)[:, 0]
+            found[-len(penalties) :] = penalties / self._dt if self._is_summed else penalties
+        return found
 
-    def reprice(self) -> None:
-        """Of an integral, at its present `amounts`."""
-        if self.is_pointwise or not self.is_charging:
+    def set_prices(self, column: Floats) -> None:
+        """Those that the sweeps backward charge for an integral, from the same column."""
+        if self.is_pointwise:
             return
-        shortfall = self._residual(self.amounts)
-        penalties = ((self.multiplier + self._stiffness * shortfall / 2) * shortfall)[:, 0]
-        self._price[:] = self.prices(self.amounts)
-        measure = self._area * (_LOOSE * self._dt * self._in_force.sum() if self._is_summed else 1)
-        self._firmness[:] = np.where(self._price > 0, self._stiffness * measure, 0)
-        self.penalties[-len(penalties) :] = penalties / self._dt if self._is_summed else penalties
+        measure = self._area
+        if self._is_summed:
+            measure *= _LOOSE * self._dt * self._in_force.sum()
+        self._price[:] = self.prices(column)
+        self._curvature[:] = np.where(self._price > 0, self._parameter * measure, 0)
 
     def prices(self, amounts: Floats) -> Floats:
         """The multiplier that the amounts call for."""
-        wanted = self.multiplier + self._stiffness * self._excess(amounts)
-        return np.where(self._where() & self.is_charging, np.maximum(wanted, 0), 0)
+        wanted = self.multiplier + self._parameter * self._excess(amounts)
+        return np.where(self._where() & self.has_penalty, np.maximum(wanted, 0), 0)
 
     def price(self, amounts: Floats) -> float:
         """The gain from easing the bound by a unit, wherever and whenever it applies."""
         return self._total(self.prices(amounts))
 
-    def miss(self, amounts: Floats) -> float:
+    def violation(self, amounts: Floats) -> float:
         """In allowances: the largest excess, or the largest slack that still has a price."""
         return self._space.largest(np.abs(self._residual(amounts)) / self._allowances())
 
@@ -139,7 +165,7 @@ class Limit:
         is_exact = (self._bound == 0) & (self._excess(amounts) == 0)
         return self._total(np.where(is_exact, self.prices(amounts), 0)) > 0.01 * self.price(amounts)
 
-    def doubt(self, first: int = 0) -> float:
+    def uncertainty(self, first: int = 0) -> float:
         """What the allowances from that step on are worth, at the multipliers."""
         worth = self.multiplier * self._allowances()
         if self._is_summed:
@@ -150,9 +176,9 @@ class Limit:
         """What the excess and the slack are worth at the prices."""
         return self._total(self.prices(amounts) * np.abs(self._excess(amounts)))
 
-    def stake(self, amounts: Floats) -> float:
+    def pending_change(self, amounts: Floats) -> float:
         """What taking the prices as the next multipliers would change the penalty by."""
-        return self._total(self._stiffness * self._residual(amounts) ** 2) / 2
+        return self._total(self._parameter * self._residual(amounts) ** 2) / 2
 
     def worst(self, amounts: Floats) -> Worst:
         excess, found = np.where(self._where(), self._excess(amounts), -np.inf), []
@@ -181,7 +207,7 @@ class Limit:
         blank = np.where(self._in_force[:, 0] > 0, 0, np.nan)
         if not self.is_pointwise:
             return amounts[:, 0] + blank, (prices * self._in_force)[:, 0]
-        own = np.max(self._sign * amounts, axis=1, where=self._ground > 0, initial=-np.inf)
+        own = np.max(self._sign * amounts, axis=1, where=self._region > 0, initial=-np.inf)
         worst = self._sign * np.max(self._space.comm.allgather(own), axis=0)
         return worst + blank, self._space.sum(prices @ self._space.weights)
 
@@ -203,11 +229,11 @@ class Limit:
 
     def _residual(self, amounts: Floats) -> Floats:
         """The excess, but no more slack than takes the price to 0."""
-        least = -self.multiplier / self._stiffness
+        least = -self.multiplier / self._parameter
         return np.where(self._where(), np.maximum(self._excess(amounts), least), 0)
 
     def _where(self) -> Flags:
-        return self._applies & (self._ground > 0) if self.is_pointwise else self._applies
+        return self._applies & (self._region > 0) if self.is_pointwise else self._applies
 
     def _total(self, values: Floats) -> float:
         """Over all that the limit holds for separately."""
@@ -215,7 +241,7 @@ class Limit:
             return float(values.sum())
         if not self.is_pointwise:
             return self._dt * float(values.sum())
-        return self._dt * self._space.integral(values.sum(axis=0) * self._ground)
+        return self._dt * self._space.integral(values.sum(axis=0) * self._region)
 
 
 def _in_force(limit: declaration.Limit, is_on_states: bool, times: Floats) -> Floats:

@@ -1,37 +1,29 @@
 """How a policy stands to the limits, for the summary and the files. Collective."""
 
-from dataclasses import dataclass, field
-from typing import Any
-
 import numpy as np
 
-from pollctl_fem.arrays import Floats, place
+from pollctl_fem.arrays import place
 from pollctl_fem.limits.multipliers import Limit, Worst
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.limits.penalties import amounts_of, limits_of
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.layout import price_name
+from pollctl_fem.solving.solver import Report
+from pollctl_fem.sweeps.trajectory import Trajectory
 
 _INTEGRALS = {"each point": "", "space": "∫ ", "space and time": "∫∫ "}
 
 
-@dataclass
-class Standing:
-    summary: dict[str, dict[str, Any]] = field(default_factory=dict)
-    paths: dict[str, Floats] = field(default_factory=dict)  # columns of totals.csv
-    maps: dict[str, Floats] = field(default_factory=dict)  # the prices at each point
-    notes: list[str] = field(default_factory=list)
-
-
-def standing(problem: Problem, policy: Floats, status: str) -> Standing:
-    """The last sweep forward must be the policy's."""
-    found = Standing()
-    for limit in problem.limits:
-        name, declared, amounts = limit.name, limit.declared, problem.amounts(limit, policy)
-        if not limit.is_charging:
+def add_standing(problem: Problem, trajectory: Trajectory, status: Status, report: Report) -> None:
+    report.facts["limits"] = summary = {}
+    for limit in limits_of(problem):
+        name, declared, amounts = limit.name, limit.declared, amounts_of(problem, limit, trajectory)
+        if not limit.has_penalty:
             limit.measure([amounts])
         worst = limit.worst(amounts)
         is_met = declared.sign * (worst.amount - worst.bound) <= worst.allowance
-        has_price = limit.is_charging and status != "infeasible"
-        found.summary[name] = {
+        has_price = limit.has_penalty and status is not Status.INFEASIBLE
+        summary[name] = {
             "of": declared.of,
             "over": declared.over,
             "value": worst.amount,
@@ -44,26 +36,25 @@ def standing(problem: Problem, policy: Floats, status: str) -> Standing:
         }
         path, prices = limit.paths(amounts)
         prices = prices if has_price else np.full_like(prices, np.nan)
-        found.paths |= {f"limit_{name}": path, price_name(name): prices}
+        report.totals |= {f"limit_{name}": path, price_name(name): prices}
         if limit.is_pointwise:
-            found.maps[price_name(name)] = limit.prices(amounts) * has_price
+            report.fields[price_name(name)] = limit.prices(amounts) * has_price
         if has_price and limit.is_pinned(amounts):
-            found.notes.append(
+            report.notes.append(
                 f"limits.{name} is as tight as it can be, so easing it may gain less than its "
                 "price says. A slightly easier bound gives the true price"
             )
         if not is_met:
-            found.notes.append(_broken(limit, worst, status))
-    return found
+            report.notes.append(_broken(limit, worst, status))
 
 
-def _broken(limit: Limit, worst: Worst, status: str) -> str:
+def _broken(limit: Limit, worst: Worst, status: Status) -> str:
     declared = limit.declared
     places = [place(np.array(worst.point))] if worst.point else []
     places += [] if worst.time is None else [f"t = {worst.time:g}"]
     subject = _INTEGRALS[declared.over] + declared.of
     side = "above" if declared.sign > 0 else "below"
-    verdict = "cannot be met by any policy found" if status == "infeasible" else "is not met"
+    verdict = "cannot be met by any policy found" if status is Status.INFEASIBLE else "is not met"
     return (
         f"limits.{limit.name} {verdict}: {subject} is {worst.amount:.6g}"
         f"{' at ' + ', '.join(places) if places else ''}, which is "

@@ -67,11 +67,12 @@ class CosineSolver:
             _aligned_zeros(4, length + 8),
         ]
         nodes = len(strips.rows(comm.rank)) * length
+        self._unknowns = len(kappas) * nodes
         sizes = [len(kappas), nodes, length, len(own), narrowest, *pivots.shape]
         sizes += strips.strides(comm.rank)
         handles = [item.handle for item in self._exchange.objects] or [0, 0, 0]
         self._plan = np.array([*sizes, *(t.ctypes.data for t in self._tables), *handles], np.int64)
-        self._plan_address = address(self._plan)
+        self._plan_address = address(self._plan, np.int64)
 
     def attach(self, pc: Any) -> None:
         """Become the preconditioner. The caller keeps this object alive while that is in use.
@@ -91,13 +92,13 @@ class CosineSolver:
 
     def apply(self, pc: Any, rhs: Any, solution: Any) -> None:
         code, plan = self._code, self._plan_address
-        code.eliminate(plan, address(rhs.array_r))
+        code.eliminate(plan, address(rhs.array_r, float, self._unknowns))
         self._transform()
         self._exchange.to_columns()
         code.tridiagonal(plan)
         self._exchange.to_lines()
         self._transform()
-        code.substitute(plan, address(solution.array_w))
+        code.substitute(plan, address(solution.array_w, float, self._unknowns))
 
     def close(self) -> None:
         for item in self._exchange.objects:

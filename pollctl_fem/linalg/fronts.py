@@ -77,10 +77,9 @@ class Fronts:
         starts, columns = pattern.indptr.astype(np.int32), pattern.indices.astype(np.int32)
         top, below, *scratch = np.zeros((4, size), dtype=np.int32)
         numbers = map(ctypes.c_int64, (size, count))
-        arrays = map(address, (top, below, *scratch))
-        self._code.analyse(
-            *numbers, address(starts), address(columns), ctypes.c_int64(SLACK), *arrays
-        )
+        graph = address(starts, np.int32, size + 1), address(columns, np.int32, starts[-1])
+        outputs = [address(array, np.int32, size) for array in (top, below, *scratch)]
+        self._code.analyse(*numbers, *graph, ctypes.c_int64(SLACK), *outputs)
         return top[:count], below
 
     def _factor(self, matrix: Any, count: int) -> Any:
@@ -131,7 +130,8 @@ class Fronts:
 
     def _pack(self, matrix: Floats, panel: Floats) -> None:
         matrix = np.ascontiguousarray(matrix)
-        self._code.pack(address(matrix), *map(ctypes.c_int64, matrix.shape), address(panel))
+        target = address(panel, float, len(matrix) * _padded(matrix.shape[1]))
+        self._code.pack(address(matrix, float), *map(ctypes.c_int64, matrix.shape), target)
 
 
 class Passes:
@@ -144,7 +144,7 @@ class Passes:
         self.work = spare[:size]
         places = [array.ctypes.data for array in (*factor, spare, self._scratch)]
         self._for_c = np.array([len(factor[0]), *places], np.int64)  # `Factor` in fronts.c
-        self._address = address(self._for_c)
+        self._address = address(self._for_c, np.int64)
 
     def forward(self, transposed: bool) -> None:
         run = self._code.forward_many if self._many else self._code.forward

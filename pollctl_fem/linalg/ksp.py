@@ -8,15 +8,14 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.fem.compat import PETSc, nested_dissection
 from pollctl_fem.fem.space import Space
 from pollctl_fem.linalg.cosine import CosineSolver
-from pollctl_fem.transport.operators import Operator
 
 PREFIX = "pollctl_"
 FEWEST_TO_DISSECT = 2000  # unknowns, below which PETSc's own factor is faster
 _DIRECT = ("shell", "lu", "cholesky", "redundant")
 
 
-def choose_method(wanted: str, space: Space, operators: Sequence[Operator]) -> str:
-    is_even = all(operator.even is not None for operator in operators)
+def choose_method(wanted: str, space: Space, states: int, is_even: bool) -> str:
+    """`is_even` says that each state only diffuses, and alike everywhere."""
     suits_cosines = len(space.axes) == 2 and is_even and space.masters is None
     if wanted == "cosine" and not suits_cosines:
         raise InputError(
@@ -27,7 +26,7 @@ def choose_method(wanted: str, space: Space, operators: Sequence[Operator]) -> s
         return wanted
     if suits_cosines:
         return "cosine"
-    is_small = space.nodes * len(operators) < FEWEST_TO_DISSECT
+    is_small = space.nodes * states < FEWEST_TO_DISSECT
     return "cholesky" if is_small or space.points.shape[1] == 1 else "dissection"
 
 

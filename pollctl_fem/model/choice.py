@@ -6,7 +6,7 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.model import mistakes
 from pollctl_fem.model.formulas import Formulas
 from pollctl_fem.model.paper import Model, Paper
-from pollctl_fem.model.symbols import Symbols
+from pollctl_fem.model.symbols import Numbers
 from pollctl_fem.model.system import System, tables_of
 from pollctl_fem.scenario import documents, paper, writing
 from pollctl_fem.scenario.scenario import Scenario, build
@@ -23,12 +23,12 @@ class Choice:
     def name(self) -> str | None:
         return None if self.model is None else type(self.model).__qualname__
 
-    def system(self, symbols: Symbols) -> System:
+    def system(self, numbers: Numbers) -> System:
         if isinstance(self.model, System):
             return self.model
         if self.scenario.states is None:
             return Paper(self.model or Model())
-        return Formulas(self.scenario, symbols)
+        return Formulas(self.scenario, numbers)
 
 
 def choose(scenario: Scenario, given: PythonModel | None, has_kernel: bool = False) -> Choice:

@@ -5,10 +5,9 @@ import operator
 from collections.abc import Callable, Mapping
 from typing import Any
 
-from pollctl_fem.model.symbols import Expr, Symbols, atan2, ufl
+from pollctl_fem.model.symbols import Expr, Numbers, atan2, floor, ufl
 from pollctl_fem.model.system import Equations, System
-from pollctl_fem.scenario import governing, names
-from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario import names
 from pollctl_fem.scenario.expressions import Operations
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -16,16 +15,15 @@ from pollctl_fem.scenario.scenario import Scenario
 class Formulas(System):
     """The system that a scenario with `[states]` writes out."""
 
-    def __init__(self, scenario: Scenario, symbols: Symbols) -> None:
+    def __init__(self, scenario: Scenario, numbers: Numbers) -> None:
         self._scenario: Any = scenario
-        self._symbols = symbols
+        self._numbers = numbers
 
     def equations(self, /, **quantities: Expr) -> Equations:
-        scenario, arithmetic = self._scenario, operations(self._symbols)
+        scenario, arithmetic = self._scenario, operations(self._numbers)
         found = {}
         for key, formula in names.formulas(scenario).items():
-            value = formula.evaluate(quantities, arithmetic)
-            found[key] = self._symbols.number(value) if isinstance(value, float) else value
+            found[key] = self._numbers.symbolic(formula.evaluate(quantities, arithmetic))
             if key.startswith("definitions."):
                 quantities[key.removeprefix("definitions.")] = found[key]
         return Equations(
@@ -37,25 +35,9 @@ class Formulas(System):
         )
 
 
-def limited(
-    scenario: Scenario, model: Declaration, quantities: Mapping[str, Expr], symbols: Symbols
-) -> dict[str, Expr]:
-    """What each of the scenario's limits is of. It may use the definitions."""
-    arithmetic = operations(symbols)
-    known, found = dict(quantities), {}
-    if model.limits and scenario.definitions:
-        for key, formula in names.formulas(scenario).items():
-            if key.startswith("definitions."):
-                known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
-    for limit in model.limits:
-        value = governing.formula(limit, model, scenario).evaluate(known, arithmetic)
-        found[limit.name] = ufl.as_ufl(value)
-    return found
-
-
-def operations(symbols: Symbols) -> Operations:
+def operations(numbers: Numbers) -> Operations:
     """Each function and operator of an expression. A condition is 1 or 0, as with NumPy."""
-    floor = symbols.floor
+    symbolic = numbers.symbolic
     plain: Mapping[str, Callable[..., Expr]] = {
         "Add": operator.add,
         "Sub": operator.sub,
@@ -97,9 +79,6 @@ def operations(symbols: Symbols) -> Operations:
         "max": ufl.max_value,
         "where": lambda test, a, b: ufl.conditional(_holds(test), a, b),
     }
-
-    def symbolic(value: Expr) -> Expr:
-        return symbols.number(value) if isinstance(value, float) else value
 
     def on_symbols(function: Callable[..., Expr]) -> Callable[..., Expr]:
         return lambda *arguments: function(*map(symbolic, arguments))

@@ -7,7 +7,7 @@ from contextlib import contextmanager
 
 from pollctl_fem.errors import InputError, PollctlError, suggest
 from pollctl_fem.model.paper import Model, with_attributes
-from pollctl_fem.model.symbols import Expr, Form, Symbols, is_multilinear, parts, ufl
+from pollctl_fem.model.symbols import Expr, Form, field, is_multilinear, parts, scalar, ufl
 from pollctl_fem.model.system import Equations, System
 from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
@@ -20,12 +20,11 @@ _METHODS = [name for name in vars(Model) if not name.startswith("_")]
 def require_sound(model: Model) -> None:
     """Try each function alone, so that a message can name it."""
     _require_known_names(model)
-    symbols = Symbols()
-    attributes = {name: symbols.new(name, "scalar") for name in (*NUMBERS, *SPACE_TIME)}
+    attributes = {name: scalar(name) for name in (*NUMBERS, *SPACE_TIME)}
     bound = with_attributes(model, attributes)
     for method in _METHODS:
         _, *wanted = inspect.signature(getattr(Model, method)).parameters
-        arguments = [symbols.new(name, "field") for name in wanted]
+        arguments = [field(name) for name in wanted]
         with _explained(f"the model's {method}"):
             _scalar(getattr(bound, method)(*arguments))
 

@@ -1,11 +1,13 @@
 """The coefficients that the equations are written in, and what differs between UFL's versions.
 
-Under the vertex rule a form is pointwise, so these need no real mesh. Each has a name, by which
-a compiled loop finds its array. The engine's own names hold a space, which no user's name does.
+Under the vertex rule a form is pointwise, so these need no real mesh. There is one symbol for each
+name and kind, which all models share. A compiled loop takes an array for each symbol that it reads
+or writes. The engine's own names hold a space, which no user's name does.
 """
 
+import functools
 import hashlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from typing import Any, Literal
 
 from pollctl_fem import libraries
@@ -55,30 +57,61 @@ class Floor(Symbol):
     argument: Expr
 
 
-class Symbols:
-    """Makes the symbols of one model. `dx` and `v` are the measure and the test function."""
+Symbols = dict[str, Symbol]  # by the name of a state, a control or another quantity
 
-    def __init__(self) -> None:
-        domain = ufl.Mesh(element("interval", (1,)))
-        self.space = ufl.FunctionSpace(domain, element("interval"))
-        self.dx, self.v = vertex_rule(domain, "interval"), ufl.TestFunction(self.space)
-        self.numbers: dict[str, float] = {}
+_DOMAIN = ufl.Mesh(element("interval", (1,)))
+_SPACE = ufl.FunctionSpace(_DOMAIN, element("interval"))
+DX, TEST = vertex_rule(_DOMAIN, "interval"), ufl.TestFunction(_SPACE)
 
-    def new(self, name: str, kind: Kind) -> Expr:
-        symbol = Symbol(self.space)
-        symbol.name, symbol.kind = name, kind
-        return symbol
 
-    def number(self, value: float) -> Expr:
-        """A number that is read at run time, so that changing it compiles nothing."""
-        name = f"number {len(self.numbers)}"
-        self.numbers[name] = value
-        return self.new(name, "scalar")
+@functools.cache
+def symbol(name: str, kind: Kind) -> Symbol:
+    # UFL orders a sum by its coefficients' counts. These follow from the name, so that the code
+    # and its round-off do not depend on what the process has solved before.
+    digest = hashlib.sha256(f"{name} {kind}".encode()).digest()
+    new = Symbol(_SPACE, count=-1 - int.from_bytes(digest[:7]))
+    new.name, new.kind = name, kind
+    return new
 
-    def floor(self, argument: Expr) -> Expr:
-        symbol = Floor(self.space)
-        symbol.argument = argument
-        return symbol
+
+def scalar(name: str) -> Symbol:
+    return symbol(name, "scalar")
+
+
+def field(name: str) -> Symbol:
+    return symbol(name, "field")
+
+
+def family(role: str, names: Iterable[str], kind: Kind = "field") -> Symbols:
+    """A symbol for some role of each quantity, such as the costate of each state."""
+    return {name: symbol(f"{role} {name}".strip(), kind) for name in names}
+
+
+def family_like(role: str, symbols: Symbols) -> Symbols:
+    """The same, each of the kind of the quantity's own symbol."""
+    return {name: symbol(f"{role} {name}", own.kind) for name, own in symbols.items()}
+
+
+def floor(argument: Expr) -> Expr:
+    new = Floor(_SPACE)
+    new.argument = argument
+    return new
+
+
+class Numbers:
+    """Those of a user's formulas. They are read at run time, so changing one compiles nothing."""
+
+    def __init__(self, role: str = "number") -> None:
+        self._role = role
+        self.values: dict[Symbol, float] = {}
+
+    def symbolic(self, value: Expr) -> Expr:
+        """A new symbol in place of a number. An expression stays as it is."""
+        if not isinstance(value, float):
+            return value
+        new = scalar(f"{self._role} {len(self.values)}")
+        self.values[new] = value
+        return new
 
 
 def parts(expression: Expr) -> Iterator[Expr]:
@@ -98,11 +131,26 @@ def names_in(*expressions: Expr) -> set[str]:
     return names
 
 
-def slope(expression: Expr, symbol: Expr) -> Expr:
-    """∂expression/∂symbol."""
-    if not any(part is symbol for part in parts(expression)):
+@functools.lru_cache(maxsize=2000)
+def derivative(expression: Expr, by: Symbol) -> Expr:
+    if not any(part is by for part in parts(expression)):
         return ufl.zero()
-    return expand_derivatives(ufl.derivative(expression, symbol, ufl.as_ufl(1.0)))
+    return expand_derivatives(ufl.derivative(expression, by, ufl.as_ufl(1.0)))
+
+
+def substitute(expression: Expr, values: Mapping[Symbol, Expr]) -> Expr:
+    """The expression with these values in place of some symbols."""
+    if not values:
+        return expression
+    replacements = dict(values)
+    for part in unique_post_traversal(ufl.as_ufl(expression)):
+        if isinstance(part, Floor):
+            replacements[part] = floor(substitute(part.argument, values))
+    return ufl.replace(ufl.as_ufl(expression), replacements)
+
+
+def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
+    return ufl.conditional(value < lower, lower, ufl.conditional(value > upper, upper, value))
 
 
 def summands(expression: Expr) -> list[Expr]:

@@ -1,4 +1,4 @@
-"""Find a Nash equilibrium, and certify it by what each player could still gain alone.
+"""Find a Nash equilibrium, and certify it by each player's regret: what it could still gain alone.
 
 nash/play.py finds a policy that meets every player's first-order conditions. Each player then
 maximises its own payoff against the others' paths, as a planner would. If one gains, it takes that
@@ -7,81 +7,108 @@ response, and the play goes on from there. Limits charge every player the same p
 
 import contextlib
 import itertools
-from collections.abc import Callable
 from dataclasses import replace
 
 import numpy as np
 
+from pollctl_fem import interruption
+from pollctl_fem.admissible.samples import steady_policies
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Watcher
-from pollctl_fem.optimize.regularisation import Pace
-from pollctl_fem.scenario.schema import Optimizer
-from pollctl_fem.search import basins, local
+from pollctl_fem.nash.play import Play
+from pollctl_fem.nash.players import Players, only_for
+from pollctl_fem.optimize.ddp import DDP
+from pollctl_fem.optimize.method import maximize, within
+from pollctl_fem.optimize.objective import Outcome, Watcher
+from pollctl_fem.optimize.regularisation import GENTLE_DAMPING, Regularisation
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.search.multistart import Findings
+from pollctl_fem.solving.progress import Progress
+from pollctl_fem.solving.solver import Report, Solver, SolverWrapper
+from pollctl_fem.sweeps.trajectory import Trajectory
 
 MOST_DEFECTIONS = 10
 OTHER_STARTS, THEIR_ITERATIONS = 2, 40  # of each player, unless it may not explore
 
-Climb = Callable[[Objective, Floats, float, int, Watcher], Outcome]
 
+class GameSolver(SolverWrapper):
+    """A player's regret is the gain of the best response that it finds, plus that one's gap.
 
-def find(
-    objective: Objective,
-    climb: Climb,
-    start: Floats,
-    settings: Optimizer,
-    watch: Watcher,
-    is_interrupted: Callable[[], bool],
-) -> tuple[Outcome, list[float]]:
-    """The outcome, and what each player could gain: what it found, and the gap that it left.
-
-    That list is empty after an interruption.
+    Outside `solve`, the sweeps are the planner's, so the results hold the costates of all together.
     """
-    for _ in range(MOST_DEFECTIONS + 1):
-        outcome = climb(objective, start, settings.tolerance, settings.max_iterations, watch)
-        policy, highest, temptations = outcome.best.policy, 0.0, []
-        objective.evaluate(policy)
-        unsure = settings.tolerance * outcome.best.value.scale
-        unsure += sum(limit.doubt() for limit in objective.limits)
-        for ground in objective.grounds():
-            if outcome.status == "interrupted" or is_interrupted():
-                return replace(outcome, status="interrupted"), []
-            with objective.only_for(ground):
-                gain, gap, response = _respond(objective, policy, ground > 0, unsure, settings)
+
+    def __init__(self, inner: Solver) -> None:
+        super().__init__(inner)
+        zones = self.problem.discretisation.reader.zones
+        assert zones is not None
+        self._grounds, self._settings = zones.masks(), self.problem.setup.scenario.optimizer
+        self._regrets: list[float] = []
+
+    def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
+        sweeps = self.problem.sweeps
+        for _ in range(MOST_DEFECTIONS + 1):
+            with sweeps.using(Players(sweeps, self._grounds)):
+                outcome = self.climb(Play, start, self._settings, watch)
+            defection = self._test(outcome)
+            if len(self._regrets) < len(self._grounds):
+                self._regrets = []
+                return Findings(replace(outcome, status=Status.INTERRUPTED))
+            if outcome.status is not Status.CONVERGED or defection is None:
+                return Findings(outcome)
+            start = defection
+        note = (
+            f"a player has left each of {MOST_DEFECTIONS + 1} stationary policies for a better one "
+            "of its own, so the responses go round in a cycle. The game may have no equilibrium"
+        )
+        return Findings(replace(outcome, status=Status.STALLED, notes=(*outcome.notes, note)))
+
+    def describe(self, findings: Findings, trajectory: Trajectory, report: Report) -> None:
+        super().describe(findings, trajectory, report)
+        for facts, regret in zip(report.facts["zones"].values(), self._regrets, strict=False):
+            facts["could_gain"] = regret
+
+    def save(self, progress: Progress) -> dict[str, Floats]:
+        progress.identity["a game"] = True  # so that no planner resumes it
+        return super().save(progress)
+
+    def _test(self, outcome: Outcome) -> Floats | None:
+        """Find the regrets, until interrupted. Returns the best response that clearly gains."""
+        problem, policy = self.problem, outcome.best.policy
+        allowed = self._settings.tolerance * outcome.best.value.scale + problem.payoff.uncertainty()
+        self._regrets, defection, highest = [], None, 10 * allowed
+        for ground in self._grounds:
+            if outcome.status is Status.INTERRUPTED or interruption.requested(problem.space.comm):
+                break
+            with only_for(problem.sweeps, ground):
+                gain, gap, response = self._respond(policy, ground > 0, allowed)
             if gain > highest:
-                start, highest = response, gain
-            temptations.append(gain + gap)
-        if outcome.status != "converged" or highest <= 10 * unsure:
-            return outcome, temptations
-    note = (
-        f"a player has left each of {MOST_DEFECTIONS + 1} stationary policies for a better one of "
-        "its own, so the responses go round in a cycle. The game may have no equilibrium"
-    )
-    return replace(outcome, status="stalled", notes=(*outcome.notes, note)), temptations
+                defection, highest = response, gain
+            self._regrets.append(gain + gap)
+        return defection
 
-
-def _respond(
-    objective: Objective, policy: Floats, is_own: Flags, unsure: float, settings: Optimizer
-) -> tuple[float, float, Floats]:
-    """The gain of the best response that one player finds, its gap, and the response."""
-    present = objective.evaluate(policy)
-    tolerance = unsure / (present.scale or 1.0)
-    best, highest, gap = policy, present.objective, 0.0
-
-    def watch(*_: Iterate) -> None:
-        return None
-
-    others = itertools.islice(objective.admissible.steady(policy), OTHER_STARTS * settings.explore)
-    for start in itertools.chain([policy], others):
-        is_near = start is policy
-        method = local.method_for(objective, Pace(basins.GENTLE), thorough=is_near)
-        iterations = settings.max_iterations if is_near else THEIR_ITERATIONS
-        with contextlib.suppress(NotFiniteError, StepTooLongError):
-            found = method(objective, np.where(is_own, start, policy), tolerance, iterations, watch)
-            if is_near:
-                gap = min(found.best.gap, found.best.feedback_gap or np.inf)
-            # A search that meets a singular bound moves the others' controls too.
-            response = np.where(is_own, found.best.policy, policy)
-            if (value := objective.attempt(response)) and value.objective > highest:
-                best, highest = response, value.objective
-    return highest - present.objective, gap, best
+    def _respond(
+        self, policy: Floats, is_own: Flags, allowed: float
+    ) -> tuple[float, float, Floats]:
+        """The gain of the best response that one player finds, its gap, and the response."""
+        problem, objective = self.problem, self.problem.objective
+        present = objective.evaluate(policy).value
+        tolerance = allowed / (present.scale or 1.0)
+        best, highest, gap = policy, present.objective, 0.0
+        others = steady_policies(problem.admissible, unlike=policy)
+        count = OTHER_STARTS if self._settings.explore else 0
+        for start in itertools.chain([policy], itertools.islice(others, count)):
+            is_near = start is policy
+            iterations = self._settings.max_iterations if is_near else THEIR_ITERATIONS
+            settings = within(self._settings, tolerance, iterations)
+            with contextlib.suppress(NotFiniteError, StepTooLongError):
+                own_start, gently = np.where(is_own, start, policy), Regularisation(GENTLE_DAMPING)
+                method = DDP(objective, own_start, settings, gently, is_thorough=is_near)
+                found = maximize(method, lambda *_: None).best
+                if is_near:
+                    gap = min(found.gap, found.feedback_gap or np.inf)
+                # A search that meets a singular bound moves the others' controls too.
+                response = np.where(is_own, found.policy, policy)
+                value = objective.attempt(response).value.objective
+                if value > highest:
+                    best, highest = response, value
+        return highest - present.objective, gap, best

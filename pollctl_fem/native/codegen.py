@@ -9,12 +9,10 @@ from dataclasses import dataclass, field
 from string import Template
 from typing import Literal
 
-from pollctl_fem.model.symbols import Expr, Form, ufl
+from pollctl_fem.model.symbols import Expr, Form, Symbol, ufl
 from pollctl_fem.native import compiler
-from pollctl_fem.native.loops import WEIGHTS, Arrays, Loop
+from pollctl_fem.native.loops import WEIGHTS, Arrays, Function
 from pollctl_fem.native.printer import Printer
-
-ROWS = "table rows"  # the array that says how often a loop over a table repeats
 
 # A whole vector of nodes is first tried in haste. If that leaves something undefined, and for the
 # last few nodes, the same code runs again with care.
@@ -88,56 +86,62 @@ def number(expression: Expr) -> Output:
     return Output(expression, "number")
 
 
+Outputs = dict[Symbol, Output]
+
+
 @dataclass(frozen=True)
 class Specification:
     """One loop. It reads all that it needs of a node before it writes, so it may work in place."""
 
-    outputs: Mapping[str, Output]  # by the name of the array to write
+    name: str  # the function in C, which a profile shows, is NAME_loop
+    outputs: Outputs
     derivatives: bool = False  # see printer.py
-    definitions: Mapping[Expr, Expr] = field(default_factory=dict)
-    over_table: bool = False  # whether it runs once for each row of a table
+    definitions: Mapping[Symbol, Expr] = field(default_factory=dict)
+    table: Arrays = field(default_factory=dict)  # the loop runs once for each row of these columns
+
+    @property
+    def rows(self) -> int:
+        return max(map(len, self.table.values()), default=1)
 
 
-class Library:
-    """Some loops, compiled."""
-
-    def __init__(self, specifications: Mapping[str, Specification]) -> None:
-        self._functions: dict[str, tuple[str, list[str]]] = {}
-        self.names, source = list(specifications), []
-        for name, specification in specifications.items():
-            function = name.replace(" ", "_")
-            arguments, code = generate(function, specification)
-            self._functions[name] = function, arguments
-            source.append(code)
-        self._code = compiler.load("nodal", "\n".join(source))
-
-    def loop(self, name: str, fixed: Arrays) -> Loop:
-        return Loop(self._code, *self._functions[name], fixed)
+def compile_loops(*loops: Specification) -> list[Function]:
+    """All in one call of the compiler, which takes longer to start than a small loop does."""
+    generated = [_generate(loop) for loop in loops]
+    library = compiler.load("nodal", "\n".join(code for _, code in generated))
+    functions = []
+    for loop, (arguments, _) in zip(loops, generated, strict=True):
+        functions.append(Function(library, f"{loop.name}_loop", arguments, loop.table))
+    return functions
 
 
-def generate(name: str, loop: Specification) -> tuple[list[str], str]:
-    """The names of the arguments, and the code of `void name(nodes, arguments, step)`."""
+def _generate(loop: Specification) -> tuple[list[Symbol], str]:
+    """The arguments, and the code of `void name(nodes, arguments, step)`."""
     printer = Printer(loop.derivatives, loop.definitions)
     stores, totals = [], []
-    for index, output in enumerate(loop.outputs.values()):
+    for index, (target, output) in enumerate(loop.outputs.items()):
+        if (target.kind == "field") != (output.kind in ("vector", "density")):
+            raise TypeError(
+                f"{loop.name} writes a {output.kind} to the {target.kind} {target.name}"
+            )
         value = printer.print(output.integrand)
         if output.kind == "total":
             stores.append(f"sums[{index}] += only(count, m * {value});")
             totals.append(f"*out[{index}] = sum_of(sums[{index}] + more[{index}]);")
         elif output.kind == "number":
             totals.append(f"*out[{index}] = {value}[0];")
+        elif output.kind == "vector":
+            stores.append(f"store(out[{index}] + i, count, m * {value});")
         else:
-            weight = "m * " if output.kind == "vector" else ""
-            stores.append(f"store(out[{index}] + i, count, {weight}{value});")
+            stores.append(f"store(out[{index}] + i, count, {value});")
 
-    arguments = [*printer.inputs, *loop.outputs, WEIGHTS, *([ROWS] if loop.over_table else [])]
+    arguments = [*printer.inputs, *loop.outputs, WEIGHTS]
     code = _LOOP.substitute(
-        name=name,
+        name=f"{loop.name}_loop",
         arguments=len(arguments),
         inputs=len(printer.inputs),
         outputs=len(loop.outputs),
         constants=len(printer.before),
-        rows=f"*in[{len(arguments) - 1}]" if loop.over_table else 1,
+        rows=loop.rows,
         before="\n        ".join(printer.before),
         inside="\n    ".join(printer.inside),
         watched=" + ".join(printer.watched) or "all(0)",

@@ -71,8 +71,10 @@ def load_file(name: str) -> ctypes.CDLL:
     return load(Path(name).stem, _hand_written(name))
 
 
-def address(array: Any) -> ctypes.c_void_p:
-    """A contiguous array as an argument for C. The caller keeps the array alive."""
+def address(array: Any, dtype: type, least: int = 0) -> ctypes.c_void_p:
+    """An array as a pointer to so many numbers or more. The caller keeps the array alive."""
+    if array.dtype != dtype or not array.flags.c_contiguous or array.size < least:
+        raise TypeError(f"the C needs {least} contiguous {dtype}, not {array.shape} {array.dtype}")
     return ctypes.c_void_p(array.ctypes.data)
 
 

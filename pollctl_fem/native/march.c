@@ -39,14 +39,15 @@ void pick(int64_t nodes, const Argument *at, int64_t step) {
     for (int64_t i = 0; i < nodes; i++) arrays[2][i] = arrays[1][i] > 0 ? arrays[0][i] : arrays[2][i];
 }
 
-/* The first array's one number. */
+/* The product of two numbers, at every node. */
 void fill(int64_t nodes, const Argument *at, int64_t step) {
     double *arrays[3];
     point_at(arrays, 3, at, step);
-    for (int64_t i = 0; i < nodes; i++) arrays[2][i] = *arrays[0];
+    for (int64_t i = 0; i < nodes; i++) arrays[2][i] = *arrays[0] * *arrays[1];
 }
 
-/* PETSc's objects and functions, from stepper.py. `spread` is the P of constraints.py, or NULL. */
+/* PETSc's objects and functions, from transport/implicit.py. `spread` is the P of
+   transport/fixed_nodes.py, or NULL. */
 typedef struct {
     void *ksp, *rhs, *solution, *reduced_rhs, *unknowns, *spread;
     int (*solve)(void *, void *, void *); /* KSPSolve, or its transpose */

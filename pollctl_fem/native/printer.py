@@ -69,7 +69,7 @@ class Printer:
 
     def __init__(self, derivatives: bool, definitions: Mapping[Expr, Expr]) -> None:
         self._derivatives, self._definitions = derivatives, definitions
-        self.inputs: list[str] = []  # the arrays that are read, as in[0], in[1] and so on
+        self.inputs: dict[Symbol, int] = {}  # those that are read, as in[0], in[1] and so on
         self.before: list[str] = []  # these define same[0], same[1] and so on
         self.inside: list[str] = []
         self.watched: list[str] = []
@@ -131,9 +131,7 @@ class Printer:
     def _symbol(self, symbol: Symbol) -> _Printed:
         if symbol in self._definitions:
             return self._visit(ufl.as_ufl(self._definitions[symbol]))
-        if symbol.name not in self.inputs:
-            self.inputs.append(symbol.name)
-        array = f"in[{self.inputs.index(symbol.name)}]"
+        array = f"in[{self.inputs.setdefault(symbol, len(self.inputs))}]"
         if symbol.kind == "field":
             return self._define(f"load({array} + i, count)", _Printed("", varies=True))
         return self._define(f"all({array}[{'row' if symbol.kind == 'column' else 0}])")

@@ -83,9 +83,6 @@ INLINE Vector only(int count, Vector x) {
 /* Undefined if either argument is, in whichever order they come. */
 INLINE Vector larger(Vector a, Vector b) { return choose((a > b) | (a != a), a, b); }
 INLINE Vector smaller(Vector a, Vector b) { return choose((a < b) | (a != a), a, b); }
-INLINE Vector clip(Vector x, Vector low, Vector high) {
-    return choose(x < low, low, choose(x > high, high, x));
-}
 
 /* A state that should be 0 comes out of a solve as round-off of either sign. */
 #define ROUND_OFF 1e-12

@@ -1,261 +1,239 @@
-"""The default method: steps with feedback, damped, and carried on by momentum.
+"""The default method: differential dynamic programming (DDP), with momentum.
 
-Each iteration plans backward around a reference, and follows the plan forward, as
-reduced/expansion.py derives. With β the momentum,
+Each iteration makes a backward pass around a reference, and a forward pass with the feedback that
+this finds (Jacobson and Mayne 1970). reduced/expansion.py derives them. With β the momentum,
 
     reference = iterate + β (iterate − the iterate before)        for states and controls alike
 
-A step that gains is kept, and one that loses is dropped. optimize/regularisation.py sets β and the damping.
+A step that gains is kept, and one that loses is dropped. optimize/regularisation.py sets β and the
+damping.
 
 A small gap alone does not end a run. The policy may be on a plateau, so the gains must have died
-away too. And a node may rest on the lesser of two maxima of its Hamiltonian, so a jump, in which
-each node takes its best response, must fail to gain.
+away too. And a node may rest on the lesser of two maxima of its Hamiltonian, so a step in which
+each node maximises its Hamiltonian over a grid must fail to gain.
 """
 
+import functools
 from dataclasses import replace
 from math import inf
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.optimize.interior import INSIDE, begin_inside, retreat
-from pollctl_fem.optimize.objective import (
-    FIRST_JUMP,
-    PATIENCE,
-    ROUND_OFF,
-    Iterate,
-    Objective,
-    Outcome,
-    Plan,
-    Stride,
-    Value,
-    Watcher,
+from pollctl_fem.optimize.interior import FRACTION_TO_BOUNDARY, begin_inside, retreat
+from pollctl_fem.optimize.method import PATIENCE, Method, MethodType
+from pollctl_fem.optimize.objective import ROUND_OFF, Iterate, Trajectory
+from pollctl_fem.optimize.passes import HasPasses, Prediction, StepControl
+from pollctl_fem.optimize.regularisation import (
+    FIRST_DAMPING,
+    LEAST_DAMPING,
+    MOST_DAMPING,
+    Regularisation,
 )
-from pollctl_fem.optimize.regularisation import FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING, Pace
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.scenario.schema import Optimizer
 
+SETTLED_COSTATES = 1e-3  # the relative gap below which it pays to maximise the Hamiltonian
 UNSTABLE = 30  # the gap over the gap with feedback, from which on only the latter tells
 
 
-def maximize(
-    objective: Objective,
-    start: Floats,
-    tolerance: float,
-    max_iterations: int,
-    watch: Watcher,
-    *,
-    pace: Pace | None = None,
-    thorough: bool = True,
-    kind: "type[Search] | None" = None,
-) -> Outcome:
-    """Climb from `start`, which ends up holding the best policy.
+class DDP(Method):
+    """The best policy ends up in the array `start`.
 
-    A run that is not `thorough` trusts its plans' gaps, and makes no jumps. It goes on with the
-    `pace` that it is given, and changes it.
+    A run that is not thorough trusts the gaps of its backward passes, and never maximises the
+    Hamiltonian. Runs that share a `regularisation` carry on from one another.
     """
-    jump_below = FIRST_JUMP if thorough else -inf
-    search = (kind or Search)(objective, start, tolerance, pace or Pace(), jump_below)
-    status = (_iterate if thorough else _iterate_roughly)(search, max_iterations, watch)
-    best = search.conclude(exactly=thorough and status != "abandoned")
-    if status in ("max_iterations", "stalled") and best.meets(tolerance):
-        status = "converged"
-    return Outcome(status, best, tuple(search.remarks(status)), start_notes=search.start_notes)
 
-
-def _iterate(search: "Search", max_iterations: int, watch: Watcher) -> str:
-    iteration = 0
-    while True:
-        try:
-            is_stationary = search.examine()
-        except NotFiniteError:
-            if not search.retreat():
-                raise
-            continue
-        if stop := watch(search.now, search.now):
-            return "converged" if is_stationary and stop == "interrupted" else stop
-        if iteration == max_iterations:
-            return "max_iterations"
-        if is_stationary:
-            if not search.jump():
-                return "converged"
-        elif search.is_stuck or not search.advance():
-            return "stalled"
-        iteration += 1
-
-
-def _iterate_roughly(search: "Search", max_iterations: int, watch: Watcher) -> str:
-    """The watcher sees an iterate before any sweep is spent on its gap."""
-    for _ in range(max_iterations):
-        if stop := watch(search.now, search.now):
-            return stop
-        try:
-            if search.estimate():
-                return "converged"
-        except NotFiniteError:
-            if not search.retreat():
-                raise
-        if not search.advance():
-            return "stalled"
-    return "max_iterations"
-
-
-class Search:
-    now: Iterate
+    objective: HasPasses
 
     def __init__(
         self,
-        objective: Objective,
+        objective: HasPasses,
         start: Floats,
-        tolerance: float,
-        pace: Pace,
-        jump_below: float,
+        settings: Optimizer,
+        regularisation: Regularisation | None = None,
+        is_thorough: bool = True,
     ) -> None:
-        self._objective, self._tolerance = objective, tolerance
-        self._planner, self._trial = objective.planner(start), start
-        self._reach, self._pace = 1.0, pace
-        self._plan: Plan | None = None  # while the reference that it belongs to is in `_trial`
-        self._is_in_trial = True  # whether `_trial` and the last sweep forward are of `now`
-        self._is_bold = pace == Pace()  # the first step tries to do without damping
+        super().__init__(objective, start, settings)
+        self._regularisation = regularisation or Regularisation(is_bold=True)
+        self._is_thorough, self._tolerance = is_thorough, settings.tolerance
+        self._passes, self._trial = objective.passes(start), start
+        self._fraction_to_boundary = 1.0
+        self._prediction: Prediction | None = None  # while its reference is in `_trial`
+        self._is_in_trial = True  # whether `_trial` and the latest trajectory are those of `now`
         self._is_exact = False  # whether `now` has its own gap, and not its reference's
         self._is_promising = False  # whether it came of the bold step, and so may be the answer
-        self._check_below = tolerance  # the relative gap of a plan that calls for the exact gap
-        self._jump_below = jump_below  # and the one that calls for jumps
-        self._record, self._idle = inf, 0
+        # The relative gaps of a prediction that call for the exact gap, and for maximising.
+        self._check_below = settings.tolerance
+        self._maximise_below = SETTLED_COSTATES if is_thorough else -inf
+        self._least_gap, self._idle = inf, 0
         self.start_notes = begin_inside(objective, start, self._begin)
 
-    @property
-    def is_stuck(self) -> bool:
-        return self._idle > PATIENCE
-
-    def estimate(self) -> bool:
-        """Plan the next step, and say whether the iterate is stationary by the plan's gap."""
-        gap = (self._plan or self._replan()).gap
-        self.now = replace(self.now, gap=gap)
-        return self.now.meets(self._tolerance)
-
     def examine(self) -> bool:
-        """Plan the next step, give the iterate a gap, and say whether it is stationary."""
-        scale = self.now.value.scale
-        may_end = not self._pace.is_gaining(self._tolerance * scale)
-        is_near = self._is_promising or self.now.meets(self._check_below)
-        if self._plan is None and may_end and is_near:
-            self._measure()
-        if self._plan is None and not (self._is_exact and self.now.meets(self._tolerance)):
-            self._replan()
-        if self._plan and not self._is_exact:
-            self.now = replace(self.now, gap=self._plan.gap)
-            if may_end and self.now.meets(self._check_below) and not self._pace.momentum:
-                self._measure()
-        if self.now.gap < self._record:
-            self._record, self._idle = self.now.gap, 0
-        if not self._is_exact:
-            return False
-        # The gap itself is the better certificate, so the one with feedback has to do far better.
-        least = min(self.now.gap, UNSTABLE * (self.now.feedback_gap or inf))
-        return least <= self._tolerance * scale
-
-    def advance(self) -> bool:
-        """Take one step, unless none gains anything."""
-        while self._pace.damping < MOST_DAMPING:
-            plan, pace = self._plan or self._replan(), self._pace
-            scale = self.now.value.scale
-            if plan.gap <= self._jump_below * scale and not self._is_bold:
-                value, by_jumping = self._planner.jump()
-                self._jump_below = self._jump_below if by_jumping > self._tolerance * scale else -1
-            else:
-                value = self._planner.follow()
-            self._plan, self._is_in_trial = None, False
-            gain = -inf if value is None else value.objective - self.now.objective
-            noise = ROUND_OFF * scale
-            if self._is_bold:  # only a plan that comes true is sure not to leave the basin
-                self._is_bold = False
-                if value and 0.98 * plan.promise <= gain <= 1.02 * plan.promise:
-                    pace.damping = FIRST_DAMPING**3
-                    self._accept(value, plan.gap)
-                    self._is_promising = True
-                    return True
-            elif value and gain >= -noise:
-                # Where the gains drown in round-off, the gap has to tell whether steps overshoot.
-                if gain > noise or plan.gap < 2 * self._record:
-                    pace.gained(gain, noise)
-                else:
-                    pace.lost()
-                self._idle = 0 if gain > noise else self._idle + 1
-                self._accept(value, plan.gap)
-                return True
-            else:
-                self._jump_below = min(self._jump_below, plan.gap / scale / 10)
-                pace.lost()
+        """A rough run shows its iterate to the watcher before it spends a sweep on the gap."""
+        while self._is_thorough:
+            try:
+                return self._is_stationary()
+            except NotFiniteError as error:
+                self._retreat(error)
         return False
 
-    def jump(self) -> bool:
-        """From a stationary iterate, try each node's best response."""
-        self._pace.momentum = 0
-        if self._plan is None:
-            self._replan()
-        value, _ = self._planner.jump()
-        self._plan, self._is_in_trial, self._is_bold = None, False, False
-        worthwhile = self._tolerance * self.now.value.scale
-        if value is None or value.objective - self.now.objective <= worthwhile:
+    def step(self) -> bool:
+        if self._is_thorough:
+            return not self._is_stuck() and self._advance()
+        try:
+            gap = self._predicted().gap
+            self.now = replace(self.now, gap=gap)
+        except NotFiniteError as error:
+            self._retreat(error)
+        return not self.now.meets(self._tolerance) and self._advance()
+
+    def escape(self) -> bool:
+        self._regularisation.momentum = 0
+        self._predicted()
+        trial, _ = self._passes.forward_maximising()
+        self._prediction, self._is_in_trial, self._regularisation.is_bold = None, False, False
+        if trial.value.objective - self.now.objective <= self._tolerance * self.now.value.scale:
             return False
-        self._check_below, self._record, self._idle = self._tolerance, inf, 0
-        self._accept(value, inf)
+        self._check_below, self._least_gap, self._idle = self._tolerance, inf, 0
+        self._accept(trial, inf)
         return True
 
-    def retreat(self) -> bool:
-        """From an iterate on a bound at which the gradient is infinite, if that is still new."""
-        if self._reach < 1:
-            return False
-        self._trial[:] = self.now.policy
-        retreat(self._objective, self._trial)
-        self._begin(INSIDE)
-        return True
-
-    def remarks(self, status: str) -> list[str]:
-        return []
-
-    def conclude(self, exactly: bool) -> Iterate:
-        """Leave the iterate in the start's array, and its states in the problem."""
+    def conclude(self, status: Status) -> Iterate:
         if not self._is_in_trial:
-            self._planner.restore()
-            self._plan, self._is_in_trial = None, True
-        if exactly and not self._is_exact:
+            self.now = replace(self.now, trajectory=self._passes.restore())
+            self._prediction, self._is_in_trial = None, True
+        if self._is_thorough and status is not Status.ABANDONED and not self._is_exact:
             self._measure()
         return replace(self.now, policy=self._trial)
 
-    def _begin(self, reach: float) -> None:
-        self._reach, self._pace.momentum = reach, 0
-        self._accept(self._objective.evaluate(self._trial), inf)
-        self._replan()
+    def _is_stationary(self) -> bool:
+        """Give the iterate a gap: the prediction's, or near the end the exact one."""
+        scale = self.now.value.scale
+        may_end = not self._regularisation.is_gaining(self._tolerance * scale)
+        is_near = self._is_promising or self.now.meets(self._check_below)
+        if self._prediction is None and may_end and is_near:
+            self._measure()
+        if not (self._is_exact and self.now.meets(self._tolerance)):
+            self._predicted()
+        if self._prediction and not self._is_exact:
+            self.now = replace(self.now, gap=self._prediction.gap)
+            if may_end and self.now.meets(self._check_below) and not self._regularisation.momentum:
+                self._measure()
+        if self.now.gap < self._least_gap:
+            self._least_gap, self._idle = self.now.gap, 0
+        # The gap itself is the better certificate, so the one with feedback has to do far better.
+        gap = min(self.now.gap, UNSTABLE * (self.now.feedback_gap or inf))
+        return self._is_exact and gap <= self._tolerance * scale
 
-    def _accept(self, value: Value, gap: float) -> None:
-        self.now = Iterate(self._trial, value, gap)
+    def _is_stuck(self) -> bool:
+        return self._idle > PATIENCE
+
+    def _advance(self) -> bool:
+        """Raise the damping until a step gains."""
+        while self._regularisation.damping < MOST_DAMPING:
+            prediction = self._predicted()
+            trial = self._forward(prediction)
+            judge = self._judge_bold_step if self._regularisation.is_bold else self._judge_step
+            if judge(trial, prediction):
+                return True
+        return False
+
+    def _forward(self, prediction: Prediction) -> Trajectory:
+        scale = self.now.value.scale
+        self._prediction, self._is_in_trial = None, False
+        if self._regularisation.is_bold or prediction.gap > self._maximise_below * scale:
+            return self._passes.forward()
+        trial, added = self._passes.forward_maximising()
+        if not added > self._tolerance * scale:
+            self._maximise_below = -inf
+        return trial
+
+    def _judge_bold_step(self, trial: Trajectory, prediction: Prediction) -> bool:
+        """Only a step that gains what was expected is sure not to leave the basin."""
+        self._regularisation.is_bold = False
+        gain, expected = trial.value.objective - self.now.objective, prediction.improvement
+        if not 0.98 * expected <= gain <= 1.02 * expected:
+            return False
+        self._regularisation.damping = FIRST_DAMPING**3
+        self._accept(trial, prediction.gap)
+        self._is_promising = True
+        return True
+
+    def _judge_step(self, trial: Trajectory, prediction: Prediction) -> bool:
+        gain, scale = trial.value.objective - self.now.objective, self.now.value.scale
+        noise = ROUND_OFF * scale
+        if gain < -noise:
+            self._maximise_below = min(self._maximise_below, prediction.gap / scale / 10)
+            self._regularisation.lost()
+            return False
+        # Where the gains drown in round-off, the gap has to tell whether steps overshoot.
+        if gain > noise or prediction.gap < 2 * self._least_gap:
+            self._regularisation.gained(gain, noise)
+        else:
+            self._regularisation.lost()
+        self._idle = 0 if gain > noise else self._idle + 1
+        self._accept(trial, prediction.gap)
+        return True
+
+    def _retreat(self, error: NotFiniteError) -> None:
+        """From an iterate on a bound at which the gradient is infinite, unless it has before."""
+        if self._fraction_to_boundary < 1:
+            raise error
+        self._trial[:] = self.now.policy
+        retreat(self.objective, self._trial)
+        self._begin(FRACTION_TO_BOUNDARY)
+
+    def _begin(self, fraction_to_boundary: float) -> None:
+        self._fraction_to_boundary, self._regularisation.momentum = fraction_to_boundary, 0
+        self._accept(self.objective.evaluate(self._trial), inf)
+        self._predicted()
+
+    def _accept(self, trial: Trajectory, gap: float) -> None:
+        self.now, self._prediction = Iterate(self._trial, trial.value, gap, trial), None
         self._is_in_trial, self._is_exact, self._is_promising = True, False, False
 
-    def _replan(self) -> Plan:
-        pace = self._pace
-        while True:
-            damping = LEAST_DAMPING if self._is_bold else pace.damping
-            stride = Stride(damping, pace.momentum, pace.caution, self._reach)
-            self._plan = self._planner.plan(self._is_in_trial, stride)
-            self.now = replace(self.now, policy=self._planner.kept)
-            self._is_in_trial = False
-            if self._plan:
-                return self._plan
-            if not pace.momentum:
-                break
-            pace.momentum, pace.streak = 0, 0  # the reference lay where the model is undefined
-        # This raises if the gradient is to blame. If not, the plan fails, and the damping rises.
-        self._plan = Plan(self._objective.gap(self._trial), inf)
-        return self._plan
+    def _predicted(self) -> Prediction:
+        """That of the next step, by a backward pass unless there has been one."""
+        if self._prediction:
+            return self._prediction
+        prediction = self._backward()
+        if not prediction.is_finite and self._regularisation.momentum:
+            # The reference lay where the model is undefined.
+            self._regularisation.momentum = self._regularisation.streak = 0
+            prediction = self._backward()
+        if not prediction.is_finite:
+            # This raises if the gradient is to blame. If not, the step fails and the damping rises.
+            gap = self.objective.gap(prediction.reference)
+            prediction = replace(prediction, gap=gap, improvement=inf)
+        self._prediction = prediction
+        return prediction
+
+    def _backward(self) -> Prediction:
+        state = self._regularisation
+        damping = LEAST_DAMPING if state.is_bold else state.damping
+        control = StepControl(damping, state.momentum, state.caution, self._fraction_to_boundary)
+        accepted = self.now.trajectory if self._is_in_trial else None
+        prediction = self._passes.backward(accepted, control)
+        self.now = replace(self.now, policy=self._passes.kept, trajectory=prediction.reference)
+        self._is_in_trial = False
+        return prediction
 
     def _measure(self) -> None:
-        """The exact gap of the iterate, and if that is far above the plan's, the plan's own."""
-        estimate, gap = self.now.gap, self._objective.gap(self._trial)
+        """The exact gap of the iterate, and if that is far above the predicted one, that too."""
+        estimate, gap = self.now.gap, self.objective.gap(self.now.trajectory)
         self.now, self._is_exact = replace(self.now, gap=gap), True
         if self.now.meets(self._tolerance) or self._is_promising:
             return
         self._check_below *= 0.7
         if gap > UNSTABLE * estimate > 0:
-            self._pace.momentum = 0
-            plan = self._plan or self._replan()
-            if gap > UNSTABLE / 3 * plan.gap:
-                self.now = replace(self.now, feedback_gap=plan.gap)
+            self._regularisation.momentum = 0
+            with_feedback = self._predicted().gap
+            if gap > UNSTABLE / 3 * with_feedback:
+                self.now = replace(self.now, feedback_gap=with_feedback)
+
+
+def tuned(method: type[Method], regularisation: Regularisation, is_thorough: bool) -> MethodType:
+    """The method with these arguments, if it is one that takes them."""
+    if issubclass(method, DDP):
+        return functools.partial(method, regularisation=regularisation, is_thorough=is_thorough)
+    return method

@@ -1,24 +1,37 @@
-"""Models that are singular at a bound, as ln u is at u = 0. A search then keeps off the bounds."""
+"""Models that are singular at a bound, as ln u is at u = 0.
+
+A search then starts inside the bounds, and each step goes only a fraction of the way to them. That
+is the fraction-to-the-boundary rule of interior methods (Nocedal and Wright 2006, section 19.2).
+"""
 
 from collections.abc import Callable
+from typing import Protocol
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.objective import Objective
 
-INSIDE = 0.9  # the share of the way to a bound that a step may then go
+FRACTION_TO_BOUNDARY = 0.9
+
+
+class HasCentre(Objective, Protocol):
+    def centre(self) -> Floats:
+        """A new policy, well away from every bound."""
 
 
 def begin_inside(
-    objective: Objective, start: Floats, begin: Callable[[float], None]
+    objective: HasCentre, start: Floats, begin: Callable[[float], None]
 ) -> tuple[str, ...]:
-    """Call `begin` with the steps' reach, at `start` or else midway. Returns a note if so."""
+    """Call `begin` with the fraction to the boundary, at `start` or else at the centre.
+
+    Returns a note in the second case.
+    """
     try:
         begin(1.0)
     except NotFiniteError as error:
-        start[:] = objective.admissible.centre()
+        start[:] = objective.centre()
         try:
-            begin(INSIDE)
+            begin(FRACTION_TO_BOUNDARY)
         except NotFiniteError:
             raise error from None
         reason = str(error).partition(". ")[0]
@@ -26,7 +39,7 @@ def begin_inside(
     return ()
 
 
-def retreat(objective: Objective, policy: Floats) -> None:
+def retreat(objective: HasCentre, policy: Floats) -> None:
     """Move a policy off the bounds, in place."""
-    policy *= INSIDE
-    policy += (1 - INSIDE) * objective.admissible.centre()
+    policy *= FRACTION_TO_BOUNDARY
+    policy += (1 - FRACTION_TO_BOUNDARY) * objective.centre()

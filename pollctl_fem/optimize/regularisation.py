@@ -1,8 +1,10 @@
-"""The damping, momentum and caution of optimize/ddp.py, as gains and losses set them.
+"""How boldly optimize/ddp.py steps, as its gains and losses decide.
 
-A gain eases the damping. A loss raises it, and makes it ease more slowly from then on. The momentum
-is Nesterov's, but above 1 while the gains grow, which crosses the long flat valleys of a moving
-front in few steps.
+The damping is a Levenberg–Marquardt regularisation (Marquardt 1963; for DDP, Tassa, Erez and
+Todorov 2012). A gain eases it. A loss raises it, and makes it ease more slowly from then on.
+
+The momentum is Nesterov's (1983), (n − 1)/(n + 2) after n gains. It is above 1 while the gains
+grow, which crosses the long flat valleys of a moving front in few steps.
 
 A damping that has grown large holds back every node for the sake of a few, where the model lacks
 curvature. Then full caution takes its place, and wears off while the damping stays small.
@@ -11,6 +13,7 @@ curvature. Then full caution takes its place, and wears off while the damping st
 from dataclasses import dataclass
 
 FIRST_DAMPING, LEAST_DAMPING, MOST_DAMPING = 0.1, 1e-9, 1e12
+GENTLE_DAMPING = 1.0  # a first one that stays near the start for a while
 SMALL_DAMPING, CAUTIOUS_DAMPING, LARGE_DAMPING = 1e-3, 1e-2, 3
 FASTEST_EASING, SLOWEST_EASING = 0.4, 0.99
 RUSH = 1.1  # the momentum while the gains grow
@@ -19,23 +22,29 @@ WEAR = 0.005  # of the caution, per step
 
 
 @dataclass
-class Pace:
+class Regularisation:
+    """reduced/expansion.py says how the damping and the caution enter a step."""
+
     damping: float = FIRST_DAMPING
-    easing: float = FASTEST_EASING
-    streak: int = 0  # Nesterov's count of steps
+    is_bold: bool = False  # whether the next step tries to do without damping
     momentum: float = 0.0
     caution: float = 0.0
+    easing: float = FASTEST_EASING
+    streak: int = 0  # Nesterov's count of steps
     steps: int = 0  # since the start, or the last turn to caution
-    gains: tuple[float, float] = (0.0, 0.0)
+    gains: tuple[float, float] = (0.0, 0.0)  # the last two
 
     def gained(self, gain: float, noise: float) -> None:
         self.damping = max(self.damping * self.easing, LEAST_DAMPING)
         self.easing = max(self.easing**1.02, FASTEST_EASING)
         self.streak += 1
         self.steps += 1
-        is_rushing = self.streak > 5 and gain > self.gains[1] > self.gains[0] > 100 * noise
-        self.momentum = RUSH if is_rushing else (self.streak - 1) / (self.streak + 2)
-        self.gains = (self.gains[1], gain if gain > noise else 0.0)
+        before, last = self.gains
+        if self.streak > 5 and gain > last > before > 100 * noise:
+            self.momentum = RUSH
+        else:
+            self.momentum = (self.streak - 1) / (self.streak + 2)
+        self.gains = (last, gain if gain > noise else 0.0)
         if self.damping < SMALL_DAMPING:
             self.caution = max(self.caution - WEAR, 0)
 

@@ -1,167 +1,203 @@
-"""The lean method: spectral projected gradient, with jumps by Pontryagin's principle.
+"""The lean method: spectral projected gradient (Birgin, Martínez and Raydan 2000).
 
-The first step is infinitely long, and so tries the bang-bang vertex. Later steps are Newton's
-for the local curvature, damped by a Barzilai-Borwein estimate of the rest. The line search is
-non-monotone (Birgin, Martínez and Raydan), which singular arcs need.
+    step s:  maximise ⟨g, s⟩ − ⟨s, (1/α + h) s⟩/2 over admissible policies
+
+Here h is each node's own curvature, and α is the Barzilai–Borwein (1988) length for the rest of the
+curvature, with one for each block of controls. The first α is infinite, and so tries the bang-bang
+vertex. The line search is non-monotone, which singular arcs need. Near the end, each node maximises
+its Hamiltonian.
 
 Three arrays serve throughout. A step overwrites the gradient, and the next gradient overwrites
 the old policy, which saves memory traffic, unless that is still the best one.
 """
 
 from collections import deque
-from dataclasses import replace
+from dataclasses import dataclass
+from typing import Protocol
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.optimize.interior import INSIDE, begin_inside, retreat
-from pollctl_fem.optimize.objective import (
-    FIRST_JUMP,
-    PATIENCE,
-    ROUND_OFF,
-    Iterate,
-    Objective,
-    Outcome,
-    Value,
-    Watcher,
-    measured,
-)
+from pollctl_fem.optimize.ddp import SETTLED_COSTATES
+from pollctl_fem.optimize.interior import FRACTION_TO_BOUNDARY, HasCentre, begin_inside, retreat
+from pollctl_fem.optimize.method import PATIENCE, Method
+from pollctl_fem.optimize.objective import ROUND_OFF, Iterate, Trajectory
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.scenario.schema import Optimizer
 
 LONGEST = 1e30
 MEMORY = 10  # a step must improve on the worst of this many iterates
 WARM = 0.03  # a start with a smaller relative gap skips the vertex
 
 
-def maximize(
-    objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
-) -> Outcome:
-    search = _Search(objective, start)
-    outcome = _iterate(search, tolerance, max_iterations, watch)
-    return replace(outcome, start_notes=search.start_notes)
+@dataclass(frozen=True)
+class Move:
+    """Each has a number for each block of controls."""
+
+    slope: Floats  # ⟨g, s⟩
+    size: Floats  # ⟨s, s⟩, in the problem's own metric
+    curvature: Floats  # ⟨s, h s⟩
 
 
-def _iterate(search: "_Search", tolerance: float, max_iterations: int, watch: Watcher) -> Outcome:
-    jumping: bool | None = None  # None until the first jump; then whether the last one paid
-    record, recorded_at = (np.inf, -np.inf), 0
-    for iteration in range(max_iterations + 1):
-        now, best = search.now, search.best
-        stop = watch(now, best)
-        last = bool(stop) or iteration == max_iterations
-        done = (
-            now.meets(tolerance) and best.objective - now.objective <= tolerance * now.value.scale
-        )
-        if done and (last or not jumping):
-            return Outcome("converged", now)
-        if last:
-            break
-        if now.gap < record[0] or best.objective > record[1] + ROUND_OFF * now.value.scale:
-            record, recorded_at = (min(now.gap, record[0]), best.objective), iteration
-        if iteration - recorded_at > PATIENCE:
-            return Outcome("stalled", best)
+class LocalModel(Protocol):
+    """reduced/local_model.py provides it."""
 
-        if done or (jumping is None and iteration > 0 and now.meets(FIRST_JUMP)):
-            if jumping := search.jump(tolerance):
-                continue
-            if done:
-                return Outcome("converged", now)
-        if now.meets(tolerance):  # stationary, but below a point that we passed
-            search.restart(best.policy)
-        elif not search.step():
-            return Outcome("stalled", best)
-    return Outcome(stop or "max_iterations", search.best)
+    blocks: int
+
+    def linearise(
+        self, trajectory: Trajectory, previous: Floats, out: Floats
+    ) -> tuple[float, Floats]:
+        """Write g to `out`, which may be `previous`. Returns the gap and ⟨g, policy − previous⟩."""
+
+    def ascend(
+        self, trajectory: Trajectory, gradient: Floats, lengths: Floats, curved: bool
+    ) -> Move:
+        """Overwrite g with the policy that the step reaches. Unless it is `curved`, h is 0."""
+
+    def maximise_hamiltonian(self, trajectory: Trajectory, out: Floats) -> float:
+        """Write the policy that does so, and return its expected improvement."""
 
 
-class _Search:
-    def __init__(self, objective: Objective, start: Floats) -> None:
-        self._objective = objective
-        self._arrays = [start, objective.admissible.zeros(), objective.admissible.zeros()]
-        self._reach = 1.0  # below 1 once the model has proved singular at a bound
+class HasLocalModel(HasCentre, Protocol):
+    @property
+    def local_model(self) -> LocalModel: ...
+
+
+class SpectralProjectedGradient(Method):
+    objective: HasLocalModel
+
+    def __init__(self, objective: HasLocalModel, start: Floats, settings: Optimizer) -> None:
+        super().__init__(objective, start, settings)
+        self._model, self._tolerance = objective.local_model, settings.tolerance
+        self._arrays = [start, np.zeros_like(start), np.zeros_like(start)]
+        self._fraction_to_boundary = 1.0
+        self._maximising_paid: bool | None = None  # the last time; None before the first
+        self._least_gap, self._highest, self._idle, self._steps = np.inf, -np.inf, 0, 0
         self.start_notes = begin_inside(objective, start, self._begin)
 
-    def _begin(self, reach: float) -> None:
-        self._reach = reach
-        self.restart(self._arrays[0])
+    @property
+    def best(self) -> Iterate:
+        return self._best
 
-    def restart(self, policy: Floats) -> None:
-        self._gradient = self._spare(policy)
-        self.now = self.best = measured(self._objective, policy, self._gradient)
-        self._recent = deque([self.now.objective], MEMORY)
-        self._lengths, self._curved = np.full(self._objective.blocks, LONGEST), self.now.meets(WARM)
+    def examine(self) -> bool:
+        shortfall = self._best.objective - self.now.objective
+        is_as_good = shortfall <= self._tolerance * self.now.value.scale
+        return is_as_good and self.now.meets(self._tolerance)
+
+    def escape(self) -> bool:
+        return bool(self._maximising_paid) and self._maximise_hamiltonian()
 
     def step(self) -> bool:
-        """Take one step, unless none gains anything."""
-        now, trial = self.now, self._gradient
-        move = self._objective.ascend(now.policy, trial, self._lengths, self._curved)
+        if self._is_stuck():
+            return False
+        self._steps += 1
+        is_due = self._steps > 1 and self.now.meets(SETTLED_COSTATES)
+        if self._maximising_paid is None and is_due and self._maximise_hamiltonian():
+            return True
+        if self.now.meets(self._tolerance):  # stationary, but below a point that we passed
+            self._restart(self._best.policy)
+            return True
+        return self._ascend()
+
+    def conclude(self, status: Status) -> Iterate:
+        return self.now if self.examine() else self._best
+
+    def _is_stuck(self) -> bool:
+        self._idle += 1
+        noise = ROUND_OFF * self.now.value.scale
+        if self.now.gap < self._least_gap or self._best.objective > self._highest + noise:
+            self._least_gap = min(self.now.gap, self._least_gap)
+            self._highest, self._idle = self._best.objective, 0
+        return self._idle > PATIENCE
+
+    def _begin(self, fraction_to_boundary: float) -> None:
+        self._fraction_to_boundary = fraction_to_boundary
+        self._restart(self._arrays[0])
+
+    def _restart(self, policy: Floats) -> None:
+        self._gradient = self._spare([policy])
+        self._measure(policy)
+        self._best, self._recent = self.now, deque([self.now.objective], MEMORY)
+        self._lengths, self._is_curved = np.full(self._model.blocks, LONGEST), self.now.meets(WARM)
+
+    def _measure(self, policy: Floats) -> None:
+        trajectory = self.objective.evaluate(policy)
+        gap, _ = self._model.linearise(trajectory, policy, self._gradient)
+        self.now = Iterate(policy, trajectory.value, gap, trajectory)
+
+    def _ascend(self) -> bool:
+        trial = self._gradient
+        move = self._model.ascend(self.now.trajectory, trial, self._lengths, self._is_curved)
         found = self._line_search(trial, float(move.slope.sum()))
         if found is None:
             return False
-        value, t = found
-        if (along := self._accept(trial, value)) is not None:
-            rest = t * move.slope - along - t**2 * move.bend  # the curvature that is not local
+        trajectory, share = found
+        new_slope = self._accept(trajectory)
+        if new_slope is not None:
+            rest = share * move.slope - new_slope - share**2 * move.curvature  # what is not local
             for block in np.flatnonzero(move.size > 0):
-                length = t**2 * move.size[block] / rest[block] if rest[block] > 0 else LONGEST
+                length = share**2 * move.size[block] / rest[block] if rest[block] > 0 else LONGEST
                 self._lengths[block] = np.clip(length, 1 / LONGEST, LONGEST)
-            self._curved = True
+            self._is_curved = True
         return True
 
-    def jump(self, tolerance: float) -> bool:
-        """Move the nodes that sit on a lesser maximum of their Hamiltonian, if that pays."""
-        now, trial = self.now, self._gradient
-        gain = self._objective.respond(now.policy, trial)
-        worthwhile = gain > tolerance * now.value.scale and self._reach == 1
-        if (
-            worthwhile
-            and (value := self._objective.attempt(trial))
-            and value.objective > now.objective
-        ):
-            self._recent.clear()
-            self._accept(trial, value)
-            return True
-        if worthwhile or not now.meets(tolerance):  # the trial took the gradient's place
-            measured(self._objective, now.policy, trial)
+    def _maximise_hamiltonian(self) -> bool:
+        """Move the nodes that sit on a lesser maximum of theirs, if that pays."""
+        now = self.now
+        expected = self._model.maximise_hamiltonian(now.trajectory, self._gradient)
+        self._maximising_paid = False
+        if expected > self._tolerance * now.value.scale and self._fraction_to_boundary == 1:
+            trial = self.objective.attempt(self._gradient)
+            if trial.value.objective > now.objective:
+                self._maximising_paid = True
+                self._recent.clear()
+                self._accept(trial)
+                return True
+        if not (now.trajectory.is_current and now.meets(self._tolerance)):
+            self._measure(now.policy)  # the trial took the gradient's place
         return False
 
-    def _line_search(self, trial: Floats, slope: float) -> tuple[Value, float] | None:
-        """Shorten the step in `trial` until it is good enough; its value and its share."""
+    def _line_search(self, trial: Floats, slope: float) -> tuple[Trajectory, float] | None:
+        """Shorten the step in `trial` until it is good enough. Returns its share too."""
         now = self.now
         floor = min(self._recent) - ROUND_OFF * now.value.scale
-        t, shrink = 1.0, self._reach
-        while slope > 0 and t > 1e-12:
+        share, shrink = 1.0, self._fraction_to_boundary
+        while slope > 0 and share > 1e-12:
             if shrink < 1:
                 trial -= now.policy
                 trial *= shrink
                 trial += now.policy
-                t *= shrink
-            value = self._objective.attempt(trial)
-            if value is None:
-                shrink = 0.5
-            elif value.objective >= floor + 1e-4 * t * slope:
-                return value, t
-            else:  # to the top of the parabola
-                shortfall = t * slope - (value.objective - now.objective)
-                shrink = float(np.clip(t * slope / (2 * shortfall), 0.1, 0.5))
+                share *= shrink
+            trajectory = self.objective.attempt(trial)
+            if trajectory.value.objective >= floor + 1e-4 * share * slope:
+                return trajectory, share
+            shrink = 0.5
+            if trajectory.is_finite:  # to the top of the parabola
+                shortfall = share * slope - (trajectory.value.objective - now.objective)
+                shrink = float(np.clip(share * slope / (2 * shortfall), 0.1, 0.5))
         return None
 
-    def _accept(self, policy: Floats, value: Value) -> Floats | None:
-        """Move there and return the slope along the move, or else restart just inside it."""
-        busy = [policy] if value.objective >= self.best.objective else [policy, self.best.policy]
-        self._gradient = self._spare(*busy, preferring=self.now.policy)
+    def _accept(self, trajectory: Trajectory) -> Floats | None:
+        """Move there and return the new slope along the move, or else restart just inside it."""
+        policy, previous = trajectory.policy, self.now.policy
+        is_best = trajectory.value.objective >= self._best.objective
+        self._gradient = self._spare([policy] if is_best else [policy, self._best.policy], previous)
         try:
-            slope = self._objective.linearize(policy, self.now.policy, self._gradient)
+            gap, slope = self._model.linearise(trajectory, previous, self._gradient)
         except NotFiniteError:
-            if self._reach < 1:
+            if self._fraction_to_boundary < 1:
                 raise
-            self._reach = INSIDE
-            retreat(self._objective, policy)
-            self.restart(policy)
+            self._fraction_to_boundary = FRACTION_TO_BOUNDARY
+            retreat(self.objective, policy)
+            self._restart(policy)
             return None
-        self.now = Iterate(policy, value, slope.gap)
-        self._recent.append(value.objective)
-        if value.objective >= self.best.objective:
-            self.best = self.now
-        return slope.along
+        self.now = Iterate(policy, trajectory.value, gap, trajectory)
+        self._recent.append(self.now.objective)
+        if is_best:
+            self._best = self.now
+        return slope
 
-    def _spare(self, *busy: Floats, preferring: Floats | None = None) -> Floats:
-        arrays = self._arrays if preferring is None else [preferring, *self._arrays]
-        return next(a for a in arrays if not any(a is taken for taken in busy))
+    def _spare(self, busy: list[Floats], *preferred: Floats) -> Floats:
+        taken = {id(array) for array in busy}
+        return next(array for array in (*preferred, *self._arrays) if id(array) not in taken)

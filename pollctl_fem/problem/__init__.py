@@ -1,1 +1,1 @@
-"""From a scenario to a plain problem."""
+"""From a scenario to a plain problem, which the folders of the further features wrap."""

@@ -1,6 +1,7 @@
 """Estimate the memory of a solve, and refuse one that cannot fit."""
 
 import contextlib
+import copy
 import functools
 import resource
 from collections.abc import Iterator
@@ -11,10 +12,11 @@ import psutil
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import fields
 from pollctl_fem.parallel import MPI, Comm
-from pollctl_fem.scenario.declaration import Declaration, Transport
-from pollctl_fem.scenario.scenario import Scenario, computed_steps
+from pollctl_fem.scenario.declaration import Transport
+from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.scenario.schema import Solver
-from pollctl_fem.sweeps.compiled import NodalModel
+from pollctl_fem.sweeps.adjoint import Adjoint
+from pollctl_fem.sweeps.discrete import DiscreteModel
 
 _PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
 _FILL = 0.8  # the share of the memory that the faster method may plan to take
@@ -24,39 +26,43 @@ _MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts 
 
 
 class Budget:
-    """What a scenario needs, in bytes on all ranks together, and what the hosts have."""
+    """What a scenario needs, in bytes on all ranks together, and what the hosts have.
 
-    def __init__(
-        self, scenario: Scenario, model: NodalModel, declaration: Declaration, comm: Comm
-    ) -> None:
-        self.steps, self._ranks = computed_steps(scenario), comm.size
+    `further` counts the space-time fields that are held beside those of a plain solve.
+    """
+
+    def __init__(self, scenario: Scenario, model: DiscreteModel, further: int, comm: Comm) -> None:
+        self.steps, self._ranks = model.scheme.steps, comm.size
         self.available = capacity(comm)
         self.for_kernels = 0.0  # known once they are built
+        declaration, adjoint = model.forms.declaration, model.derived(Adjoint)
         states, controls = len(declaration.states), len(declaration.controls)
         self._most_nodes = _MOST_ROWS // max(states, 2)
 
         # Space-time fields. The lean method holds some policies and gradients, and a result the
         # policy and the costates.
         settings = scenario.optimizer
-        always = states + len(model.stored)
+        always = states + len(adjoint.stored) + further
         for parameter in declaration.parameters.values():
             always += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
-        always += _for_governing(declaration)
         policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
-        self._lean = always + max(
-            policies * controls + len(model.adjoint.curvatures), controls + states
-        )
+        self._lean = always + max(policies * controls + len(adjoint.curvatures), controls + states)
         # With feedback: the policy, a trial, the best so far and the start; the kept states, the
         # value's model, and what the kernels deliver and return.
         spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
-        self._full = always + 4 * controls + 3 * states + len(model.stored) + len(spread)
-        self._full += 4 * controls * model.forms.is_game  # its last steps, and the responses
+        self._full = always + 4 * controls + 3 * states + len(adjoint.stored) + len(spread)
         if settings.method != "auto":
             self._full = self._lean
         self._settings, self._states = scenario.solver, states
         is_even = all(_is_even(state.transport) for state in declaration.states)
         is_plain = scenario.domain.kind == "rectangle" and is_even and not scenario.domain.periodic
         self._by_cosines = is_plain and scenario.solver.method in ("auto", "cosine")
+
+    def over(self, steps: int) -> "Budget":
+        """The same with another number of time steps."""
+        other = copy.copy(self)
+        other.steps = steps
+        return other
 
     def solver(self, nodes: int, notes: list[str]) -> Solver:
         """The scenario's settings, with multigrid where no factor fits."""
@@ -102,18 +108,6 @@ class Budget:
                 "Coarsen domain.cells or domain.cell_size, lengthen time.step, or run on more "
                 "hosts."
             )
-
-
-def _for_governing(declaration: Declaration) -> int:
-    """A ruled block has gradients and curvatures. A limit at each point has its multiplier, the
-    best run's, the amounts, and what NumPy makes on the way."""
-    held = 0
-    for block in declaration.blocks:
-        names = [declaration.control_names[row] for row in block.rows]
-        held += 3 * len(names) * any(name in declaration.rules for name in names)
-    pointwise = len(declaration.layout.prices)
-    held += len(declaration.controls) * bool(declaration.limits)  # the start, for a second search
-    return held + 3 * pointwise + 3 * bool(pointwise)
 
 
 def _is_even(transport: Transport) -> bool:

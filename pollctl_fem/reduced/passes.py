@@ -1,135 +1,129 @@
-"""The sweeps of reduced/expansion.py: one backward that plans, and one forward that follows."""
+"""The backward and forward passes of reduced/expansion.py, as sweeps. All is collective."""
 
 import numpy as np
 
+from pollctl_fem.admissible.policies import AdmissibleSet
 from pollctl_fem.arrays import Floats
-from pollctl_fem.native import march
-from pollctl_fem.native.loops import Step, named
-from pollctl_fem.optimize.objective import Plan, Stride, Value
-from pollctl_fem.parallel import root_first
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.rules.feedback import RuledSteps
+from pollctl_fem.model.symbols import Symbol
+from pollctl_fem.native.loops import Stage, rows
+from pollctl_fem.native.march import elementwise
+from pollctl_fem.optimize.passes import Prediction, StepControl
+from pollctl_fem.reduced.compiled import IS_ACCEPTED, MOMENTUM, PassLoops
+from pollctl_fem.reduced.expansion import CAUTION, DAMPING, FRACTION_TO_BOUNDARY
+from pollctl_fem.reduced.pontryagin import AT_BEST, AT_FIRST
+from pollctl_fem.sweeps.sweeps import Sweeps
+from pollctl_fem.sweeps.trajectory import Trajectory
 
-_SETTINGS = (
-    "is accepted",
-    "the damping",
-    "the momentum",
-    "the caution",
-    "the reach",
-    "the persistence",
-)
-_MOST_PERSISTENCE = 40
+_SETTINGS = (IS_ACCEPTED, DAMPING, MOMENTUM, CAUTION, FRACTION_TO_BOUNDARY)
 
 
-class FeedbackSweeps:
-    """Implements `optimize.objective.Planner`. It overwrites the problem's states."""
+class FeedbackPasses:
+    """Implements `optimize.passes.Passes`."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem, self.kept = problem, problem.admissible.zeros()
-        self._trial, layout, nodes = self.kept, problem.layout, len(problem.space.points)
-        self._settings = {name: np.zeros(1) for name in _SETTINGS}
-        self._smallness = np.zeros((len(layout.states), 1))
-        self._sums = np.zeros((problem.steps, 3 + len(layout.states), 1))
-        self._curvatures = np.zeros_like(problem.states[1:])
-        self._earlier = np.zeros_like(problem.costate)
-        self._ruled = RuledSteps(problem)
-        self._kept_amounts = [limit.amounts.copy() for limit in problem.limits]
-        self._measure = problem.space.integral(np.ones(nodes))
+    loops_type = PassLoops
 
-        sums = ["local gap", "local promise", "H gained", *(f"size {x}" for x in layout.states)]
-        arrays = problem.arrays(self.kept) | self._settings | named("", sums, self._sums)
-        arrays |= named("kept", layout.controls, self.kept)
-        arrays |= named("kept", layout.states, np.zeros_like(problem.states))
-        arrays |= named("smallness", layout.states, self._smallness)
-        arrays |= named("value curvature", layout.states, self._curvatures)
-        arrays |= named("earlier curvature", layout.states, self._earlier)
-        arrays |= named("intercept", layout.states, np.zeros_like(self._curvatures))
-        spans = problem.admissible.spans
-        arrays |= named("per span", layout.controls, 1 / np.where(spans > 0, spans, 1))
-        for name, kernel in problem.kernels.items():
-            if problem.limits:
-                arrays[f"reach {name}"] = kernel.reach()
-            arrays[f"returned {name}"] = np.zeros(arrays[f"returned {name}"].shape)
-            if name in problem.nodal.stored:
-                arrays[f"kept {name}"] = np.zeros_like(arrays[name])
-            else:  # it is merely added to some rates, and so does not change what is best
-                arrays[name] = np.zeros(arrays[name].shape[-1])
-        for role, names in (
-            ("best", layout.controls),
-            ("inertia", layout.controls),
-            ("H at", ("first", "best")),
-        ):
-            arrays |= named(role, names, np.zeros((len(names), nodes)))
-        self._arrays = arrays | self._ruled.arrays | problem.nodal.table(obeys_rules=True)
-        library = root_first(problem.comm, lambda: problem.nodal.feedback)
-        self._loops = {name: library.loop(name, self._arrays) for name in library.names}
-        self._loops["send back"] = problem.nodal.sweeps.loop("send back", self._arrays)
+    def __init__(self, sweeps: Sweeps, admissible: AdmissibleSet) -> None:
+        self._sweeps, self._admissible, self.kept = sweeps, admissible, admissible.zeros()
+        self._loops = sweeps.model.compiled(self.loops_type, sweeps.space.comm)
+        self._area = sweeps.space.integral(np.ones_like(sweeps.space.weights))
+        steps, shape = sweeps.scheme.steps, sweeps.costate.shape
+        self._settings = np.zeros((len(_SETTINGS), 1))
+        self._per_size = np.zeros((shape[0], 1))
+        self._sums = np.zeros((steps, len(self._loops.sums), 1))
+        self._curvatures, self._earlier = np.zeros((steps, *shape)), np.zeros(shape)
+        self._arrays = sweeps.arrays | self._allocate()
 
-    def begin(self, trial: Floats) -> None:
-        controls = self._problem.layout.controls
-        self._trial, self.kept[:], self._smallness[:] = trial, trial, 0
-        self._planning = self._planning_stages()
-        for loop in self._loops.values():
-            loop.bind(named("", controls, trial) | named("previous", controls, trial))
+    def begin(self, trial: Floats, first: int) -> None:
+        """A run in the array `trial`, which leaves out the steps before the `first`."""
+        sweeps, loops = self._sweeps, self._loops
+        self._trial, self._first, self.kept[:], self._per_size[:] = trial, first, trial, 0
+        arrays = self._arrays | sweeps.controls(trial)
+        self._refer, self._refer_last = loops.refer.bind(arrays), loops.refer_last.bind(arrays)
+        self._expand_last, self._choose = loops.expand_last.bind(arrays), loops.choose.bind(arrays)
+        self._maximise = [loop.bind(arrays) for loop in loops.maximise]
 
-    def plan(self, accepted: bool, stride: Stride) -> Plan | None:
-        problem, loops = self._problem, self._loops
-        self._set(accepted, stride)
-        if not self._smallness.any():
-            sizes = np.einsum("nsi,i->s", np.abs(problem.states[::8]), problem.space.weights)
-            self._scale(problem.space.sum(sizes) / len(problem.states[::8]))
-        loops["refer last"](problem.steps)
-        loops["plan last"](problem.steps)
-        problem.march_back(self._trial, self._planning)
-        gap, promise, _, *sizes = self._totals()
-        ruled = self._ruled.plan(self._trial, stride)
-        gap, promise = gap + ruled.gap, promise + ruled.promise
-        if not np.isfinite(gap + promise):
-            return None
-        self._scale(np.array(sizes) / (problem.dt * (problem.steps - problem.first)))
-        return Plan(abs(gap), promise)  # a reference beyond a joint bound counts negative
+        # The curvatures go back through the implicit half, like the costates.
+        before: list[Stage] = []
+        for earlier, rhs in zip(self._earlier, sweeps.implicit.rhs, strict=True):
+            before.append(elementwise("multiply", earlier, sweeps.space.weights, rhs))
+        before += [*sweeps.implicit.solving(self._curvatures, backward=True), self._refer]
+        self._step_back = sweeps.stages_back(arrays, before, [loops.expand.bind(arrays)])
 
-    def restore(self) -> None:
-        problem = self._problem
-        self._set(False, Stride(damping=0))
-        self._loops["refer last"](problem.steps)
-        problem.stepper.march([self._loops["refer"]], range(problem.first, problem.steps))
+    def backward(self, accepted: Trajectory | None, control: StepControl) -> Prediction:
+        sweeps, scheme = self._sweeps, self._sweeps.scheme
+        reference = self._refer_to(accepted, control)
+        if not self._per_size.any():
+            some = np.abs(reference.states[::8])
+            sizes = sweeps.space.sum(np.einsum("nsi,i->s", some, sweeps.space.weights))
+            self._set_sizes(sizes / len(some))
+        self._expand_last(scheme.steps)
+        sweeps.march_back(reference, self._step_back)
 
-    def follow(self) -> Value | None:
-        self._ruled.move(self._trial, self.kept)
-        return self._problem.forward(self._trial, [self._loops["follow"]])
+        gap, improvement, _, *totals = self._integrals()
+        # A reference beyond a joint bound has a negative gap.
+        prediction = Prediction(reference, abs(gap), improvement)
+        if prediction.is_finite:
+            self._set_sizes(np.array(totals) / (scheme.times[-1] - scheme.times[self._first]))
+        return prediction
 
-    def jump(self) -> tuple[Value | None, float]:
-        self._ruled.move(self._trial, self.kept)
-        stages = [self._loops[name] for name in ("begin", "rate", "improve", "adopt")]
-        return self._problem.forward(self._trial, stages), float(self._totals()[2])
+    def forward(self) -> Trajectory:
+        return self._sweeps.forward(self._trial, self._first, [self._choose])
 
-    def _planning_stages(self) -> list[Step]:
-        """What follows the solve for the costates. First the curvatures go back like them."""
-        problem, loops = self._problem, self._loops
-        stages: list[Step] = []
-        for earlier, rhs in zip(self._earlier, problem.stepper.rhs, strict=True):
-            stages.append(march.elementwise("multiply", earlier, problem.space.weights, rhs))
-        stages += [*problem.stepper.solving(self._curvatures, backward=True), loops["refer"]]
-        stages += problem.returning(self._arrays, loops["send back"])
-        return [*stages, loops["plan"]]
+    def forward_maximising(self) -> tuple[Trajectory, float]:
+        trajectory = self._sweeps.forward(self._trial, self._first, self._maximise)
+        _, _, gained, *_ = self._integrals()
+        return trajectory, float(gained)
 
-    def _totals(self) -> Floats:
-        problem = self._problem
-        own = np.einsum("nsi,->s", self._sums[problem.first :], problem.dt)  # silent on overflow
-        return problem.space.sum(own)
+    def restore(self) -> Trajectory:
+        trajectory = self._refer_to(None, StepControl(damping=0))
+        self._sweeps.implicit.march([self._refer], range(self._first, self._sweeps.scheme.steps))
+        return trajectory
 
-    def _scale(self, integrals: Floats) -> None:
+    def _refer_to(self, accepted: Trajectory | None, control: StepControl) -> Trajectory:
+        """The reference. Its sums and its last states are ready, and `refer` writes the rest."""
+        fraction, momentum = control.fraction_to_boundary, control.momentum
+        is_accepted = accepted is not None
+        self._settings[:, 0] = is_accepted, control.damping, momentum, control.caution, fraction
+        if accepted:
+            accepted.require_current()
+            sums = accepted.sums
+            if momentum:
+                sums = sums + momentum * (sums - self._kept_trajectory.sums)
+            self._kept_trajectory: Trajectory = accepted
+        else:
+            sums = self._kept_trajectory.sums
+        self._refer_last(self._sweeps.scheme.steps)
+        return self._sweeps.assume(self._trial, self._first, self._kept_trajectory.value, sums)
+
+    def _integrals(self) -> Floats:
+        """Of the loops' `sums`, over time and the ranks."""
+        with np.errstate(all="ignore"):
+            own = self._sweeps.scheme.integral(self._sums[self._first :, :, 0])
+        return self._sweeps.space.sum(own)
+
+    def _set_sizes(self, integrals: Floats) -> None:
         """From the integrals of |x|. A state that is 0 throughout has no size, and no damping."""
-        self._smallness[:, 0] = self._measure / np.where(integrals > 1e-100, integrals, np.inf)
+        self._per_size[:, 0] = self._area / np.where(integrals > 1e-100, integrals, np.inf)
 
-    def _set(self, accepted: bool, stride: Stride) -> None:
-        stiffening = max((limit.stiffening for limit in self._problem.limits), default=1.0)
-        lasting = min(stiffening**0.5, _MOST_PERSISTENCE)
-        values = (accepted, stride.damping, stride.momentum, stride.caution, stride.reach, lasting)
-        for setting, value in zip(self._settings.values(), values, strict=True):
-            setting[0] = value
-        for limit, kept in zip(self._problem.limits, self._kept_amounts, strict=True):
-            now = limit.amounts.copy() if accepted else kept  # as the loop `refer` does for states
-            limit.amounts[:], kept[:] = now + stride.momentum * (now - kept), now
-            limit.reprice()
+    def _allocate(self) -> dict[Symbol, Floats]:
+        sweeps, loops, expansion = self._sweeps, self._loops, self._loops.expansion
+        model, spans = sweeps.model, self._admissible.spans
+        arrays = rows(_SETTINGS, self._settings) | rows(loops.sums, self._sums)
+        arrays |= rows(expansion.per_size, self._per_size)
+        arrays |= rows(expansion.per_span, 1 / np.where(spans > 0, spans, 1))
+        arrays |= rows(expansion.curvatures, self._curvatures) | rows(loops.earlier, self._earlier)
+        arrays |= rows(expansion.intercepts, np.zeros_like(self._curvatures))
+        for symbol in (*loops.best.values(), *expansion.stored_inertia.values(), AT_FIRST, AT_BEST):
+            arrays[symbol] = sweeps.zeros(symbol)
+
+        latest = sweeps.arrays | sweeps.controls(self.kept)
+        for name, symbol in loops.latest.items():
+            is_control = name in model.forms.controls
+            arrays[loops.kept[name]] = (
+                latest[symbol] if is_control else np.zeros(latest[symbol].shape)
+            )
+        for name, received in model.forms.spillovers.items():
+            arrays[model.returned[name]] = sweeps.zeros(model.returned[name], sweeps.scheme.steps)
+            if name not in loops.latest:  # merely added to some rates, it changes no choice
+                arrays[received] = sweeps.zeros(received)
+        return arrays

@@ -188,7 +188,7 @@ class Result:
             wanted = steps[:-1] if name in solution.layout.controls else steps
             fields[name] = np.array([space.gather(rows[min(n, len(rows) - 1)]) for n in wanted])
         weights, region = space.gather(space.weights), space.gather(solution.region)
-        zone = None if solution.zone is None else space.gather(solution.zone).astype(int)
+        zone = space.gather(solution.accounts.labels).astype(int) if solution.accounts else None
         regions = {name: space.gather(own) > 0 for name, own in solution.own_regions.items()}
         if space.comm.rank:
             return None

@@ -37,8 +37,8 @@ def save(
     last = len(solution.policy)
     steps = [*range(0, last, scenario.output.every), last]
     static = {"region": solution.region}
-    if solution.zone is not None:
-        static["zone"] = solution.zone.astype(float)
+    if solution.accounts:
+        static["zone"] = solution.accounts.labels.astype(float)
     frames, times = map(solution.frame, steps), solution.times[steps]
     unlisted = {"weights": space.weights}  # in results.xdmf
     for control, inside in solution.own_regions.items():

@@ -8,7 +8,18 @@ import numpy as np
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem.space import Space
 from pollctl_fem.scenario.layout import Layout
-from pollctl_fem.zones.accounts import Accounts
+
+
+@dataclass(frozen=True)
+class Accounts:
+    """What a policy means for each zone."""
+
+    names: list[str]
+    labels: Integers  # the place among them of each of this rank's nodes
+    areas: Floats
+    payoffs: Floats  # they add up to the objective
+    columns: dict[str, Floats]  # those of zones.csv, with the axes (periods, zones)
+    social_costs: dict[str, Floats]  # for each state: (the zone that emits, the zone that pays)
 
 
 @dataclass(frozen=True)
@@ -25,7 +36,6 @@ class Solution:
     policy: Floats
     totals: dict[str, Floats]
     prices: dict[str, Floats]  # of the limits at each point
-    zone: Integers | None
     accounts: Accounts | None
 
     def own_fields(self) -> dict[str, Floats]:

@@ -20,7 +20,7 @@ class Table(BaseModel):
     )
 
 
-def _number(value: Any) -> Any:
+def as_number(value: Any) -> Any:
     if isinstance(value, bool):
         raise InputError("must be a number, not true or false.")
     if isinstance(value, FromPython):
@@ -28,9 +28,9 @@ def _number(value: Any) -> Any:
     return value.replace("−", "-") if isinstance(value, str) else value
 
 
-Number = Annotated[float, BeforeValidator(_number)]
+Number = Annotated[float, BeforeValidator(as_number)]
 Positive = Annotated[Number, Field(gt=0)]
 NonNegative = Annotated[Number, Field(ge=0)]
-Whole = Annotated[int, BeforeValidator(_number), Field(ge=0)]
-Count = Annotated[int, BeforeValidator(_number), Field(ge=1)]
+Whole = Annotated[int, BeforeValidator(as_number), Field(ge=0)]
+Count = Annotated[int, BeforeValidator(as_number), Field(ge=1)]
 Scalar = str | int | float | bool

@@ -65,6 +65,8 @@ class Inputs:
                 identity[key] = "a file of digest " + self.digests[value][:12]
             elif not (isinstance(value, FromPython) or key.startswith("needs.")):
                 identity[key] = value
+        if identity["time.order"] == 1:  # as in the records of releases that had no such key
+            del identity["time.order"]
         return identity
 
 

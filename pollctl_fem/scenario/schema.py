@@ -1,12 +1,22 @@
 """The tables that every scenario has, whatever its model."""
 
 import math
-from typing import Any, Literal, Self
+from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
-from pydantic import Field, model_validator
+from pydantic import BeforeValidator, Field, model_validator
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario.basics import Count, NonNegative, Number, Positive, Scalar, Table, Whole
+from pollctl_fem.scenario.basics import (
+    Count,
+    NonNegative,
+    Number,
+    Positive,
+    Scalar,
+    Table,
+    Whole,
+    as_number,
+)
+from pollctl_fem.scenario.choices import METHODS, SCHEMES
 from pollctl_fem.scenario.files import File, Filter, Name, Names
 from pollctl_fem.scenario.values import SPACE, MeshSource, Needed
 
@@ -18,6 +28,12 @@ DOMAIN_KEYS = {
     "outline": ("cell_size", "cell_type", "where", "crs", "layer"),
 }
 Pair = tuple[Number, Number]
+if TYPE_CHECKING:
+    Order = int
+    Method = str
+else:
+    Order = Annotated[Literal[*SCHEMES], BeforeValidator(as_number)]
+    Method = Literal[*METHODS, "none"]
 
 
 def key(default: Any, meaning: str, **limits: Any) -> Any:
@@ -100,6 +116,7 @@ class Domain(Table):
 class Time(Table):
     horizon: Positive = key(5.0, "T")
     step: Positive = key(0.05, "Δt, which must divide T")
+    order: Order = key(1, "of the scheme in time; 1 is the paper's, Euler's")
     infinite: bool = key(False, "the economy goes on for ever, and T is the part that is saved")
 
     @model_validator(mode="after")
@@ -129,7 +146,7 @@ class Objective(Table):
 
 
 class Optimizer(Table):
-    method: Literal["auto", "paper", "none"] = key(
+    method: Method = key(
         "auto", '"paper": the paper\'s algorithm; "none": evaluate the starting policy'
     )
     tolerance: Positive = key(1e-6, "on the gap, relative to the objective's terms")

@@ -1,14 +1,13 @@
-"""A coarse model of a problem on any mesh, in which to seek its basins cheaply.
+"""A coarse model of a problem on any mesh, by aggregation, in which to seek its basins cheaply.
 
-The nodes in each box of a grid are merged into a group, but not across the edge of a region,
-of a zone, or of a fixed or joined border.
-Weights and flows add up, and fields and kernels are averaged.
+The nodes in each box of a grid are merged into a group, but not across the edge of a region, of a
+zone, or of a fixed or joined border. Weights and flows add up, and fields and kernels are averaged.
 Between two groups whose centres lie D apart,
 
     conductance = Σ g_ij (x_j − x_i)·D / |D|²        over the nodes i of one and j of the other
 
-which is the length of their border over their distance, as in finite volumes. transport/monotone.py has
-the rest.
+which is the length of their border over their distance, as in finite volumes.
+transport/monotone.py has the rest.
 """
 
 from dataclasses import replace
@@ -17,13 +16,16 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.fem.fields import is_uniform
+from pollctl_fem.fem.reader import Reader
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.sparse import Rows
 from pollctl_fem.geometry.borders import masters
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.sweeps.discretisation import Ground
+from pollctl_fem.scenario.declaration import Setting
+from pollctl_fem.scenario.schema import Solver
+from pollctl_fem.sweeps.discretisation import Discretisation
 from pollctl_fem.transport import monotone
 from pollctl_fem.transport.kernels.operators import Constant, Kernel, Local, LowRank
 from pollctl_fem.transport.operators import Operator
@@ -38,13 +40,14 @@ def is_worthwhile(space: Space) -> bool:
 class Groups:
     """Collective. `labels` has the group of each of this rank's nodes."""
 
-    def __init__(self, problem: Problem) -> None:
-        self._problem = problem
-        self._space = space = problem.space
+    def __init__(self, fine: Discretisation) -> None:
+        self._fine = fine
+        self._space = space = fine.space
         area = space.integral(np.ones_like(space.weights))
-        apart = [*problem.admissible.inside, *(one.is_fixed for one in problem.ground.operators)]
-        apart += problem.ground.limited.values()
-        apart += [problem.ground.zones.labels] if problem.ground.zones else []
+        apart = [*fine.inside, *(one.is_fixed for one in fine.operators)]
+        apart += fine.reader.regions.values()
+        if fine.reader.zones:
+            apart.append(fine.reader.zones.labels)
         regions = [space.gather(row) for row in apart]
         self._whole = _labels(space.mesh, regions, _tidy(area)) if space.comm.rank == 0 else None
         self.labels = space.scatter(lambda: self._whole).astype(int)  # type: ignore[arg-type,return-value]
@@ -57,27 +60,21 @@ class Groups:
         sums = self._space.sum(np.array([self._integrals(row) for row in rows]))
         return _tidy(sums / self._weights).reshape(*fields.shape[:-1], self.count)
 
-    def ground(self) -> Ground:
-        """On every rank, for that rank alone."""
-        fine = self._problem.ground
+    def discretisation(self) -> Discretisation:
+        """On every rank, for that rank alone. Its `implicit` must be closed."""
+        fine = self._fine
         points = self.mean(self._space.points.T).T
         space = _Merged(points, _tidy(self._weights), self._masters())
-        data = {}
-        for name, values in fine.data.items():
-            data[name] = self.mean(values) if name in fine.varying else values
-        zones = fine.zones and replace(
-            fine.zones, labels=self.mean(fine.zones.labels.astype(float)).round().astype(int)
-        )
-        return Ground(
+        operators = [self._operator(one, points) for one in fine.operators]
+        return Discretisation(
             space=space,
-            operators=[self._operator(one, points) for one in fine.operators],
+            reader=_MeanReader(fine.reader, self),
             inside=self.mean(fine.inside),
-            initial=self.mean(fine.initial),
+            operators=operators,
             kernels={name: self._kernel(one, space) for name, one in fine.kernels.items()},
-            data=data,
-            varying=fine.varying,
-            zones=zones,
-            limited={name: self.mean(inside) for name, inside in fine.limited.items()},
+            time=fine.time,
+            scheme=fine.scheme,
+            implicit=fine.scheme.implicit(space, operators, Solver()),
         )
 
     def _integrals(self, field: Floats) -> Floats:
@@ -140,6 +137,23 @@ class Groups:
         sources, sizes, receivers = np.linalg.svd(np.array(columns))
         kept = sizes >= 1e-4 * sizes[0]
         return LowRank(coarse, receivers[kept], (sources * sizes).T[kept])
+
+
+class _MeanReader(Reader):
+    """The groups' means of what another reads. Like that, it is collective on the fine ranks."""
+
+    def __init__(self, fine: Reader, groups: Groups) -> None:
+        self._fine, self._groups, self.zones = fine, groups, fine.zones
+        if fine.zones:
+            labels = groups.mean(fine.zones.labels.astype(float)).round().astype(int)
+            self.zones = replace(fine.zones, labels=labels)
+
+    def field(self, setting: Setting, times: Floats) -> Floats:
+        values = self._fine.field(setting, times)
+        return values if is_uniform(setting) else self._groups.mean(values)
+
+    def region(self, setting: Setting) -> Floats:
+        return self._groups.mean(self._fine.region(setting))
 
 
 class _Merged(Space):

@@ -1,90 +1,78 @@
-"""Where the survey of the basins runs: on a small problem itself, or on a coarse model of it.
+"""Where the survey of the basins runs: on a small problem itself, or on a coarse model of it."""
 
-Each implements `optimize.objective.Scout`.
-"""
-
-from collections.abc import Callable, Sequence
-from dataclasses import replace
-from typing import Any
+from collections.abc import Callable, Iterator
+from contextlib import closing, contextmanager
+from typing import TypeVar
 
 import numpy as np
 
-from pollctl_fem import interruption
 from pollctl_fem.arrays import Floats
-from pollctl_fem.limits import augmented_lagrangian as limits
-from pollctl_fem.optimize.objective import Scout, Terms
 from pollctl_fem.parallel import from_root
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.reduced.objective import ReducedObjective
-from pollctl_fem.search import aggregation as coarse
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.search import aggregation
+from pollctl_fem.search.paths import Paths
 
-_RELAXED = 0.5  # how far a limit's stiffening is undone for the fine mesh, as a power
-
-
-def scout_for(objective: ReducedObjective) -> Scout | None:
-    """None if the scenario's settings, or the memory, allow no survey."""
-    settings = objective.problem.scenario.optimizer
-    is_wanted = settings.explore and settings.method == "auto" and settings.max_iterations
-    if objective.is_lean or not is_wanted:
-        return None
-    is_large = coarse.is_worthwhile(objective.problem.space)
-    return _Coarse(objective) if is_large else _Itself(objective)
+T = TypeVar("T")
 
 
-class _Itself:
+class Surveyed:
+    """The problem itself."""
+
     is_coarse = False
 
-    def __init__(self, objective: ReducedObjective) -> None:
-        self._objective = objective
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
 
-    def run(self, survey: Callable[..., Any], start: Floats) -> Any:
-        comm = self._objective.problem.comm
-        return survey(self._objective, start, lambda: interruption.requested(comm))
+    def run(self, survey: Callable[[Problem, Floats], T], start: Floats) -> T:
+        return survey(self._problem, start)
 
-    def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
-        limits.adopt(self._objective, terms)
+    def spread(self, values: Floats) -> Floats:
+        """An array over the survey's nodes, as one over the problem's."""
+        return values
+
+    def lift(self, policy: Floats) -> Floats:
+        """A policy that the survey found, as one of the problem."""
         return policy
 
 
-class _Coarse:
-    """Rank 0 solves the coarse model, whose size does not depend on the mesh."""
+class CoarseModel(Surveyed):
+    """Its size does not depend on the mesh, and rank 0 solves it."""
 
     is_coarse = True
 
-    def __init__(self, objective: ReducedObjective) -> None:
-        self._objective, self._fine = objective, objective.problem
-        self._groups = coarse.Groups(self._fine)
-        self._ground = self._groups.ground()
+    def __init__(self, problem: Problem, groups: aggregation.Groups, coarse: Problem) -> None:
+        super().__init__(problem)
+        self._groups, self._coarse = groups, coarse
 
-    def run(self, survey: Callable[..., Any], start: Floats) -> Any:
-        mean = self._groups.mean(start)
+    def run(self, survey: Callable[[Problem, Floats], T], start: Floats) -> T:
+        mean = self._coarse.admissible.project(self._groups.mean(start))
+        return self._on_root(lambda: survey(self._coarse, mean))
 
-        def work(problem: Problem) -> Any:
-            problem.admissible.project(mean)
-            model = ReducedObjective(problem)
-            return survey(model, mean, lambda: interruption.requested(problem.comm))
+    def spread(self, values: Floats) -> Floats:
+        return np.take(values, self._groups.labels, axis=-1)
 
-        return self._on_root(work)
+    def lift(self, policy: Floats) -> Floats:
+        """It follows the coarse model's states, and not just its controls."""
+        states = self._on_root(lambda: self._coarse.sweeps.forward(policy).states)
+        lifted = self.spread(policy)
+        target = self._problem.sweeps.assume(lifted)
+        np.take(states[1:], self._groups.labels, axis=-1, out=target.states[1:], mode="clip")
+        return Paths(self._problem).track(lifted, target)
 
-    def lift(self, policy: Floats, terms: Sequence[Terms]) -> Floats:
-        def states(problem: Problem) -> Floats:
-            problem.forward(policy)
-            return problem.states
-
-        labels = self._groups.labels
-        for limit, own in zip(self._fine.limits, terms, strict=True):
-            spread = own.multiplier[:, labels] if limit.is_pointwise else own.multiplier
-            limit.adopt(replace(own, multiplier=spread))
-            limit.stiffen(limit.stiffening**-_RELAXED)
-        lifted = self._fine.admissible.project(np.take(policy, labels, axis=-1))
-        np.take(self._on_root(states)[1:], labels, axis=-1, out=self._fine.states[1:], mode="clip")
-        return self._objective.paths.track(lifted)
-
-    def _on_root(self, work: Callable[[Problem], Any]) -> Any:
-        def counted() -> tuple[Any, int]:
-            with self._fine.on(self._ground) as problem:
-                return work(problem), problem.sweeps
-
-        answer, sweeps = from_root(self._fine.comm, counted)
-        self._fine.sweeps += sweeps
+    def _on_root(self, work: Callable[[], T]) -> T:
+        comm, tally = self._problem.space.comm, self._coarse.discretisation.tally
+        tally.sweeps = 0
+        answer = from_root(comm, work)
+        self._problem.discretisation.tally.sweeps += comm.bcast(tally.sweeps)
         return answer
+
+
+@contextmanager
+def surveyed(problem: Problem) -> Iterator[Surveyed]:
+    if not aggregation.is_worthwhile(problem.space):
+        yield Surveyed(problem)
+        return
+    groups = aggregation.Groups(problem.discretisation)
+    coarse = groups.discretisation()
+    with closing(coarse.implicit):
+        yield CoarseModel(problem, groups, problem.on(coarse))

@@ -1,82 +1,89 @@
 """One local run, whose late policy is as well converged as its early one.
 
 Under a discount, the late steps hardly count in the objective or in the gap, and beyond ρt ≈ 20
-they drown in round-off. But the rest of a best policy is itself the best from where it then is. So
-wherever the discount has fallen by another e², the remaining steps are solved on their own scale.
+they drown in round-off. But by Bellman's principle of optimality, the rest of a best policy is
+itself the best from where it then is. So wherever the discount has fallen by another e², the
+remaining steps are solved on their own scale.
 """
 
-import functools
-from collections.abc import Callable
+import math
 from dataclasses import replace
 
+import numpy as np
+
 from pollctl_fem.arrays import Floats
-from pollctl_fem.nash import play as nash
-from pollctl_fem.optimize import ddp as feedback
-from pollctl_fem.optimize import spectral
-from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Value, Watcher
-from pollctl_fem.optimize.regularisation import Pace
+from pollctl_fem.optimize.method import Method, MethodType, maximize, within
+from pollctl_fem.optimize.objective import Iterate, Outcome, Value, Watcher
+from pollctl_fem.optimize.spectral import SpectralProjectedGradient
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.scenario.choices import METHODS, load
+from pollctl_fem.scenario.schema import Optimizer
 
-Method = Callable[[Objective, Floats, float, int, Watcher], Outcome]
-
-
-def method_for(objective: Objective, pace: Pace | None = None, thorough: bool = True) -> Method:
-    """`pace` and `thorough` are as in optimize/ddp.py."""
-    if objective.is_lean:
-        return spectral.maximize
-    kind = nash.Play if objective.is_game else feedback.Search
-    return functools.partial(feedback.maximize, pace=pace, thorough=thorough, kind=kind)
+DEEPEST = 250  # the largest ρt that is followed: the square of e^(−ρt) must not underflow
 
 
-def maximize(
-    method: Method,
-    objective: Objective,
-    start: Floats,
-    tolerance: float,
-    max_iterations: int,
-    watch: Watcher,
+def method_for(problem: Problem) -> type[Method]:
+    """The one that the scenario names, or a lean one where the default does not fit in memory."""
+    name = problem.setup.scenario.optimizer.method
+    if name == "auto" and problem.is_lean:
+        return SpectralProjectedGradient
+    return load(METHODS[name])
+
+
+def climb(
+    problem: Problem, method: MethodType, start: Floats, settings: Optimizer, watch: Watcher
 ) -> Outcome:
     """Run the method, and then again on each later part of the horizon that needs it."""
-    whole = method(objective, start, tolerance, max_iterations, watch)
-    if whole.status != "converged" or not objective.later_parts:
+    objective, payoff = problem.objective, problem.payoff
+    whole = maximize(method(objective, start, settings), watch)
+    firsts = _later_parts(problem)
+    if whole.status is not Status.CONVERGED or not firsts:
         return whole
-    policy, status, has_changed = whole.best.policy, whole.status, False
-    value = objective.evaluate(policy)
-    objective.gap(policy)
-    for first in objective.later_parts:
-        part = objective.part(first)
-        allowed = tolerance * part.scale + part.doubt
-        if part.gap <= allowed or part.value.scale == 0:
+
+    last, value = whole, whole.best.value
+    gap_from = objective.gaps(whole.best.trajectory, {})
+    for first in firsts:
+        time = problem.scheme.times[first]
+        part = payoff.value(last.best.trajectory.sums, first)
+        discounted = whole.best.value.scale * math.exp(-problem.declaration.discount.value * time)
+        allowed = settings.tolerance * max(part.scale, discounted) + payoff.uncertainty(first)
+        if gap_from(first) <= allowed or part.scale == 0:
             continue
-        earlier = _sum(value, part.value, -1)
-        own_tolerance = allowed / part.value.scale / 2
+        earlier = value.plus(part, -1)
+        own = within(settings, allowed / part.scale / 2, settings.max_iterations)
         with objective.only_from(first):
-            outcome = method(
-                objective, policy, own_tolerance, max_iterations, _adding(earlier, watch)
+            last = maximize(method(objective, last.best.policy, own), _adding(earlier, watch))
+            value, gap_from = (
+                earlier.plus(last.best.value),
+                objective.gaps(last.best.trajectory, {}),
             )
-            policy, status, has_changed = outcome.best.policy, outcome.status, True
-            value = _sum(earlier, objective.evaluate(policy), 1)
-            objective.gap(policy)
-        if status != "converged":
+        if last.status is not Status.CONVERGED:
             break
-    if not has_changed:
+    if last is whole:
         return whole
-    # The earlier steps may have something to gain from the later ones' change.
-    again = method(objective, policy, tolerance, max_iterations * (status == "converged"), watch)
-    if status == "converged":
+
+    if last.status is Status.CONVERGED:  # the earlier steps may gain from the later ones' change
+        again = maximize(method(objective, last.best.policy, settings), watch)
         return replace(again, notes=whole.notes, start_notes=whole.start_notes)
-    note = f"the policy has converged before t = {part.time:g}, but not from then on"
-    return Outcome(status, again.best, (*whole.notes, note), start_notes=whole.start_notes)
+    no_steps = within(settings, settings.tolerance, max_iterations=0)
+    best = maximize(method(objective, last.best.policy, no_steps), watch).best
+    note = f"the policy has converged before t = {time:g}, but not from then on"
+    return Outcome(last.status, best, (*whole.notes, note), whole.start_notes)
 
 
-def _sum(a: Value, b: Value, sign: int) -> Value:
-    terms = {name: a.terms[name] + sign * b.terms[name] for name in a.terms}
-    return Value(terms, a.signs, a.penalty + sign * b.penalty)
+def _later_parts(problem: Problem) -> list[int]:
+    """The steps at which they begin."""
+    scheme, period = problem.scheme, problem.admissible.period
+    levels = np.minimum(problem.declaration.discount.value * scheme.times[:-1], DEEPEST) // 2
+    firsts = {period * math.ceil((step + 1) / period) for step in np.flatnonzero(np.diff(levels))}
+    return sorted(first for first in firsts if first < scheme.steps)
 
 
 def _adding(earlier: Value, watch: Watcher) -> Watcher:
     """A watcher that shows the objective of the whole horizon."""
 
     def whole(iterate: Iterate) -> Iterate:
-        return replace(iterate, value=_sum(earlier, iterate.value, 1))
+        return replace(iterate, value=earlier.plus(iterate.value))
 
     return lambda now, best: watch(whole(now), whole(best))

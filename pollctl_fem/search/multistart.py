@@ -1,194 +1,173 @@
-"""Run the method that a scenario names, from one start or several."""
+"""Full runs from several starts, of which the best is kept.
+
+The starts are the scenario's own, the best that search/basins.py finds, and any random ones that
+the scenario asks for.
+"""
 
 import contextlib
-import functools
-from collections.abc import Callable, Sequence
-from dataclasses import dataclass, replace
-from typing import Any
+from collections.abc import Callable
+from dataclasses import dataclass, field, replace
 
+from pollctl_fem.admissible.samples import random_policy
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
-from pollctl_fem.limits import augmented_lagrangian as limits
-from pollctl_fem.nash import equilibrium
-from pollctl_fem.optimize.objective import (
-    Iterate,
-    Objective,
-    Outcome,
-    Scout,
-    Terms,
-    Value,
-    Watcher,
-    measured,
-)
+from pollctl_fem.optimize.objective import Iterate, Outcome, Value, Watcher
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.schema import Optimizer
-from pollctl_fem.search import basins, local
-from pollctl_fem.search.basins import Maximum
+from pollctl_fem.search import basins
+from pollctl_fem.search.coarse import Surveyed, surveyed
+from pollctl_fem.search.paths import Paths
+from pollctl_fem.search.race import DISTINCT, Maximum, Race, height, maximum_of
 
 # How far behind the survey's best a maximum may lie, relative to the terms, and yet be followed up.
 _UNFINISHED_MARGIN, _COARSE_MARGIN = 2e-3, 1e-2
+
+Climb = Callable[[Floats, Optimizer, Watcher], Outcome]
+
+
+@dataclass(frozen=True)
+class Attempt:
+    """How the run from one of `optimizer.starts` ended."""
+
+    status: Status
+    objective: float | None
 
 
 @dataclass(frozen=True)
 class Findings:
     outcome: Outcome
-    maxima: list[Maximum]  # the outcome's first
-    estimates: list[tuple[float, Maximum]]  # those that only a coarse model saw, with a value
-    temptations: Sequence[float] = ()  # in a game, what each player could gain alone
-
-
-def optimize(
-    objective: Objective,
-    start: Floats,
-    settings: Optimizer,
-    watch: Watcher,
-    finished: list[dict[str, Any]],
-    scout: Scout | None,
-) -> Findings:
-    """`finished` gains a record for each start; those that have converged are not run again.
-
-    With a `scout`, other basins than the start's are sought.
-    """
-    if settings.method == "none":
-        now = measured(objective, start, objective.admissible.zeros())
-        watch(now, now)
-        return Findings(Outcome("evaluated", now), [], [])
-    if settings.method == "paper":
-        from pollctl_fem.optimize import paper
-
-        return Findings(paper.maximize(objective, start, settings, watch), [], [])
-
-    def record(index: int, status: str, value: float | None) -> None:
-        if status != "interrupted" and index not in settled:
-            finished[index : index + 1] = [{"status": status, "objective": value}]
-
-    settled = {i for i, entry in enumerate(finished) if entry["status"] == "converged"}
-    contest = _Contest(objective, settings, watch)
-    if scout:
-        contest.explore(start, scout)
-    else:
-        contest.enter(start, is_own=True)
-    del start
-    record(0, contest.status, contest.winner.best.objective)
-    for index in range(1, settings.starts):
-        if index not in settled and not contest.is_interrupted:
-            try:
-                limits.forget(objective)
-                outcome = contest.enter(objective.admissible.random((settings.seed, index)))
-                record(index, outcome.status, outcome.best.objective)
-                del outcome
-            except NotFiniteError:
-                record(index, "failed", None)
-    limits.adopt(objective, contest.terms)
-    return Findings(
-        replace(contest.winner, status=contest.status), contest.maxima, contest.estimates
-    )
-
-
-def play(
-    objective: Objective,
-    start: Floats,
-    settings: Optimizer,
-    watch: Watcher,
-    is_interrupted: Callable[[], bool],
-) -> Findings:
-    """The equilibrium of a game."""
-    outcome, gains = equilibrium.find(objective, climb, start, settings, watch, is_interrupted)
-    return Findings(outcome, [], [], gains)
-
-
-def climb(
-    objective: Objective, start: Floats, tolerance: float, max_iterations: int, watch: Watcher
-) -> Outcome:
-    """One local run, by the method that suits the objective."""
-    if objective.limits:
-        return limits.maximize(objective, start, tolerance, max_iterations, watch)
-    return local.maximize(
-        local.method_for(objective), objective, start, tolerance, max_iterations, watch
-    )
-
-
-class _Contest:
-    """Full runs, of which the best is kept."""
-
-    winner: Outcome
-    terms: list[Terms]  # of the limits, for the winner
-
-    def __init__(self, objective: Objective, settings: Optimizer, watch: Watcher) -> None:
-        self._objective, self._settings, self._watch = objective, settings, watch
-        self.maxima: list[Maximum] = []
-        self.estimates: list[tuple[float, Maximum]] = []
-        self._last: Value | None = None  # where the last run ended
-        self.is_interrupted = False
+    maxima: list[Maximum] = field(default_factory=list)  # the outcome's first
+    # Those that only a coarse model saw, each with an estimate of its objective.
+    estimates: list[tuple[float, Maximum]] = field(default_factory=list)
 
     @property
-    def status(self) -> str:
-        return "interrupted" if self.is_interrupted else self.winner.status
+    def value(self) -> Value:
+        return self.outcome.best.value
 
-    def explore(self, own: Floats, scout: Scout) -> None:
-        """Survey the basins, and follow up the start's own and the best of the others."""
-        has_limits = bool(self._objective.limits)  # then the survey also finds their prices
-        survey = limits.survey if has_limits else basins.survey
-        found = scout.run(functools.partial(survey, seed=self._settings.seed), own)
-        if not found or (len(found) == 1 and not has_limits):
-            self.enter(own, is_own=True)
-            return
-        best = max(found, key=lambda maximum: maximum.value.objective).value
-        others = []
-        for maximum in sorted(found, key=lambda maximum: -maximum.value.objective):
-            margin = _COARSE_MARGIN * scout.is_coarse
-            margin += basins.DISTINCT if maximum.is_stationary else _UNFINISHED_MARGIN
-            contends = maximum.value.objective >= best.objective - margin * best.scale
-            if self.is_interrupted:
-                break
-            if maximum.is_own and (contends or scout.is_coarse) and not has_limits:
-                self.enter(own, racing=True, is_own=True)
-            elif contends and maximum.policy is not None:
-                with contextlib.suppress(NotFiniteError):  # what the coarse model did not show
-                    start = scout.lift(maximum.policy, maximum.terms)
-                    self.enter(start, racing=not has_limits, is_own=maximum.is_own)
-            else:
-                others.append(replace(maximum, policy=None))
-        if not self.maxima:
-            limits.forget(self._objective)
-            self.enter(own, is_own=True)
-        if self._last is not self.winner.best.value and not self.is_interrupted:
-            self._watch(self.winner.best, self.winner.best)  # so that the history ends with it
-        if scout.is_coarse:  # which errs much alike in every basin
-            for maximum in others:
-                shortfall = best.objective - maximum.value.objective
-                self.estimates.append((self.winner.best.objective - shortfall, maximum))
+
+class Multistart:
+    """`climb` makes one local run. A subclass may carry more than a policy from run to run."""
+
+    def __init__(self, problem: Problem, climb: Climb, settings: Optimizer, watch: Watcher) -> None:
+        self._problem, self._climb, self._settings, self._watch = problem, climb, settings, watch
+        self._paths = Paths(problem)
+        self._maxima: list[Maximum] = []  # the winner's first
+        self._estimates: list[tuple[float, Maximum]] = []
+        self._is_interrupted = self._last_has_won = False
+
+    def run(self, start: Floats, explore: bool, attempts: list[Attempt]) -> Findings:
+        """`attempts` gains one for each start. Those that have converged are not made again."""
+        done = {i for i, attempt in enumerate(attempts) if attempt.status is Status.CONVERGED}
+
+        def record(index: int, attempt: Attempt) -> None:
+            if not self._is_interrupted and index not in done:
+                attempts[index : index + 1] = [attempt]
+
+        if explore:
+            with surveyed(self._problem) as place:
+                self._follow_up(place.run(self._survey, start), start, place)
         else:
-            self.maxima += others
+            self._enter(start, is_own=True)
+        record(0, Attempt(self._winner.status, self._winner.best.objective))
+        for index in range(1, self._settings.starts):
+            if index not in done and not self._is_interrupted:
+                record(index, self._from_random_start(index))
+        outcome = self._winner
+        if self._is_interrupted:
+            outcome = replace(outcome, status=Status.INTERRUPTED)
+        return Findings(outcome, self._maxima, self._estimates)
 
-    def enter(self, start: Floats, racing: bool = False, is_own: bool = False) -> Outcome:
-        """Climb from a start. A `racing` run is abandoned once it cannot win."""
-        objective, settings = self._objective, self._settings
-        race = basins.Race(objective, self.maxima if racing else [], basins.SHORT)
+    def _survey(self, problem: Problem, own: Floats) -> list[Maximum]:
+        return basins.survey(problem, own)
 
-        def watch(now: Iterate, best: Iterate) -> str | None:
-            if self.maxima and self.winner.best.objective > best.objective:
-                best = self.winner.best
-            return self._watch(now, best) or ("abandoned" if race.is_lost(now) else None)
+    def _begin_afresh(self) -> None:
+        """Forget what earlier runs have left behind."""
 
-        outcome = climb(objective, start, settings.tolerance, settings.max_iterations, watch)
-        objective.release()
-        self._last = outcome.best.value
-        self.is_interrupted |= outcome.status == "interrupted"
-        maximum = replace(basins.maximum_of(objective, outcome), is_own=is_own)
-        if not self.maxima or (outcome.status != "abandoned" and self._wins(outcome)):
-            self.winner, self.terms = outcome, [limit.terms() for limit in objective.limits]
-            self.maxima.insert(0, maximum)
+    def _take_lead(self, outcome: Outcome) -> None:
+        self._winner = outcome
+
+    def _is_own_start_enough(self, found: list[Maximum]) -> bool:
+        return len(found) <= 1
+
+    def _pursue(self, maximum: Maximum, contends: bool, own: Floats, place: Surveyed) -> bool:
+        """Make a full run towards a maximum that the survey saw, or return False."""
+        if maximum.is_own and (contends or place.is_coarse):
+            self._enter(own, is_racing=True, is_own=True)
+            return True
+        if not contends or maximum.policy is None:
+            return False
+        with contextlib.suppress(NotFiniteError):  # what the coarse model did not show
+            self._enter(place.lift(maximum.policy), is_racing=True)
+        return True
+
+    def _follow_up(self, found: list[Maximum], own: Floats, place: Surveyed) -> None:
+        """The start's own basin, and the best of the others."""
+        if self._is_own_start_enough(found):
+            self._enter(own, is_own=True)
+            return
+        best, others = max(found, key=height).value, []
+        for maximum in sorted(found, key=height, reverse=True):
+            if self._is_interrupted:
+                break
+            margin = DISTINCT if maximum.is_stationary else _UNFINISHED_MARGIN
+            margin += _COARSE_MARGIN * place.is_coarse
+            contends = height(maximum) >= best.objective - margin * best.scale
+            if not self._pursue(maximum, contends, own, place):
+                others.append(replace(maximum, policy=None))
+        if not self._maxima:
+            self._begin_afresh()
+            self._enter(own, is_own=True)
+        if not (self._last_has_won or self._is_interrupted):
+            self._watch(self._winner.best, self._winner.best)  # so that the history ends with it
+
+        if not place.is_coarse:
+            self._maxima += others
+            return
+        for maximum in others:  # the coarse model errs much alike in every basin
+            shortfall = best.objective - height(maximum)
+            self._estimates.append((self._winner.best.objective - shortfall, maximum))
+
+    def _from_random_start(self, index: int) -> Attempt:
+        self._begin_afresh()
+        start = random_policy(self._problem.admissible, (self._settings.seed, index))
+        try:
+            outcome = self._enter(start)
+        except NotFiniteError:
+            return Attempt(Status.FAILED, None)
+        return Attempt(outcome.status, outcome.best.objective)
+
+    def _enter(self, start: Floats, is_racing: bool = False, is_own: bool = False) -> Outcome:
+        """Climb from a start. A racing run is abandoned once it cannot win."""
+        race = Race(self._paths, self._maxima if is_racing else [], basins.SHORT)
+
+        def watch(now: Iterate, best: Iterate) -> Status | None:
+            if self._maxima and self._winner.best.objective > best.objective:
+                best = self._winner.best
+            if stop := self._watch(now, best):
+                return stop
+            return Status.ABANDONED if race.is_lost(now) else None
+
+        outcome = self._climb(start, self._settings, watch)
+        self._is_interrupted |= outcome.status is Status.INTERRUPTED
+        maximum = maximum_of(self._paths, outcome)
+        maximum.is_own = is_own
+        self._last_has_won = not self._maxima or self._wins(outcome)
+        if self._last_has_won:
+            self._take_lead(outcome)
+            self._maxima.insert(0, maximum)
         elif not race.has_merged:
-            self.maxima.append(maximum)
+            self._maxima.append(maximum)
         return outcome
 
     def _wins(self, challenger: Outcome) -> bool:
         """The higher objective wins, but within the tolerance a converged run beats any other.
-        One that cannot meet the limits loses."""
-        margin = self._settings.tolerance * self.winner.best.value.scale
+        An infeasible one loses."""
+        margin = self._settings.tolerance * self._winner.best.value.scale
 
         def merit(outcome: Outcome) -> tuple[bool, float]:
-            bonus = margin * (outcome.status == "converged")
-            return outcome.status != "infeasible", outcome.best.objective - outcome.debt + bonus
+            bonus = margin * (outcome.status is Status.CONVERGED)
+            is_feasible = outcome.status is not Status.INFEASIBLE
+            return is_feasible, outcome.best.objective - outcome.debt + bonus
 
-        return merit(challenger) > merit(self.winner)
+        return challenger.status is not Status.ABANDONED and merit(challenger) > merit(self._winner)

@@ -14,8 +14,8 @@ from pollctl_fem.errors import InputError, listing
 from pollctl_fem.figures.record import layout_of
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.parallel import from_root, only_root, together
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.problem.starting import as_policy, breach, violation
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.problem.starting import as_policy
 from pollctl_fem.runs import store
 from pollctl_fem.runs.folder import current
 from pollctl_fem.runs.result import Result
@@ -54,9 +54,9 @@ def policy_from(start: Start, problem: Problem) -> tuple[Floats, list[str]]:
         return transfer(_of_run(start), problem)
     if isinstance(start, str | PathLike):
         return transfer(of_file(current(Path(start).expanduser(), "results.h5"), problem), problem)
-    with together(problem.comm):
+    with together(problem.space.comm):
         given = as_policy(problem, start)  # in an infinite horizon, its last controls go on
-        policy = given[np.minimum(np.arange(problem.steps), len(given) - 1)]
+        policy = given[np.minimum(np.arange(problem.scheme.steps), len(given) - 1)]
         if not np.isfinite(policy).all():
             raise InputError("start= holds values that are not finite. Give finite ones.")
     return policy, _make_admissible(policy, problem, may_change=_is_optimised(problem))
@@ -65,7 +65,7 @@ def policy_from(start: Start, problem: Problem) -> tuple[Floats, list[str]]:
 def _of_result(result: Result, problem: Problem) -> Source:
     solution = result._solution
     space, controls = solution.space, solution.layout.controls
-    if space.comm != problem.comm:
+    if space.comm != problem.space.comm:
         raise InputError("start= was solved on another communicator. Save it, and pass its folder.")
 
     def values(names: list[str], index: int) -> Floats:
@@ -99,15 +99,15 @@ def of_file(path: Path, problem: Problem) -> Source:
         def rows(file: Any) -> Floats:
             return np.array([file[store.dataset(name, index)][:] for name in names])
 
-        return only_root(problem.comm, lambda: read(rows))
+        return only_root(problem.space.comm, lambda: read(rows))
 
-    controls, times, step = from_root(problem.comm, lambda: read(facts))
+    controls, times, step = from_root(problem.space.comm, lambda: read(facts))
     return Source(controls, times, step, lambda: read(store.read_mesh), values)
 
 
 def transfer(source: Source, problem: Problem) -> tuple[Floats, list[str]]:
     """The source's policy on this problem's mesh and time steps, and notes on what that changed."""
-    space, names = problem.space, problem.layout.controls
+    space, names = problem.space, problem.declaration.control_names
     for name in names:
         if name not in source.controls:
             raise InputError(
@@ -115,12 +115,14 @@ def transfer(source: Source, problem: Problem) -> tuple[Floats, list[str]]:
                 "a model with the same controls."
             )
     notes = _notes_on_time(source, problem)
-    sample: Any = only_root(problem.comm, lambda: _interpolation(source.mesh(), space.mesh))
-    same_mesh = problem.comm.bcast(sample is None)
+    sample: Any = only_root(problem.space.comm, lambda: _interpolation(source.mesh(), space.mesh))
+    same_mesh = problem.space.comm.bcast(sample is None)
     if not same_mesh:
         notes.append("the start was interpolated from another mesh")
 
-    in_force = np.searchsorted(source.times[:-1], problem.times[:-1] + 1e-6 * problem.dt) - 1
+    in_force = (
+        np.searchsorted(source.times[:-1], problem.scheme.times[:-1] + 1e-6 * problem.scheme.dt) - 1
+    )
     policy = problem.admissible.zeros()
     for index in np.unique(in_force).tolist():
         values = source.values(names, index)
@@ -131,7 +133,7 @@ def transfer(source: Source, problem: Problem) -> tuple[Floats, list[str]]:
 
 
 def _is_optimised(problem: Problem) -> bool:
-    return problem.scenario.optimizer.method != "none"
+    return problem.setup.scenario.optimizer.method != "none"
 
 
 def _notes_on_time(source: Source, problem: Problem) -> list[str]:
@@ -144,11 +146,15 @@ def _notes_on_time(source: Source, problem: Problem) -> list[str]:
                 "be evaluated. Repeat that run with output.every = 1."
             )
         notes.append(f"the start was saved at {kept}; each holds until the next")
-    steps_in_one = source.step / problem.dt
+    steps_in_one = source.step / problem.scheme.dt
     if abs(steps_in_one - round(steps_in_one)) > 1e-9 * steps_in_one:
         notes.append(f"the start has steps of {source.step:g}; each step takes what it begins with")
-    if abs(source.times[-1] - problem.times[-1]) > 1e-6 * problem.dt:
-        fate = "is cut off" if source.times[-1] > problem.times[-1] else "keeps its last controls"
+    if abs(source.times[-1] - problem.scheme.times[-1]) > 1e-6 * problem.scheme.dt:
+        fate = (
+            "is cut off"
+            if source.times[-1] > problem.scheme.times[-1]
+            else "keeps its last controls"
+        )
         notes.append(f"the start has the horizon {source.times[-1]:g}, and {fate}")
     return notes
 
@@ -167,8 +173,7 @@ def _interpolation(old: Mesh, new: Mesh) -> Callable[[Floats], Floats] | None:
 
 
 def _make_admissible(policy: Floats, problem: Problem, may_change: bool) -> list[str]:
-    names = problem.layout.controls
-    broken = violation(problem, policy, names) or breach(problem, policy, names)
+    broken = problem.admissible.violation(policy, problem.declaration.control_names)
     if broken and not may_change:
         raise InputError(
             f'the start is not admissible, so method = "none" cannot evaluate it: {broken} Give '

@@ -3,7 +3,6 @@
 import dataclasses
 import math
 import platform
-from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -13,33 +12,34 @@ from pollctl_fem.analysis import maxima
 from pollctl_fem.errors import listing
 from pollctl_fem.fem import compat
 from pollctl_fem.optimize.objective import Outcome
+from pollctl_fem.optimize.status import Status
 from pollctl_fem.parallel import from_root
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.store import FORMAT_VERSION
 from pollctl_fem.runs.terminal import describe_kernel
 from pollctl_fem.scenario import documents, inputs, writing
 from pollctl_fem.scenario.schema import Needs
-from pollctl_fem.zones.accounts import Accounts
+from pollctl_fem.solving.progress import Progress
 
 
 def describe(problem: Problem) -> dict[str, Any]:
     """What is known before solving."""
-    space = problem.space
-    projection, notes = from_root(problem.comm, lambda: (space.mesh.projection, problem.notes))
-    kernels = {name: kernel.describe() for name, kernel in problem.kernels.items()}
+    setup, space = problem.setup, problem.space
+    projection, notes = from_root(space.comm, lambda: (space.mesh.projection, setup.notes))
+    kernels = {name: kernel.describe() for name, kernel in problem.discretisation.kernels.items()}
     return {
         "nodes": space.nodes,
-        "steps": problem.scenario.time.steps,
+        "steps": problem.discretisation.time.steps,
         "area": space.integral(np.ones_like(space.weights)),
         "region_area": space.integral(problem.admissible.region),
-        "ranks": problem.comm.size,
-        "solver": problem.stepper.method,
+        "ranks": space.comm.size,
+        "solver": problem.discretisation.implicit.method,
         "kernel": next(iter(kernels.values()), None),
         "kernels": kernels,
-        "model": problem.choice.name,
+        "model": setup.choice.name,
         "projection": projection,
-        "notes": [*notes, *problem.warnings, *lean_note(problem), *_of_game(problem)],
-        "warnings": list(problem.warnings),
+        "notes": [*notes, *setup.warnings, *lean_note(problem)],
+        "warnings": list(setup.warnings),
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -49,13 +49,8 @@ def describe(problem: Problem) -> dict[str, Any]:
     }
 
 
-def _of_game(problem: Problem) -> list[str]:
-    note = "this run is the zones' Nash equilibrium: `pollctl game` repeats it, and `run` does not"
-    return [note] if problem.forms.is_game else []
-
-
 def lean_note(problem: Problem) -> list[str]:
-    if not problem.memory.is_lean(problem.space.nodes):
+    if not problem.is_lean:
         return []
     return [
         "the memory is too short for the method with feedback, so a leaner one makes one local "
@@ -70,55 +65,49 @@ def headlines(facts: dict[str, Any]) -> list[str]:
     return [", ".join([size, *methods]), *notes]
 
 
-def conclude(outcome: Outcome, progress: dict[str, Any], starts: int) -> dict[str, Any]:
+def conclude(outcome: Outcome, progress: Progress, starts: int) -> dict[str, Any]:
     summary = {
         "format_version": FORMAT_VERSION,
-        "status": outcome.status,
+        "status": outcome.status.value,
         "objective": outcome.best.objective,
         "terms": outcome.best.value.terms,
         "gap": outcome.best.gap,
-        "iterations": progress["history"][-1]["iteration"],
-        "sweeps": progress["sweeps"],
+        "iterations": progress.history[-1]["iteration"],
+        "sweeps": progress.sweeps,
     }
+    saved = progress.to_json()
     if outcome.best.feedback_gap is not None:
         summary["feedback_gap"] = outcome.best.feedback_gap
-    if progress["rivals"]:
-        summary["other_maxima"] = progress["rivals"]
+    if progress.rivals:
+        summary["other_maxima"] = saved["rivals"]
     if starts > 1:
-        maxima = [s["objective"] for s in progress["starts"] if s["status"] == "converged"]
-        spread = max(maxima) - min(maxima) if len(maxima) > 1 else None
-        summary["multistart"] = {"starts": progress["starts"], "spread": spread}
+        ends: list[Any] = [
+            one.objective for one in progress.starts if one.status is Status.CONVERGED
+        ]
+        spread = max(ends) - min(ends) if len(ends) > 1 else None
+        summary["multistart"] = {"starts": saved["starts"], "spread": spread}
     return summary
 
 
-def remarks(summary: dict[str, Any]) -> list[str]:
-    """Notes on what `conclude` found."""
-    notes = []
-    if "other_maxima" in summary:
-        notes.append(maxima.note(summary["objective"], summary["other_maxima"]))
-    if "feedback_gap" in summary:
+def remarks(outcome: Outcome, progress: Progress) -> list[str]:
+    """Notes on what `conclude` says."""
+    best, notes = outcome.best, []
+    if progress.rivals:
+        notes.append(maxima.note(best.objective, progress.rivals))
+    if best.feedback_gap is not None:
         notes.append(
             "the dynamics are unstable: they magnify a small change of the policy, which keeps the "
-            f"gap at {summary['gap']:.2g}. With feedback, by which later controls correct such a "
-            f"change, it is {summary['feedback_gap']:.2g}, and the status goes by that"
+            f"gap at {best.gap:.2g}. With feedback, by which later controls correct such a "
+            f"change, it is {best.feedback_gap:.2g}, and the status goes by that"
         )
     return notes
-
-
-def of_zones(accounts: Accounts, temptations: Sequence[float]) -> dict[str, dict[str, float]]:
-    zones = {}
-    for name, area, payoff in zip(accounts.names, accounts.areas, accounts.payoffs, strict=True):
-        zones[name] = {"area": float(area), "payoff": float(payoff)}
-    for facts, gain in zip(zones.values(), temptations, strict=False):
-        facts["could_gain"] = gain
-    return zones
 
 
 def with_elasticities(
     derivatives: dict[str, float], problem: Problem, objective: float
 ) -> tuple[dict[str, Any], list[str]]:
     """The two tables, and a note if a derivative does not exist. JSON has no infinity."""
-    document = writing.document(problem.scenario)
+    document = writing.document(problem.setup.scenario)
     slopes: dict[str, float | None] = dict.fromkeys(derivatives)
     elasticities = dict(slopes)
     for key, derivative in derivatives.items():
@@ -133,6 +122,6 @@ def with_elasticities(
 
 def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:
     """What it takes to repeat the run, by key or argument, and to show it."""
-    wanted = {**inputs.objects(problem.scenario), **writing.document(needs)}
+    wanted = {**inputs.objects(problem.setup.scenario), **writing.document(needs)}
     names = {key: getattr(value, "name", value) for key, value in wanted.items()}
-    return {"needs": names, "layout": dataclasses.asdict(problem.layout)}
+    return {"needs": names, "layout": dataclasses.asdict(problem.model.forms.layout)}

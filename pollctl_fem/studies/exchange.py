@@ -12,15 +12,16 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem import interruption
+from pollctl_fem.admissible.bounds import BoundSymbols
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.limits import augmented_lagrangian as limits
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.posing import finite_solver
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.problem.starting import starting_policy
-from pollctl_fem.reduced.objective import ReducedObjective, responder
+from pollctl_fem.reduced.pontryagin import AT_BEST, maximising_stages
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.search.coarse import scout_for
-from pollctl_fem.search.multistart import optimize
+from pollctl_fem.solving.progress import Progress
 
 MOST_EXCHANGES = 40
 STAGES = 4
@@ -41,16 +42,16 @@ class Candidate:
 class Search:
     def __init__(self, problem: Problem, selector: Any, printer: Printer) -> None:
         self._problem, self._selector, self._printer = problem, selector, printer
+        self._solver, self._comm = finite_solver(problem), problem.space.comm
         self.solves = 0
 
     def best(self, budget: float, allowed: Flags, smaller: Candidate | None) -> Candidate:
         """The best of three approaches: from no region, from the largest, and in stages."""
-        self._objective = ReducedObjective(self._problem)
         best = empty = self._without_region(allowed)
         if smaller and smaller.objective > best.objective:
             best = smaller
         for approach in ("at once", "shrinking", "growing"):
-            if interruption.requested(self._problem.comm):
+            if interruption.requested(self._comm):
                 break
             if approach == "growing":
                 guide = smaller or empty
@@ -84,18 +85,18 @@ class Search:
             ) from None
 
     def _improved(self, now: Candidate, budget: float) -> Candidate:
-        tolerance, most = self._problem.scenario.optimizer.tolerance, np.inf
+        tolerance, most = self._problem.setup.scenario.optimizer.tolerance, np.inf
         for _ in range(MOST_EXCHANGES):
             # A bonus for staying limits how much area changes hands.
             for bonus in (0, *np.ptp(now.worth) * 2.0 ** np.arange(-12, 2, 0.5)):
                 region = self._selector.select(now.worth + bonus * now.region, budget)
                 if (moved := self._area(region != now.region)) <= most:
                     break
-            promise = (now.worth * self._selector.weights) @ (region * 1.0 - now.region)
+            expected = (now.worth * self._selector.weights) @ (region * 1.0 - now.region)
             if (
                 moved > most
-                or promise <= tolerance * now.scale
-                or interruption.requested(self._problem.comm)
+                or expected <= tolerance * now.scale
+                or interruption.requested(self._comm)
             ):
                 break
             trial = self._optimized(region, now)
@@ -110,37 +111,33 @@ class Search:
 
     def _optimized(self, region: Flags, near: Candidate | None, explore: bool = False) -> Candidate:
         """Without a policy `near` to start from, it always explores."""
-        problem, settings = self._problem, self._problem.scenario.optimizer
+        problem = self._problem
         place_controls(problem, region)
         start = problem.admissible.project(near.policy.copy()) if near else starting_policy(problem)
-        scout = scout_for(self._objective) if explore or near is None else None
 
-        def watch(*_: object) -> str | None:
-            return "interrupted" if interruption.requested(problem.comm) else None
+        def watch(*_: object) -> Status | None:
+            return Status.INTERRUPTED if interruption.requested(self._comm) else None
 
-        settings = settings.model_copy(update={"starts": 1})
-        limits.forget(self._objective)
-        outcome = optimize(self._objective, start, settings, watch, [], scout).outcome
+        outcome = self._solver.solve(start, watch, Progress(explore=explore or not near)).outcome
         best = outcome.best
         self.solves += 1
         self._printer.progress(f"region {self.solves:3d}  objective {best.objective:.9g}")
-        merit = best.objective if outcome.status != "infeasible" else _INFEASIBLE
+        merit = _INFEASIBLE if outcome.status is Status.INFEASIBLE else best.objective
         return Candidate(region, merit, best.value.scale, self._worth(best.policy), best.policy)
 
     def _worth(self, policy: Floats) -> Floats:
-        problem, nodes = self._problem, policy.shape[-1]
-        regional = [problem.layout.controls[row] for row in problem.declaration.regional]
-        values, worth = np.empty((2, nodes)), np.zeros(nodes)
-        responses = []
-        for flag, value in zip((1.0, 0.0), values, strict=True):
-            inside = {f"inside {name}": np.full(nodes, flag) for name in regional}
-            responses += responder(problem, policy, inside | {"H at best": value})
+        problem, declaration = self._problem, self._problem.declaration
+        trajectory, stages = problem.sweeps.forward(policy), []
+        inside = list(BoundSymbols(declaration).inside.values())
+        acting, idle, worth = np.zeros((3, policy.shape[-1]))
+        for flag, hamiltonian in ((1.0, acting), (0.0, idle)):
+            arrays = {inside[row]: np.full_like(worth, flag) for row in declaration.regional}
+            stages += maximising_stages(problem.sweeps, trajectory, arrays | {AT_BEST: hamiltonian})
 
         def add(_: int) -> None:
-            worth[:] += problem.dt * (values[0] - values[1])
+            worth[:] += problem.scheme.dt * (acting - idle)
 
-        problem.forward(policy)
-        problem.backward(policy, then=[*responses, add])
+        problem.sweeps.backward(trajectory, then=[*stages, add])
         return problem.space.share(np.nan_to_num(worth))
 
 

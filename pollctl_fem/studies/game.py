@@ -7,17 +7,19 @@ from pathlib import Path
 from typing import Any
 
 from pollctl_fem import waiting
-from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
 from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.optimize.status import Status
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed, solver_for
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import GAME, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.solving import starts
+from pollctl_fem.solving.job import Job
 from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher
 from pollctl_fem.studies.pairs import pair_in
 from pollctl_fem.transport.kernels import PythonKernels
@@ -52,20 +54,25 @@ def game(
     printer = Printer(progress and comm.rank == 0)
     if resume and output is None:
         raise InputError("resume=True needs output=, the folder to resume from.")
+    if scenario.zones is None:
+        raise InputError(
+            "a game needs [zones], which are its players. Add them, as in "
+            'named = { west = "x < 0", east = "x >= 0" }.'
+        )
     with ExitStack() as stack:
         stack.enter_context(waiting.shown(progress))
-        problem = stack.enter_context(Problem(scenario, comm, model, kernel, is_game=True))
+        problem = stack.enter_context(posed(scenario, comm, model, kernel, is_game=True))
         _require_playable(problem)
         options = {"model": model, "kernel": kernel, "progress": progress}
         pair = stack.enter_context(pair_in(output, GAME, comm, **options))
         printer.line("the planner:")
         planner = pair.solve("planner", scenario, resume=resume)
-        if planner.status == "interrupted":
+        if planner.status == Status.INTERRUPTED:
             statuses = {name: {"status": planner.status} for name in ("nash", "planner")}
             return statuses | {"gain": None, "compensation": None}
         printer.line("the game:")
         nash = _play(problem, planner, pair.path("nash"), resume, printer)
-        if nash.status == "converged" and is_clearly_higher(nash, planner):
+        if nash.status == Status.CONVERGED and is_clearly_higher(nash, planner):
             printer.line("the planner again, from the equilibrium, which is in a better basin:")
             planner = pair.solve("planner", scenario, start=nash)
         found = _compared(nash.summary, planner.summary)
@@ -75,9 +82,9 @@ def game(
 
 
 def _require_playable(problem: Problem) -> None:
-    zones = problem.ground.zones
+    zones = problem.discretisation.reader.zones
     assert zones is not None
-    if problem.scenario.optimizer.method != "auto":
+    if problem.setup.scenario.optimizer.method != "auto":
         raise InputError('the players of a game optimise. Set optimizer.method = "auto".')
     for name, rule in problem.declaration.rules.items():
         if rule.uniform == "everywhere" and not rule.fixed and len(zones.names) > 1:
@@ -85,7 +92,7 @@ def _require_playable(problem: Problem) -> None:
                 f'rules.{name}.uniform = "everywhere" leaves no zone to set {name} for itself. '
                 'Write "zones", or hold it with fixed = true.'
             )
-    if problem.memory.is_lean(problem.space.nodes):
+    if problem.is_lean:
         raise InputError("the memory is too short for a game. Coarsen the mesh, or the time step.")
 
 
@@ -93,10 +100,13 @@ def _play(
     problem: Problem, planner: Result, output: Path | None, resume: bool, printer: Printer
 ) -> Result:
     """From the planner's policy."""
+    problem.setup.notes.append(
+        "this run is the zones' Nash equilibrium: `pollctl game` repeats it, and `run` does not"
+    )
     with ExitStack() as stack:
-        names = run_names(problem.scenario)
-        folder = stack.enter_context(claimed(problem.comm, output, names)) if output else None
-        job = Job(problem, printer, folder, time.perf_counter())
+        names = run_names(problem.setup.scenario)
+        folder = stack.enter_context(claimed(problem.space.comm, output, names)) if output else None
+        job = Job(solver_for(problem), printer, folder, time.perf_counter())
         policy = job.resume() if resume else None
         result = job.run(starts.policy_from(planner, problem)[0] if policy is None else policy)
         job.save(result)
@@ -124,11 +134,11 @@ def _tell(found: dict[str, Any], printer: Printer) -> None:
     rows = []
     for zone, payoff in found["nash"]["payoffs"].items():
         row = {"zone": zone, "Nash": payoff, "planner": found["planner"]["payoffs"][zone]}
-        temptation = found["nash"]["could_gain"][zone]
+        regret = found["nash"]["could_gain"][zone]
         row["must be paid"] = f"{found['compensation'][zone]:.4g}"
-        rows.append(row | {"could gain alone": "" if temptation is None else f"{temptation:.1g}"})
+        rows.append(row | {"could gain alone": "" if regret is None else f"{regret:.1g}"})
     printer.table(rows)
     printer.line(f"cooperation gains {found['gain']:.6g}")
     for name in ("nash", "planner"):
-        if found[name]["status"] != "converged":
+        if found[name]["status"] != Status.CONVERGED:
             printer.line(f"warning: {name} is {found[name]['status']}, so these figures are unsure")

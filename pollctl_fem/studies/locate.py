@@ -8,19 +8,20 @@ from pathlib import Path
 from typing import Any
 
 from pollctl_fem import interruption, waiting
-from pollctl_fem.driver import Job
 from pollctl_fem.errors import InputError
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.native import cache
 from pollctl_fem.parallel import Comm, communicator, from_root
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed, solver_for
+from pollctl_fem.problem.problem import Problem
 from pollctl_fem.problem.starting import starting_policy
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import REGION, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
-from pollctl_fem.scenario.scenario import Scenario, computed_steps, declare
+from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.solving.job import Job
 from pollctl_fem.studies.exchange import Candidate, Search, place_controls
 from pollctl_fem.studies.plotting import optional_chart
 from pollctl_fem.studies.selection import Selector
@@ -58,7 +59,7 @@ def locate(
     printer = Printer(progress and comm.rank == 0)
     scenario = choose(scenario, model, kernel is not None).scenario
     masked = _masked(scenario, [area], min_feature, allowed)
-    with waiting.shown(progress), Problem(masked, comm, model, kernel) as problem:
+    with waiting.shown(progress), posed(masked, comm, model, kernel) as problem:
         [result] = _locate_each(problem, [area], [output], min_feature, printer)
     return result
 
@@ -72,7 +73,7 @@ def locate_curve(
     masked = _masked(scenario, areas, min_feature, allowed)
     folders = [output / f"area-{area:g}" for area in areas]
     with (
-        Problem(masked, comm) as problem,
+        posed(masked, comm) as problem,
         claimed(comm, output, ("areas.csv", "areas.png", "areas.pdf")) as shared,
     ):
         with closing(_locate_each(problem, areas, folders, min_feature, printer)) as results:
@@ -129,7 +130,7 @@ def _locate_each(
     printer: Printer,
 ) -> Generator[Result, None, None]:
     """Yield a result for each budget, each valid until the next. The budgets must ascend."""
-    comm, space, scenario = problem.comm, problem.space, problem.scenario
+    comm, space, scenario = problem.space.comm, problem.space, problem.setup.scenario
     starting_policy(problem)
     weights = space.share(space.weights)
     allowed = space.share(problem.admissible.region) > 0
@@ -145,19 +146,18 @@ def _locate_each(
         for area, output in zip(areas, outputs, strict=True):
             began, budget = time.perf_counter(), area * weights.sum() * (1 + 1e-13)
             selector.require_room(budget)
-            if problem.steps != computed_steps(scenario):  # the last result lengthened the horizon
-                problem.resize(computed_steps(scenario))
+            problem.setup.scenario = scenario.replace({"optimizer.starts": 1})  # for each region
             with ExitStack() as stack:
                 names = (*run_names(scenario), REGION)
-                folder = (
-                    None if output is None else stack.enter_context(claimed(comm, output, names))
-                )
+                folder = None
+                if output is not None:
+                    folder = stack.enter_context(claimed(comm, output, names))
                 best = search.best(budget, allowed, best)
                 text, path = from_root(comm, lambda: _region_file(problem, best))  # noqa: B023
                 place_controls(problem, best.region)
                 region = {"nodes": path} if best.region.any() else "none"
-                problem.scenario = _with_region(scenario, region)
-                job = Job(problem, printer, folder, began)
+                problem.setup.scenario = _with_region(scenario, region)
+                job = Job(solver_for(problem), printer, folder, began)
                 job.attach(REGION, text)
                 job.explore()
                 stopped = interruption.requested(comm)

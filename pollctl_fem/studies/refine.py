@@ -12,16 +12,16 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.driver import solve
 from pollctl_fem.errors import InputError
 from pollctl_fem.model.choice import PythonModel, choose
-from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.optimize.status import FINISHED
 from pollctl_fem.parallel import Comm, communicator
+from pollctl_fem.posing import further_fields
 from pollctl_fem.problem import memory
-from pollctl_fem.problem.setup import model_forms
+from pollctl_fem.problem.setup import plain_model
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, declare
-from pollctl_fem.sweeps.compiled import nodal_model
 from pollctl_fem.transport.kernels import PythonKernels
 
 FORMAL_ORDERS = {"space": 2, "time": 1}
@@ -92,8 +92,9 @@ def refine(
                 "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
             )
             if len(runs) == 1:
-                loops = nodal_model(model_forms(choice, declare(scenario)))
-                budget = memory.Budget(scenario, loops, declare(scenario), comm)
+                declared = declare(scenario)
+                further = further_fields(declared)
+                budget = memory.Budget(scenario, plain_model(choice, declared), further, comm)
                 budget.admit(facts["nodes"] * 2 ** (dim * halvings))
             if interruption.requested(comm):
                 break

@@ -18,9 +18,9 @@ from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.fem import interop
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.model.choice import PythonModel, choose
-from pollctl_fem.optimize.objective import FINISHED
+from pollctl_fem.optimize.status import FINISHED
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
-from pollctl_fem.problem.setup import model_forms
+from pollctl_fem.problem.setup import plain_model
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.terminal import Printer
@@ -74,7 +74,7 @@ def sweep(
         )
     with together(comm):
         choice = choose(scenario, model)
-        forms = model_forms(choice, declare(choice.scenario))
+        forms = plain_model(choice, declare(choice.scenario)).forms
     # A group of ranks cannot read a DOLFINx object that is spread over all of them.
     scenario = interop.gathered(choice.scenario, comm)
     points = _grid(scenario, vary, comm)
@@ -227,7 +227,7 @@ class _Worker:
         for name, limit in result.summary.get("limits", {}).items():
             row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):
-            row["message"] = maxima.note(result.objective, lesser)
+            row["message"] = maxima.note(result.objective, [maxima.Rival(**one) for one in lesser])
         if doubts := result.summary["warnings"]:
             row["message"] = f"{_WARNING}{'; '.join(doubts)}"
         margin = DISTINCT * size_of_terms(result)

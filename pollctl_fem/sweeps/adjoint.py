@@ -1,61 +1,67 @@
-"""The exact adjoint of the time step, derived by UFL from the Hamiltonian.
+"""The exact adjoint of a discrete model, derived by UFL from its Hamiltonian.
 
-With λ the costates at the end of the step, and r the spillovers:
+With λ the costates at the end of the step, Φ the increments and r the spillovers:
 
-    H = e^(−ρt) payoff + Σ λ G + Σ returned × source
+    H = e^(−ρt) payoff + Σ λ Φ + Σ returned × source
     returned(x') = ∫ φ(x', x) ∂H/∂r (x) dx
 
-So `returned` is what a unit sent from here is worth, wherever it lands. A step backward has the
-transpose of the step forward, and the gradient of the objective by a control u is ∂H/∂u:
-
-    (M + Δt Kᵀ) λ_earlier = M (λ + Δt ∂H/∂x)        from M ∂final/∂x at the horizon
+So `returned` is what a unit sent from here is worth, wherever it lands. The costates start from
+∂final/∂x at the horizon, and sweeps/scheme.py steps them back. The gradient of the objective by a
+control u is ∂H/∂u. This is the discrete adjoint: see Hager (2000).
 """
 
 from collections.abc import Iterable
 
-from pollctl_fem.model.forms import Forms
-from pollctl_fem.model.symbols import Expr, Form, is_zero, names_in, slope, ufl
+from pollctl_fem.model.symbols import DX, TEST, Expr, Form, derivative, is_zero, names_in, ufl
+from pollctl_fem.sweeps.discrete import DiscreteModel, Term
 
 
 class Adjoint:
-    def __init__(self, forms: Forms) -> None:
-        self.forms = forms
-        self.costates = forms.new(forms.states, "costate")
-        self.returned = forms.new(forms.spillovers, "returned")
-        if forms.is_game:  # each node has that of its own player
-            self.returned = {r: forms.symbols.new(f"returned {r}", "field") for r in self.returned}
-        self.hamiltonian = forms.payoff()
-        for name, costate in self.costates.items():
-            self.hamiltonian += costate * forms.rates[name]
-        for name, returned in self.returned.items():
+    """Get it as `model.derived(Adjoint)`."""
+
+    def __init__(self, model: DiscreteModel) -> None:
+        self._model, forms = model, model.forms
+        self.payoff, self.final_payoff = _weighted(model.running), _weighted(model.final)
+        self.hamiltonian = self.payoff
+        for name, costate in model.costates.items():
+            self.hamiltonian += costate * model.increments[name]
+        for name, returned in model.returned.items():
             self.hamiltonian += returned * forms.sources[name]
 
-        quantities = {**forms.states, **forms.controls, **forms.spillovers}
-        self.slopes = {name: slope(self.hamiltonian, symbol) for name, symbol in quantities.items()}
-        self.final_slopes = {name: slope(forms.closing(), x) for name, x in forms.states.items()}
+        self.derivatives = {}  # of H
+        for name, quantity in (forms.states | forms.controls | forms.spillovers).items():
+            self.derivatives[name] = derivative(self.hamiltonian, quantity)
+        self.final_derivatives = {}
+        for name, state in forms.states.items():
+            self.final_derivatives[name] = derivative(self.final_payoff, state)
+        self.gradient = {}
         self.curvatures = {}  # −∂²H/∂u², for the controls in which H is not linear
         for name, control in forms.controls.items():
-            second = slope(self.slopes[name], control)
+            self.gradient[name] = model.bounds.confined(name, self.derivatives[name])
+            second = derivative(self.derivatives[name], control)
             if not is_zero(second):
                 self.curvatures[name] = -second
 
+        # The spillovers whose history the derivatives use: not those merely added to some rates.
+        costates = names_in(*model.costates.values())
+        self.stored = [r for r in forms.spillovers if names_in(self.derivatives[r]) - costates]
+
     def step(self, state: str) -> Form:
         """The right-hand side of a step backward."""
-        forms = self.forms
-        return (self.costates[state] + forms.dt * finite(self.slopes[state])) * forms.v * forms.dx
+        costate, change = self._model.costates[state], finite(self.derivatives[state])
+        return self._model.scheme.advanced(costate, change) * TEST * DX
 
     def terminal(self, state: str) -> Form:
         """The right-hand side that starts the adjoint."""
-        return finite(self.final_slopes[state]) * self.forms.v * self.forms.dx
+        return finite(self.final_derivatives[state]) * TEST * DX
 
     def emission(self, spillover: str) -> Form:
         """What the kernel's transpose turns into `returned`."""
-        return finite(self.slopes[spillover]) * self.forms.v * self.forms.dx
+        return finite(self.derivatives[spillover]) * TEST * DX
 
-    def needs_history(self, spillover: str) -> bool:
-        """Whether the derivatives use its values: not if it is merely added to some rates."""
-        costates = names_in(*self.costates.values())
-        return not names_in(self.slopes[spillover]) <= costates
+
+def _weighted(terms: Iterable[Term]) -> Expr:
+    return sum((term.weight * term.integrand for term in terms), ufl.zero())
 
 
 def _is_finite(value: Expr) -> Expr:
@@ -63,13 +69,13 @@ def _is_finite(value: Expr) -> Expr:
 
 
 def finite(value: Expr) -> Expr:
-    """An infinite slope, as that of k^0.35 at k = 0, counts as 0: the solve would spread it."""
+    """An infinite derivative, as of k^0.35 at k = 0, counts as 0: the solve would spread it."""
     return ufl.conditional(_is_finite(value), value, 0)
 
 
-def count_infinite(slopes: Iterable[Expr]) -> Expr:
-    """How many of the slopes counted as 0 in that way, so that a note can say so."""
+def count_infinite(derivatives: Iterable[Expr]) -> Expr:
+    """How many of them counted as 0 in that way, so that a note can say so."""
     count = ufl.zero()
-    for value in slopes:
+    for value in derivatives:
         count += ufl.conditional(_is_finite(value), 0, 1)
     return count

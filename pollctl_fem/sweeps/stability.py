@@ -1,36 +1,44 @@
 """How fast the rates act, to be held against the time step.
 
-The step multiplies a small change of the states by 1 + Δt J, where J = ∂G/∂x. A spillover r counts
-as if the change were the same everywhere: it adds (∂G/∂r) (∫ φ dx') (∂source/∂x) to J.
+A small change of the states follows J = ∂G/∂x. A spillover r counts as if the change were the same
+everywhere: it adds (∂G/∂r) (∫ φ dx') (∂source/∂x) to J.
 """
 
 from functools import reduce
 
-from pollctl_fem.model.forms import Forms
-from pollctl_fem.model.symbols import Expr, is_zero, slope, ufl
+from pollctl_fem.model.symbols import Expr, derivative, field, is_zero, scalar, ufl
+from pollctl_fem.native.codegen import Specification, density, total
+from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.sweeps.scheme import DT
+
+STIFFNESS, EXCESS = field("the stiffness"), scalar("excess of the stiffness")
 
 
-def jacobian(forms: Forms) -> dict[tuple[int, int], Expr]:
+def jacobian(model: DiscreteModel) -> dict[tuple[int, int], Expr]:
     """The entries of J that are not zero."""
-    reach = forms.new(forms.spillovers, "reach")
-    entries = {}
+    forms, entries = model.forms, {}
     for i, rate in enumerate(forms.rates.values()):
         for j, state in enumerate(forms.states.values()):
-            entry = slope(rate, state)
+            entry = derivative(rate, state)
             for name, received in forms.spillovers.items():
-                through = slope(rate, received)
-                if not is_zero(through):
-                    entry += through * reach[name] * slope(forms.sources[name], state)
+                through = derivative(rate, received) * model.received_of_one[name]
+                entry += through * derivative(forms.sources[name], state)
             if not is_zero(entry):
                 entries[i, j] = entry
     return entries
 
 
-def pace(entries: dict[tuple[int, int], Expr]) -> Expr:
-    """A cheap estimate of J's fastest decay or rotation: max(−J_ii) + Σ_(i<j) √|J_ij J_ji|."""
+def stiffness_loop(model: DiscreteModel) -> Specification:
+    """Δt times a cheap estimate of J's fastest decay or rotation, and its integral above 1.
+
+    The estimate is max(−J_ii) + Σ_(i<j) √|J_ij J_ji|.
+    """
+    entries = jacobian(model)
     decays = [-entry for (i, j), entry in entries.items() if i == j]
     estimate = reduce(ufl.max_value, decays, ufl.zero())
     for (i, j), entry in entries.items():
         if i < j and (j, i) in entries:
             estimate += ufl.sqrt(abs(entry * entries[j, i]))
-    return ufl.conditional(estimate < 1e308, estimate, 0)
+    stiffness = DT * ufl.conditional(estimate < 1e308, estimate, 0)
+    outputs = {STIFFNESS: density(stiffness), EXCESS: total(ufl.max_value(stiffness - 1, 0))}
+    return Specification("stiffness", outputs, derivatives=True)

@@ -1,58 +1,79 @@
-"""The arrays that a problem's sweeps work in, under the names that the compiled loops use."""
+"""What a sweep forward returns, and what it is worth."""
 
-from collections.abc import Collection, Sequence
-
-import numpy as np
+import math
+from dataclasses import dataclass
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.limits.multipliers import Limit
-from pollctl_fem.model.forms import OWN_GROUND, Forms
-from pollctl_fem.native.loops import WEIGHTS, named, reused
-from pollctl_fem.sweeps.discretisation import Ground
+from pollctl_fem.optimize.objective import Value
+from pollctl_fem.scenario.layout import FINAL
+from pollctl_fem.sweeps.discrete import DiscreteModel
 
 
-class Workspace:
-    """`arrays` has all of them by name, but for the controls and what a loop puts out."""
+@dataclass
+class Storage:
+    """The memory that all the trajectories of a problem take turns in. Fresh memory is slow to
+    touch, and a large problem has none to spare."""
 
-    def __init__(
-        self,
-        forms: Forms,
-        stored: Collection[str],
-        ground: Ground,
-        limits: Sequence[Limit],
-        times: Floats,
-        rhs: Floats,
-    ) -> None:
-        """`stored` names the spillovers whose history the adjoint needs."""
-        layout, steps = forms.layout, len(times) - 1
-        weights = ground.space.weights
-        self.states = np.zeros((steps + 1, *ground.initial.shape))
-        self.states[0] = ground.initial
-        self.costate = np.zeros_like(ground.initial)
-        self.infinite_slopes = np.zeros((steps + 1, 1))  # see sweeps/adjoint.py
-        sums = [*(f"term {name}" for name in layout.terms), "check send", "check receive"]
-        sums += [f"limit {limit.name}" for limit in limits]
-        self.sums = np.zeros((steps + 1, len(sums)))
+    states: Floats
+    sums: Floats
+    turn: int = 0
 
-        numbers = {"time step": times[1], "discount rate": forms.declaration.discount.value}
-        arrays = {name: np.array([x]) for name, x in (numbers | forms.symbols.numbers).items()}
-        arrays |= {"t": times[:, None], WEIGHTS: weights, OWN_GROUND: np.ones_like(weights)}
-        for limit in limits:
-            arrays |= limit.arrays()
-        arrays |= ground.data
-        arrays |= named("", layout.states, self.states)
-        arrays |= named("costate", layout.states, self.costate)
-        arrays |= named("rhs", layout.states, rhs)
-        arrays |= named("", sums, self.sums[..., None])
-        arrays["infinite slopes"] = self.infinite_slopes
-        for name, kernel in ground.kernels.items():
-            size = 1 if kernel.uniform else len(weights)
-            keeps_history = kernel.uniform or name in stored
-            arrays[name] = np.zeros((steps, size)) if keeps_history else reused(steps, size)
-            arrays[f"sent {name}"] = np.zeros(size)
-            arrays[f"returned {name}"] = reused(steps, len(weights) if forms.is_game else size)
-        self.arrays = arrays
 
-        # Where a sweep backward puts a gradient that nobody asked for.
-        self.scratch = named("gradient", layout.controls, np.zeros_like(ground.inside))
-        self.scratch["check gradient"] = np.zeros(1)
+@dataclass(frozen=True, eq=False)
+class Trajectory:
+    """A policy with its states. It holds until the next one is made, and refuses its states then.
+
+    It shares the policy's array, which must not change while the trajectory is in use.
+    """
+
+    policy: Floats
+    first: int  # the steps before this one were left as they were
+    sums: Floats  # (steps + 1, columns): each term's integral, in each step and at the horizon
+    value: Value  # of the steps from `first` on; −∞ if anything is not finite
+    _storage: Storage
+    _turn: int
+
+    @property
+    def is_finite(self) -> bool:
+        return self.value.objective > -math.inf
+
+    @property
+    def is_current(self) -> bool:
+        return self._turn == self._storage.turn
+
+    @property
+    def states(self) -> Floats:
+        """(steps + 1, states, own nodes)."""
+        self.require_current()
+        return self._storage.states
+
+    def require_current(self) -> None:
+        if not self.is_current:
+            raise RuntimeError(
+                "a later sweep has overwritten this trajectory. Sweep forward again."
+            )
+
+
+class Payoff:
+    """The objective as a function of a trajectory's sums. This one adds them up."""
+
+    def __init__(self, model: DiscreteModel) -> None:
+        self.model = model
+
+    def value(self, sums: Floats, first: int = 0, end: int | None = None) -> Value:
+        """Of some of the steps, where the horizon counts as the last."""
+        signs, terms = self.model.forms.layout.terms, {}
+        for name in signs:
+            column = sums[first:end, self.model.columns[name]]
+            if name == FINAL:
+                terms[name] = float(column.sum())
+            else:
+                terms[name] = self.model.scheme.exact_integral(column)
+        return Value(terms, signs)
+
+    def linearise(self, sums: Floats) -> None:
+        """Set the weights of the terms to the derivatives at these sums, if they vary."""
+
+    def uncertainty(self, first: int = 0) -> float:
+        """How exactly the objective from that step on is defined at all. A gap may be as large."""
+        return 0.0

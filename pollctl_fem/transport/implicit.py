@@ -11,15 +11,18 @@ from pollctl_fem.fem.compat import PETSc, petsc_function
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.sparse import block_matrix
 from pollctl_fem.linalg.ksp import Solver, choose_method
+from pollctl_fem.model.symbols import field, scalar, symbol
 from pollctl_fem.native import march
-from pollctl_fem.native.loops import WEIGHTS, Loop, Step
+from pollctl_fem.native.loops import Function, Stage
 from pollctl_fem.parallel import root_first
 from pollctl_fem.scenario import schema
-from pollctl_fem.transport import fixed_nodes as constraints
+from pollctl_fem.transport import fixed_nodes
 from pollctl_fem.transport.operators import Operator
 
 # After the solve itself, as in `Solver` of march.c.
 _IN_C = ("VecPlaceArray", "VecResetArray", "KSPGetConvergedReason", "MatMult", "MatMultTranspose")
+_POINTERS, _SOLUTION = symbol("the solver", "column"), field("the solution")
+_FAILED = scalar("has failed")
 
 
 def step_matrix(space: Space, operators: Sequence[Operator], dt: float) -> Any:
@@ -28,7 +31,7 @@ def step_matrix(space: Space, operators: Sequence[Operator], dt: float) -> Any:
     return block_matrix(blocks, space.counts, space.comm)
 
 
-class Stepper:
+class ImplicitStep:
     """Fill `rhs`, and a solve writes (M + Δt K)⁻¹ (rhs + Δt b), or backward (M + Δt K)⁻ᵀ rhs.
 
     Call `close`: PETSc objects are collective.
@@ -37,19 +40,20 @@ class Stepper:
     def __init__(
         self, space: Space, operators: Sequence[Operator], dt: float, settings: schema.Solver
     ) -> None:
-        method = choose_method(settings.method, space, operators)
+        is_even = all(operator.even is not None for operator in operators)
+        method = choose_method(settings.method, space, len(operators), is_even)
         root_first(space.comm, march.library)
         self.rhs = np.zeros((len(operators), len(space.weights)))
-        self._space, self._stopped = space, np.zeros(1)
+        self._space, self._failed = space, np.zeros(1)
         self._immobile = [row for row, operator in enumerate(operators) if operator.even == 0]
         self._is_symmetric = all(operator.is_symmetric for operator in operators)
 
         self.matrix = step_matrix(space, operators, dt)
-        forcing = constraints.forcing(self.matrix, operators, dt)
-        self._spread = constraints.spreading(space, operators)
+        forcing = fixed_nodes.forcing(self.matrix, operators, dt)
+        self._spread = fixed_nodes.spreading(space, operators)
         if self._spread is not None:
             whole = self.matrix
-            self.matrix = constraints.reduced(whole, self._spread, space, operators)
+            self.matrix = fixed_nodes.reduced(whole, self._spread, space, operators)
             whole.destroy()
         if self._is_symmetric:
             self.matrix.setOption(PETSc.Mat.Option.SPD, True)
@@ -59,6 +63,7 @@ class Stepper:
         self._offset: Floats | None = None
         try:
             self.solver.set_up(settings.options, [dt * (one.even or 0) for one in operators])
+            self._forward, self._backward = self._in_c(False), self._in_c(True)
             self._verify()
             if space.largest(np.abs(forcing)) > 0:
                 self.rhs[:] = forcing
@@ -72,24 +77,21 @@ class Stepper:
     def method(self) -> str:
         return self.solver.method
 
-    def solving(self, out: Floats, backward: bool = False) -> list[Step]:
+    def solving(self, out: Floats, backward: bool = False) -> list[Stage]:
         """The stages of a solve into the step's row of `out`.
 
         An `out` with the axes (states, nodes) alone is overwritten at every step.
         """
-        rows = out.reshape(len(out) if out.ndim == 3 else 1, self.rhs.size)
-        rows, weights = rows if out.ndim == 3 else rows[0], self._space.weights
-        arrays = {"solver": self._for_c(backward), "out": rows, "stopped": self._stopped}
-        stages: list[Step] = [
-            Loop(march.library(), "solve", list(arrays), arrays | {WEIGHTS: weights})
-        ]
+        rows, weights = out.reshape(*out.shape[:-2], self.rhs.size), self._space.weights
+        solve = self._backward if backward else self._forward
+        stages: list[Stage] = [solve.bind({_SOLUTION: rows, _FAILED: self._failed}, self.rhs.size)]
         if self._offset is not None and not backward:
             stages.append(march.elementwise("add", rows, self._offset.ravel(), rows))
         for state in self._immobile:  # exactly, so that no round-off appears where a state is 0
             stages.append(march.elementwise("divide", self.rhs[state], weights, out[..., state, :]))
         return stages
 
-    def solving_together(self, rhs: Floats, out: Floats) -> list[Step]:
+    def solving_together(self, rhs: Floats, out: Floats) -> list[Stage]:
         """The stages of a solve backward for each row of `rhs`, which may overwrite `self.rhs`.
 
         Our own factor serves them all in one pass. The other solvers have no factor to read, or
@@ -97,16 +99,17 @@ class Stepper:
         """
         if self.method == "dissection" and self.solver.ksp.getType() == "preonly":
             return [lambda _: self._solve_together(rhs, out)]
-        stages: list[Step] = []
+        stages: list[Stage] = []
         everywhere = np.ones(self.rhs.size)
         for given, found in zip(rhs, out, strict=True):
             stages.append(march.elementwise("pick", given.ravel(), everywhere, self.rhs.ravel()))
             stages += self.solving(found, backward=True)
         return stages
 
-    def march(self, stages: Sequence[Step], steps: range) -> None:
+    def march(self, stages: Sequence[Stage], steps: range) -> None:
         """Run the stages at each of the steps. A solve among them that fails raises an error."""
-        if not march.march(stages, steps, self.rhs.size, self._stopped):
+        march.march(stages, steps, self._failed)
+        if self._failed[0]:
             raise self._failure()
 
     def solve(self, out: Floats, backward: bool = False) -> None:
@@ -133,12 +136,13 @@ class Stepper:
             multiply(given, product)
             found[:] = product.array_r.reshape(found.shape)
 
-    def _for_c(self, backward: bool) -> Floats:
+    def _in_c(self, backward: bool) -> Function:
         pointers = [item.handle for item in (self.solver.ksp, *self._vectors)]
         pointers.append(0 if self._spread is None else self._spread.handle)
         solve = "KSPSolveTranspose" if backward and not self._is_symmetric else "KSPSolve"
         pointers += [petsc_function(name) for name in (solve, *_IN_C)]
-        return np.array(pointers, dtype=np.int64).view(np.float64)
+        table = {_POINTERS: np.array(pointers, dtype=np.int64).view(np.float64)}
+        return Function(march.library(), "solve", (_POINTERS, _SOLUTION, _FAILED), table)
 
     def _failure(self) -> PollctlError:
         reason = self.solver.ksp.getConvergedReason()

@@ -1,4 +1,4 @@
-"""Notes on the diffusion that the scheme adds, and on forms that it leaves alone."""
+"""Notes on the numerical diffusion that the scheme adds, and on forms that it leaves alone."""
 
 import math
 

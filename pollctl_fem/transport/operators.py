@@ -18,8 +18,7 @@ from pollctl_fem.model import transport as forms
 from pollctl_fem.model.system import System
 from pollctl_fem.parallel import from_root
 from pollctl_fem.scenario.declaration import Border, Declaration, Setting, State
-from pollctl_fem.transport import monotone
-from pollctl_fem.transport import numerical_diffusion as smearing
+from pollctl_fem.transport import monotone, numerical_diffusion
 from pollctl_fem.transport.own_forms import OwnForm
 
 
@@ -50,24 +49,24 @@ class Transports:
         self._space, self._assembler = space, space.assembler
         self.own_forms: dict[str, OwnForm] = {}
         self.settings: dict[str, list[Setting]] = {}  # all that each state's operator depends on
-        self._fields: dict[str, Floats] = {}  # by key
+        self.fields: dict[str, Floats] = {}  # those that the transport reads, by their keys
         self._edges: dict[str, Integers] = {}  # of each piece of a border
         for state in declaration.states:
             self._read(state, declaration, system, notes)
         self.operators: list[Operator] = []
         for state in declaration.states:
             is_even = self._is_even(state)
-            operator = self._even(state) if is_even else self._general(state, self._fields, notes)
+            operator = self._even(state) if is_even else self._general(state, self.fields, notes)
             self.operators.append(operator)
 
     def step_notes(self, state: State, dt: float) -> list[str]:
         moves = state.transport
-        own = [self._fields[setting.key] for setting in (moves.diffusion, *moves.velocity)]
-        return smearing.step_notes(moves.key, self._space, dt, *own)
+        own = [self.fields[setting.key] for setting in (moves.diffusion, *moves.velocity)]
+        return numerical_diffusion.step_notes(moves.key, self._space, dt, *own)
 
     def varied(self, state: State, key: str, change: float) -> Operator:
         """The state's operator if the key's value were higher by so much."""
-        changed = self._fields | {key: self._fields[key] + change}
+        changed = self.fields | {key: self.fields[key] + change}
         return self._general(state, changed, [], is_monotone=not self._is_even(state))
 
     def _read(
@@ -90,7 +89,7 @@ class Transports:
             values = wind.get(setting.key)
             if values is None:
                 values = fields.nodal_field(setting, space, np.zeros(1), notes)
-            self._fields[setting.key] = np.zeros_like(space.weights) + values
+            self.fields[setting.key] = np.zeros_like(space.weights) + values
         if moves.borders:
             edges, remarks = from_root(
                 space.comm, lambda: borders.pieces(moves.borders, space.mesh)
@@ -103,9 +102,9 @@ class Transports:
         if state.name in self.own_forms or any(border.value for border in moves.borders):
             return False
         moving = [*moves.velocity, *(b.exchange for b in moves.borders if b.exchange)]
-        if any(largest(np.abs(self._fields[setting.key])) for setting in moving):
+        if any(largest(np.abs(self.fields[setting.key])) for setting in moving):
             return False
-        diffusion = self._fields[moves.diffusion.key]
+        diffusion = self.fields[moves.diffusion.key]
         return largest(diffusion) == -largest(-diffusion)
 
     @functools.cached_property
@@ -114,7 +113,7 @@ class Transports:
 
     def _even(self, state: State) -> Operator:
         """The paper's scheme, as it stands."""
-        d = self._space.largest(self._fields[state.transport.diffusion.key])
+        d = self._space.largest(self.fields[state.transport.diffusion.key])
         return closed(replace(self._stiffness, values=d * self._stiffness.values), even=d)
 
     def _general(
@@ -129,7 +128,9 @@ class Transports:
 
         def report(pattern: Rows, conductances: Floats, flows: Floats) -> None:
             own = [values[setting.key] for setting in (moves.diffusion, *moves.velocity)]
-            notes.extend(smearing.notes(moves.key, space, pattern, conductances, flows, *own))
+            notes.extend(
+                numerical_diffusion.notes(moves.key, space, pattern, conductances, flows, *own)
+            )
 
         rows = self._interior(at_corners[moves.diffusion.key], wind, is_monotone, report)
         operator = closed(rows, is_symmetric=wind is None)
@@ -142,7 +143,7 @@ class Transports:
         if own := self.own_forms.get(state.name):
             added, outflow = own.assemble(at_corners)
             rows = operator.rows.holding(operator.rows.values + added.values)
-            notes += smearing.own_form_notes(own.name, space, rows)
+            notes += numerical_diffusion.own_form_notes(own.name, space, rows)
             outflow = operator.outflow + outflow
             operator = replace(operator, rows=rows, outflow=outflow, is_symmetric=False)
         return operator

@@ -1,33 +1,10 @@
-"""Zones, and the groups of nodes and steps within which a rule keeps a control the same."""
-
-from dataclasses import dataclass
-from typing import Any
+"""Groups of nodes and periods of steps, and the means of a field over them."""
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats, Integers
+from pollctl_fem.fem.reader import Zones
 from pollctl_fem.fem.space import Space
-from pollctl_fem.geometry.zones import zone_labels
-from pollctl_fem.parallel import only_root
-
-
-@dataclass(frozen=True)
-class Zones:
-    names: list[str]
-    labels: Integers  # the place among them of each of this rank's nodes
-
-    def grounds(self, zones: range) -> Floats:
-        """A row for each of these zones, with 1 at its nodes and else 0."""
-        return (self.labels == np.array(zones)[:, None]).astype(float)
-
-
-def read_zones(table: Any, space: Space, notes: list[str]) -> Zones | None:
-    """From the scenario's table, if it has one. Collective; adds to `notes` on rank 0."""
-    if table is None:
-        return None
-    found: Any = only_root(space.comm, lambda: zone_labels(table, space.mesh, notes))
-    names = space.comm.bcast(found[0] if found else None)
-    return Zones(names, space.scatter(lambda: found[1]).astype(int))
 
 
 class Grouping:

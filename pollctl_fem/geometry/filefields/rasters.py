@@ -22,7 +22,7 @@ from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.projection import LON_LAT, PLANE
 from pollctl_fem.scenario.files import Raster
 
-_CELLS_AT_ONCE = 2**21
+CELLS_AT_ONCE = 2**21
 _PER_AREA = re.compile(r"(/|per )\s*(k?m\W*[2²]|ha\b|sq)|m\W*-2")
 
 
@@ -144,7 +144,7 @@ def _add_strips(
     widths = np.diff(across)
     if is_round and not grid.to_grid[0, 1]:  # a column at 360° repeats that at 0°
         across = across.clip(max=grid.columns[0] + 360 * abs(grid.to_grid[0, 0]))
-    height = max(_CELLS_AT_ONCE // len(columns), 1)
+    height = max(CELLS_AT_ONCE // len(columns), 1)
     for top in rows[::height]:
         bottom = min(top + height, rows.stop)
         down = grid.rows[top : bottom + 1]

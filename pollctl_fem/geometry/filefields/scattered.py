@@ -8,15 +8,15 @@ from scipy.spatial import ConvexHull, Delaunay, KDTree, QhullError
 
 from pollctl_fem.arrays import Floats, Integers
 
-_FEWEST_TO_THIN = 50_000
+FEWEST_TO_THIN = 50_000
 _NEIGHBOURS = 6
 
 
 def interpolate(sites: Floats, values: Floats, points: Floats) -> Floats:
     """Outside the hull of the sorted `sites`, take the value at the hull's nearest point."""
-    if len(sites) > max(_FEWEST_TO_THIN, 3 * _NEIGHBOURS * len(points)) and sites.shape[1] == 2:
+    if len(sites) > max(FEWEST_TO_THIN, 3 * _NEIGHBOURS * len(points)) and sites.shape[1] == 2:
         with contextlib.suppress(QhullError):
-            needed = _needed(sites, points)
+            needed = needed_sites(sites, points)
             sites, values = sites[needed], values[needed]
     try:
         triangles = Delaunay(sites)
@@ -37,7 +37,7 @@ def interpolate(sites: Floats, values: Floats, points: Floats) -> Floats:
     return result.clip(min(values.min(), 0))  # round-off
 
 
-def _needed(sites: Floats, points: Floats) -> Integers:
+def needed_sites(sites: Floats, points: Floats) -> Integers:
     """Few sites that give the points the same triangles as all of them, which would take long.
 
     A triangle of the few is one of all the sites if none of those lies within its circumcircle.

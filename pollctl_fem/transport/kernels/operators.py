@@ -11,7 +11,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.space import Space
-from pollctl_fem.native.loops import Step
+from pollctl_fem.native.loops import Stage
 from pollctl_fem.native.march import elementwise
 from pollctl_fem.transport.kernels.sampled import Values
 
@@ -33,12 +33,14 @@ class Kernel(ABC):
     def apply_transpose(self, sent: Floats, out: Floats) -> None:
         self.apply(sent, out)
 
-    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
-        """The kernel as a part of each time step. `out` has a row for each."""
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Stage:
+        """The kernel as a part of each time step. `out` may have a row for each."""
         apply = self.apply_transpose if transposed else self.apply
+        if out.ndim == 1:
+            return lambda _: apply(sent, out)
         return lambda step: apply(sent, out[step])
 
-    def reach(self) -> Floats:
+    def received_of_one(self) -> Floats:
         """What each place receives if every place sends 1."""
         sent = self.space.weights.sum(keepdims=True) if self.uniform else self.space.weights
         self.apply(sent, received := np.empty_like(sent))
@@ -58,12 +60,12 @@ class Constant(Kernel):
         self.value = value
 
     def apply(self, sent: Floats, out: Floats) -> None:
-        out[0] = self.value * self.space.sum(sent)[0]
+        out[:] = self.value * self.space.sum(sent)[0]
 
-    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Stage:
         if self.space.comm.size > 1:
             return super().stage(sent, out)
-        return elementwise("multiply", sent, np.array([self.value]), out)
+        return elementwise("fill", sent, np.array([self.value]), out)
 
 
 class Local(Kernel):
@@ -72,7 +74,7 @@ class Local(Kernel):
     def apply(self, sent: Floats, out: Floats) -> None:
         np.divide(sent, self.space.weights, out=out)
 
-    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Step:
+    def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Stage:
         return elementwise("divide", sent, self.space.weights, out)
 
 

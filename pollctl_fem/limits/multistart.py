@@ -1,0 +1,121 @@
+"""The search for other basins under limits, in which every maximum has its own multipliers.
+
+By weak duality, the penalised maximum of a basin at any prices is at least its best that meets the
+limits. So survey at the prices of the best so far, and follow up only what does better at them.
+"""
+
+import contextlib
+from dataclasses import dataclass, replace
+
+import numpy as np
+
+from pollctl_fem import interruption
+from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import NotFiniteError, StepTooLongError
+from pollctl_fem.limits.augmented_lagrangian import adopt, forget, maximize, multipliers_of
+from pollctl_fem.limits.multipliers import Multipliers
+from pollctl_fem.limits.penalties import limits_of
+from pollctl_fem.optimize.ddp import DDP
+from pollctl_fem.optimize.method import within
+from pollctl_fem.optimize.objective import Iterate, Outcome
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.search import basins
+from pollctl_fem.search.coarse import Surveyed
+from pollctl_fem.search.multistart import Attempt, Findings, Multistart
+from pollctl_fem.search.paths import Paths
+from pollctl_fem.search.race import DISTINCT, ROUGH, Maximum, height, maximum_of
+
+SURVEYS, SURVEY_ITERATIONS = 3, 1500
+_RELAXED = 0.5  # how far the growth of a penalty parameter is undone for the fine mesh, as a power
+
+
+@dataclass(kw_only=True, eq=False)
+class PricedMaximum(Maximum):
+    multipliers: list[Multipliers]
+
+
+class PricedMultistart(Multistart):
+    """The limits end up with the winner's multipliers."""
+
+    def run(self, start: Floats, explore: bool, attempts: list[Attempt]) -> Findings:
+        findings = super().run(start, explore, attempts)
+        adopt(self._problem, self._multipliers)
+        return findings
+
+    def _survey(self, problem: Problem, own: Floats) -> list[Maximum]:
+        return list(_Survey(problem).run(own))
+
+    def _begin_afresh(self) -> None:
+        forget(self._problem)
+
+    def _take_lead(self, outcome: Outcome) -> None:
+        super()._take_lead(outcome)
+        self._multipliers = multipliers_of(self._problem)
+
+    def _is_own_start_enough(self, found: list[Maximum]) -> bool:
+        return not found  # even one maximum brings its prices
+
+    def _pursue(self, maximum: Maximum, contends: bool, own: Floats, place: Surveyed) -> bool:
+        assert isinstance(maximum, PricedMaximum) and maximum.policy is not None
+        if not contends:
+            return False
+        for limit, found in zip(limits_of(self._problem), maximum.multipliers, strict=True):
+            multiplier = place.spread(found.multiplier) if limit.is_pointwise else found.multiplier
+            limit.adopt(replace(found, multiplier=multiplier))
+            if place.is_coarse:
+                limit.scale_penalty(limit.growth**-_RELAXED)
+        with contextlib.suppress(NotFiniteError):  # what the coarse model did not show
+            self._enter(place.lift(maximum.policy), is_own=maximum.is_own)
+        return True
+
+
+class _Survey:
+    def __init__(self, problem: Problem) -> None:
+        self._problem = problem
+        self._feasible: list[PricedMaximum] = []
+        self._infeasible: list[PricedMaximum] = []
+
+    def run(self, own: Floats) -> list[PricedMaximum]:
+        """The maxima that meet the limits, or else the one that the start leads to."""
+        self._climb(own.copy())
+        for _ in range(SURVEYS if self._feasible or self._infeasible else 0):
+            if not self._finds_better():
+                break
+        return self._feasible or self._infeasible[:1]
+
+    def _finds_better(self) -> bool:
+        best = max(self._feasible or self._infeasible, key=height)
+        assert best.policy is not None
+        multipliers = [own.softened() for own in best.multipliers]
+        to_beat = height(best) + DISTINCT * best.value.scale
+        if not self._feasible:
+            multipliers, to_beat = [own.unpriced() for own in multipliers], -np.inf
+        adopt(self._problem, multipliers)
+        seen = basins.survey(self._problem, best.policy)
+        for other in seen[1:]:
+            is_better = height(other) > height(seen[0]) or not self._feasible
+            if is_better and other.policy is not None:
+                adopt(self._problem, multipliers)
+                self._climb(other.policy)
+        return any(height(maximum) > to_beat for maximum in self._feasible)
+
+    def _climb(self, start: Floats) -> None:
+        problem = self._problem
+
+        def watch(*_: Iterate) -> Status | None:
+            return Status.ABANDONED if interruption.requested(problem.space.comm) else None
+
+        settings = within(problem.setup.scenario.optimizer, ROUGH, SURVEY_ITERATIONS)
+        try:
+            outcome = maximize(problem, DDP, start, settings, watch)
+        except (NotFiniteError, StepTooLongError):
+            return
+        found = maximum_of(Paths(problem), outcome)
+        maximum = PricedMaximum(**vars(found), multipliers=multipliers_of(problem))
+        maximum.policy = outcome.best.policy
+        maximum.is_stationary = outcome.status is Status.CONVERGED
+        maximum.is_own = not self._feasible and not self._infeasible
+        (self._infeasible if outcome.status is Status.INFEASIBLE else self._feasible).append(
+            maximum
+        )

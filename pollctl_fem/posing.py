@@ -1,0 +1,75 @@
+"""Where the features are put together: each wraps the problem, its solver, or both.
+
+This is the one file that knows them all. A scenario that uses none gets the plain problem and the
+plain solver.
+"""
+
+import functools
+from collections.abc import Iterator
+from contextlib import contextmanager
+
+from pollctl_fem.infinite.doubling import InfiniteSolver
+from pollctl_fem.limits import penalties
+from pollctl_fem.limits.solver import LimitedSolver
+from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.nash import players
+from pollctl_fem.nash.equilibrium import GameSolver
+from pollctl_fem.parallel import Comm
+from pollctl_fem.problem.problem import Problem, plain, unused_names
+from pollctl_fem.problem.setup import Setup
+from pollctl_fem.rules import ruled
+from pollctl_fem.rules.sensitivities import RuledSolver
+from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.solving.solver import PlainSolver, Solver
+from pollctl_fem.transport.kernels import PythonKernels
+from pollctl_fem.zones.accounts import ZonedSolver
+
+
+@contextmanager
+def posed(
+    scenario: Scenario,
+    comm: Comm,
+    model: PythonModel | None = None,
+    kernel: PythonKernels | None = None,
+    is_game: bool = False,
+) -> Iterator[Problem]:
+    """The scenario's problem. Leaving the block frees its PETSc objects. Collective."""
+    further = functools.partial(further_fields, is_game=is_game)
+    with Setup(scenario, comm, model, kernel, further) as setup:
+        problem = plain(setup)
+        if setup.declaration.rules:
+            problem = problem.wrapped(ruled.under_rules)
+        if is_game:
+            problem = problem.wrapped(players.as_game)
+        if setup.declaration.limits:  # after the game, since they charge every player alike
+            problem = problem.wrapped(penalties.under_limits)
+        setup.notes += unused_names(problem)
+        yield problem
+
+
+def solver_for(problem: Problem, sensitivities: bool = False) -> Solver:
+    """`sensitivities` says whether they will be asked for."""
+    if problem.discretisation.time.infinite:
+        return InfiniteSolver(finite_solver, problem, sensitivities)
+    return finite_solver(problem)
+
+
+def finite_solver(problem: Problem) -> Solver:
+    """Over the horizon that the problem has."""
+    solver: Solver = PlainSolver(problem)
+    if problem.declaration.rules:
+        solver = RuledSolver(solver)
+    if problem.declaration.limits:
+        solver = LimitedSolver(solver)
+    if problem.declaration.zones is not None:
+        solver = ZonedSolver(solver)
+    if players.as_game in problem.wrappers:
+        solver = GameSolver(solver)
+    return solver
+
+
+def further_fields(declaration: Declaration, is_game: bool = False) -> int:
+    """For the estimate of the memory."""
+    count = ruled.fields_held(declaration) + penalties.fields_held(declaration)
+    return count + players.fields_held(declaration) if is_game else count

@@ -1,0 +1,123 @@
+"""A problem of optimal control, ready to be swept: a model, its data, and what is admissible.
+
+Rules, limits and the game are each a `Wrapper`: a function that takes a problem and returns
+another, with some of its parts replaced. Nothing in or below this folder knows of them.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from functools import cached_property
+
+from pollctl_fem.admissible.policies import AdmissibleSet
+from pollctl_fem.fem.space import Space
+from pollctl_fem.model.symbols import names_in
+from pollctl_fem.native.loops import Arrays
+from pollctl_fem.problem import misfits
+from pollctl_fem.problem.setup import Setup
+from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.scenario import names
+from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.scenario import require_short_step
+from pollctl_fem.sweeps.discrete import DiscreteModel, discretise
+from pollctl_fem.sweeps.discretisation import Discretisation
+from pollctl_fem.sweeps.scheme import Scheme
+from pollctl_fem.sweeps.sweeps import Sweeps
+from pollctl_fem.sweeps.trajectory import Payoff
+
+Wrapper = Callable[["Problem"], "Problem"]
+
+
+@dataclass(frozen=True, kw_only=True, eq=False)
+class Problem:
+    """Nothing is compiled or allocated until `sweeps` or `objective` is used, on all ranks."""
+
+    setup: Setup
+    discretisation: Discretisation
+    model: DiscreteModel
+    data: Arrays  # of the model's symbols, but for those of the admissible set
+    payoff: Payoff
+    admissible: AdmissibleSet
+    objective_type: type[ReducedObjective] = ReducedObjective
+    wrappers: tuple[Wrapper, ...] = ()  # those that made it from the plain problem
+
+    @cached_property
+    def sweeps(self) -> Sweeps:
+        data = {**self.data, **self.admissible.arrays()}
+        with misfits.blamed(self.setup.warnings):
+            return Sweeps(self.model, self.discretisation, data, self.payoff)
+
+    @cached_property
+    def objective(self) -> ReducedObjective:
+        # Where a warning explains an unstable step better, the failure is left to happen.
+        checks_step = not self.setup.warnings
+        return self.objective_type(self.sweeps, self.admissible, checks_step)
+
+    @property
+    def space(self) -> Space:
+        return self.discretisation.space
+
+    @property
+    def scheme(self) -> Scheme:
+        return self.discretisation.scheme
+
+    @property
+    def declaration(self) -> Declaration:
+        return self.setup.declaration
+
+    @property
+    def is_lean(self) -> bool:
+        """Whether the memory is too short for differential dynamic programming."""
+        return self.setup.memory.over(self.scheme.steps).is_lean(self.space.nodes)
+
+    def wrapped(self, wrapper: Wrapper) -> "Problem":
+        with misfits.blamed(self.setup.warnings):
+            return replace(wrapper(self), wrappers=(*self.wrappers, wrapper))
+
+    def on(self, discretisation: Discretisation) -> "Problem":
+        """The same problem on other nodes, or with other steps."""
+        problem = plain(self.setup, discretisation)
+        for wrapper in self.wrappers:
+            problem = problem.wrapped(wrapper)
+        return problem
+
+    def with_steps(self, steps: int) -> "Problem":
+        """The same problem up to another horizon. This one's arrays are given up for it."""
+        self.setup.memory.over(steps).admit(self.space.nodes)
+        for cached in ("objective", "sweeps"):
+            vars(self).pop(cached, None)
+        scheme = type(self.scheme)(self.scheme.dt, steps)
+        return self.on(replace(self.discretisation, scheme=scheme))
+
+
+def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem:
+    """The scenario's problem with no rules, no limits and one planner. Collective."""
+    model = discretise(setup.forms, discretisation.scheme) if discretisation else setup.model
+    discretisation = discretisation or setup.discretisation
+    space, times = discretisation.space, discretisation.scheme.times
+    with misfits.blamed(setup.warnings):
+        data, peaks = discretisation.data(model), {}
+        for name, setting in setup.declaration.parameters.items():
+            if not isinstance(setting.value, float):
+                peaks[setting.key] = space.largest(data[setup.forms.parameters[name]])
+        require_short_step(setup.scenario, peaks)
+    return Problem(
+        setup=setup,
+        discretisation=discretisation,
+        model=model,
+        data=data,
+        payoff=Payoff(model),
+        admissible=AdmissibleSet(space, times, setup.declaration, discretisation.inside),
+    )
+
+
+def unused_names(problem: Problem) -> list[str]:
+    """Notes on what a declared model defines and never uses."""
+    setup, model = problem.setup, problem.model
+    if setup.scenario.states is None:
+        return []
+    uses = dict(setup.forms.uses())
+    for form in setup.transports.own_forms.values():
+        uses[form.name] = set(form.parameters)
+    for term in (*model.running, *model.final):
+        uses[term.label] = names_in(term.integrand)
+    return names.unused(setup.declaration, uses)

@@ -1,0 +1,132 @@
+"""A model in discrete time: what one step does at a node, and what it adds to the objective."""
+
+import functools
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any, TypeVar
+
+from pollctl_fem.admissible.bounds import Bounds, declared_bounds
+from pollctl_fem.model.forms import Forms
+from pollctl_fem.model.mistakes import explain_depth
+from pollctl_fem.model.symbols import Expr, Symbol, Symbols, family, family_like, fingerprint, ufl
+from pollctl_fem.parallel import Comm, root_first
+from pollctl_fem.scenario.layout import FINAL
+from pollctl_fem.sweeps.scheme import Scheme
+
+T = TypeVar("T")
+_MOST_REMEMBERED = 16
+_remembered: dict[str, dict[Any, Any]] = {}  # by a model's key, all that was derived from it
+
+
+@dataclass(frozen=True)
+class Term:
+    """A sweep forward integrates it over the domain, at each step or at the horizon."""
+
+    name: str
+    label: str  # for messages
+    weight: Expr  # the derivative of the objective by the integral: 1 for a gain, −1 for a cost
+    integrand: Expr
+
+
+def _no_curvature(curvatures: Symbols, a: Symbol, b: Symbol) -> Expr:
+    return ufl.zero()
+
+
+@dataclass(frozen=True, kw_only=True)
+class DiscreteModel:
+    """A wrapper makes another from it with `dataclasses.replace`."""
+
+    forms: Forms
+    scheme: Scheme
+    increments: dict[str, Expr]  # Φ of each state
+    running: list[Term]
+    final: list[Term]
+    bounds: Bounds
+    returned: Symbols  # for each spillover, what a unit that is sent from here is worth
+    # What reduced/expansion.py should add to Q_ab, given its P, since a node cannot see it.
+    hidden_curvature: Callable[[Symbols, Symbol, Symbol], Expr] = _no_curvature
+
+    @functools.cached_property
+    def initial(self) -> Symbols:
+        return family("initial", self.forms.states)
+
+    @functools.cached_property
+    def costates(self) -> Symbols:
+        return family("costate", self.forms.states)
+
+    @functools.cached_property
+    def rhs(self) -> Symbols:
+        """The right-hand sides of the implicit half, forward or backward."""
+        return family("rhs", self.forms.states)
+
+    @functools.cached_property
+    def gradient(self) -> Symbols:
+        return family("gradient", self.forms.controls)
+
+    @functools.cached_property
+    def sent(self) -> Symbols:
+        """What goes into each kernel, or into its transpose."""
+        return family_like("sent", self.forms.spillovers)
+
+    @functools.cached_property
+    def received_of_one(self) -> Symbols:
+        """What each place receives through each kernel, if every place sends 1."""
+        return family_like("unit of", self.forms.spillovers)
+
+    @functools.cached_property
+    def columns(self) -> dict[str, int]:
+        """Of each term, in the sums of a trajectory."""
+        names = dict.fromkeys(term.name for term in (*self.running, *self.final))
+        return {name: column for column, name in enumerate(names)}
+
+    def moved(self, state: str) -> Expr:
+        """The state after the explicit half of the step."""
+        return self.scheme.advanced(self.forms.states[state], self.increments[state])
+
+    def derived(self, build: Callable[["DiscreteModel"], T]) -> T:
+        """`build(self)`, which is remembered: a study solves one model many times.
+
+        Models that differ only in their numbers share the answer, so it must use none of them.
+        """
+        if self._key not in _remembered:
+            if len(_remembered) >= _MOST_REMEMBERED:
+                del _remembered[next(iter(_remembered))]
+            _remembered[self._key] = {}
+        known = _remembered[self._key]
+        if build not in known:
+            with explain_depth():
+                known[build] = build(self)
+        return known[build]
+
+    def compiled(self, build: Callable[["DiscreteModel"], T], comm: Comm) -> T:
+        """The same for something that calls the compiler. Collective."""
+        return root_first(comm, lambda: self.derived(build))
+
+    @functools.cached_property
+    def _key(self) -> str:
+        forms, bounds = self.forms, self.bounds
+        tables = [forms.quantities, forms.rates, forms.sources, forms.totals, self.increments]
+        tables += [self.returned, dict(bounds.lower), dict(bounds.upper), dict(bounds.inside)]
+        expressions: list[tuple[str, Expr]] = []
+        for table in tables:
+            expressions += table.items()
+        for term in (*self.running, *self.final):
+            expressions += [(term.name, term.weight), (term.name, term.integrand)]
+        sizes = [*map(len, tables), len(forms.states), len(self.running)]
+        return repr([fingerprint(expressions), sizes, type(self.scheme), bounds])
+
+
+def discretise(forms: Forms, scheme: Scheme) -> DiscreteModel:
+    running = []
+    for name, term in forms.terms.items():
+        sign = forms.layout.terms[name]
+        running.append(Term(name, f"the {name} term", sign, scheme.mean(forms, term)))
+    return DiscreteModel(
+        forms=forms,
+        scheme=scheme,
+        increments={name: scheme.mean(forms, rate) for name, rate in forms.rates.items()},
+        running=running,
+        final=[Term(FINAL, f"the final payoff ({FINAL})", 1, forms.final)],
+        bounds=declared_bounds(forms.declaration),
+        returned=family_like("returned", forms.spillovers),
+    )

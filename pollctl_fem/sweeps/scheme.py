@@ -1,0 +1,77 @@
+"""A scheme of time stepping: the step, its adjoint and its quadrature.
+
+A scheme is implicit–explicit (IMEX; Ascher, Ruuth and Wetton 1995). The transport is implicit, and
+the reactions are explicit. With the lumped mass M, the transport's matrix K and its inflow b:
+
+    (M + Δt K) x_new = M (x + Δt Φ) + Δt b        Φ = Σ w G(points)        I += Δt Σ w ∫ ℓ(points)
+
+A subclass gives the points of that quadrature with their weights w, as an explicit Runge–Kutta
+method does. The controls, the spillovers and the parameters keep their values of the step's start.
+UFL differentiates whatever results, so the adjoint is exact for any scheme:
+
+    (M + Δt Kᵀ) λ_earlier = M (λ + Δt ∂H/∂x)        with the Hamiltonian H of sweeps/adjoint.py
+
+scenario/choices.py registers the subclasses.
+"""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.space import Space
+from pollctl_fem.model.forms import TIME, Forms
+from pollctl_fem.model.symbols import Expr, Symbol, scalar, substitute
+from pollctl_fem.native.loops import Arrays
+from pollctl_fem.scenario import schema
+from pollctl_fem.transport.implicit import ImplicitStep
+from pollctl_fem.transport.operators import Operator
+
+DT = scalar("time step")
+
+# A weight, and the values that differ from those at the step's start: of the states, and of TIME.
+Point = tuple[float, Mapping[Symbol, Expr]]
+
+
+class Scheme(ABC):
+    """So many steps of length `dt`, from t = 0."""
+
+    def __init__(self, dt: float, steps: int) -> None:
+        self.dt, self.steps = dt, steps
+        self.times = np.arange(steps + 1, dtype=np.float64) * dt
+
+    @abstractmethod
+    def points(self, forms: Forms) -> Sequence[Point]:
+        """The quadrature of one step, in terms of the forms' symbols and `DT`."""
+
+    @abstractmethod
+    def amplification(self, z: complex) -> complex:
+        """The stability function: what a step multiplies x by, if x' = μ x and z = Δt μ."""
+
+    def mean(self, forms: Forms, integrand: Expr) -> Expr:
+        """Over one step."""
+        return sum(weight * substitute(integrand, point) for weight, point in self.points(forms))
+
+    def advanced(self, value: Expr, change: Expr) -> Expr:
+        """The explicit half of a step: of a state by Φ, or backward of a costate by ∂H/∂x."""
+        return value + DT * change
+
+    def implicit(
+        self, space: Space, operators: Sequence[Operator], settings: schema.Solver
+    ) -> ImplicitStep:
+        """The other half, which serves the adjoint too."""
+        return ImplicitStep(space, operators, self.dt, settings)
+
+    def arrays(self) -> Arrays:
+        return {DT: np.array([self.dt]), TIME: self.times[:, None]}
+
+    def integral(self, means: Floats) -> Any:
+        """Over time, of an array whose first axis has the means over some steps."""
+        return self.dt * means.sum(axis=0)
+
+    def exact_integral(self, means: Floats) -> float:
+        """The same of finite numbers, with no round-off in the sum."""
+        return self.dt * math.fsum(means.tolist())
