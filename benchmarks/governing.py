@@ -8,10 +8,10 @@ from typing import Any
 import pollctl_fem as pc
 from benchmarks.measuring import Row, interleaved
 from benchmarks.meshes import TWO_STATES, write_mesh
-from pollctl_fem.optimize.objective import Stride
+from pollctl_fem.nash.players import Players
+from pollctl_fem.optimize.passes import StepControl
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
-from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.posing import posed
 
 
 def _rules(uniform: str) -> dict[str, Any]:
@@ -63,18 +63,23 @@ def players() -> Iterator[Row]:
         scenario = pc.Scenario.load("productive", TWO_STATES | changes)
         playing = scenario.replace({"zones.named": zones})
         with (
-            Problem(scenario, MPI.COMM_SELF) as alone,
-            Problem(playing, MPI.COMM_SELF, is_game=True) as game,
+            posed(scenario, MPI.COMM_SELF) as alone,
+            posed(playing, MPI.COMM_SELF, is_game=True) as game,
         ):
             policy, trial = alone.admissible.centre(), game.admissible.centre()
-            game.forward(trial)
-            planner = ReducedObjective(game).planner(trial)
-            calls = {
-                "forward": lambda: alone.forward(policy),
-                "adjoint": lambda: alone.backward(policy),
-                "iteration": lambda: (planner.plan(True, Stride(0.1)), planner.follow()),
-            }
-            seconds = interleaved(calls, 7)
+            plain, played = [alone.sweeps.forward(policy)], [game.sweeps.forward(trial)]
+            grounds = game.discretisation.reader.zones.masks()
+            with game.sweeps.using(Players(game.sweeps, grounds)):
+                passes = game.objective.passes(trial)
+                calls = {
+                    "forward": lambda: plain.append(alone.sweeps.forward(policy)),
+                    "adjoint": lambda: alone.sweeps.backward(plain[-1]),
+                    "iteration": lambda: (
+                        passes.backward(played[-1], StepControl(0.1)),
+                        played.append(passes.forward()),
+                    ),
+                }
+                seconds = interleaved(calls, 7)
     ratio = seconds["iteration"] / (seconds["forward"] + len(zones) * seconds["adjoint"])
     measure = f"an iteration of 20 players on {alone.space.nodes:,} nodes, over 1 + 20 plain sweeps"
     yield Row(measure, "at most 1×", f"{ratio:.2f}×", ratio <= 1)

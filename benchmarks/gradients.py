@@ -43,7 +43,7 @@ def square() -> Iterator[Row]:
         with ExitStack() as stack:
             ours = Ours(stack, {"domain.cells": cells})
             mesh = ours.problem.space.mesh
-            policy = data.policy(mesh.points, ours.problem.steps)
+            policy = data.policy(mesh.points, ours.problem.scheme.steps)
             others = {
                 f"JAX {way}": with_jax.prepare(cells, policy, way) for way in ("dense", "fft")
             }
@@ -95,13 +95,12 @@ def unstructured() -> Iterator[Row]:
         meshio.write_points_cells(path, points, [("triangle", Delaunay(points).simplices)])
         ours = Ours(stack, {"domain.mesh": path})
         problem = ours.problem
-        plain = plain_dolfinx.prepare(problem.space.mesh, data.policy(points, problem.steps))
+        plain = plain_dolfinx.prepare(problem.space.mesh, data.policy(points, problem.scheme.steps))
         _agree(ours, {"plain DOLFINx": plain})
 
         def solves() -> None:
-            problem.stepper.march(
-                problem.stepper.solving(problem.costate), range(2 * problem.steps)
-            )
+            implicit, steps = problem.discretisation.implicit, problem.scheme.steps
+            implicit.march(implicit.solving(problem.sweeps.costate), range(2 * steps))
 
         seconds = interleaved({"ours": ours, "plain DOLFINx": plain, "solves": solves}, 5)
     measure = f"unstructured, {len(points):,} nodes"

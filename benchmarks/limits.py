@@ -7,26 +7,27 @@ import numpy as np
 
 from benchmarks.measuring import Ours, Row, interleaved
 from pollctl_fem.native.compiler import address
-from pollctl_fem.native.loops import named
+from pollctl_fem.native.loops import rows
 
 
 def limits() -> Iterator[Row]:
     with ExitStack() as stack:
         ours = Ours(stack, {"domain.cells": 512})
         problem, policy = ours.problem, ours.policy
-        arrays = problem.arrays(policy) | named("gradient", problem.layout.controls, ours.gradient)
-        arrays["check gradient"] = np.zeros(1)
-        send, receive, backward = (
-            problem.nodal.sweeps.loop(name, arrays).bind({})
-            for name in ("send", "receive", "backward")
+        sweeps, loops = problem.sweeps, problem.sweeps.loops
+        arrays = (
+            sweeps.arrays | sweeps.controls(policy) | rows(problem.model.gradient, ours.gradient)
         )
-        cosine = problem.stepper.solver.own
+        send, receive, backward = (
+            loop.bind(arrays) for loop in (loops.send, loops.receive, loops.partials)
+        )
+        cosine = sweeps.implicit.solver.own
         code, plan = cosine._code, cosine._plan_address
-        rhs, out = address(problem.stepper.rhs), address(problem.costate)
+        rhs, out = address(sweeps.implicit.rhs, np.float64), address(sweeps.costate, np.float64)
         stream, square = np.ones((2, 50_000_000)), np.ones((1500, 1500))
 
         def every_step(call: Callable[[int], object]) -> Callable[[], object]:
-            return lambda: [call(n) for n in range(problem.steps)]
+            return lambda: [call(n) for n in range(problem.scheme.steps)]
 
         def solve(_: int) -> None:
             code.eliminate(plan, rhs)

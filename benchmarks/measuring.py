@@ -47,7 +47,7 @@ class Ours:
     ) -> None:
         self.functional = stack.enter_context(Functional(Scenario.load(source, changes)))
         self.problem = self.functional._problem
-        self.policy = data.policy(self.functional.points, self.problem.steps)
+        self.policy = data.policy(self.functional.points, self.problem.scheme.steps)
         self()
         self()
 

@@ -8,7 +8,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Callable, Iterator
-from contextlib import ExitStack
+from contextlib import AbstractContextManager, ExitStack
 from pathlib import Path
 from typing import Any
 
@@ -20,7 +20,8 @@ import pollctl_fem as pc
 from benchmarks.measuring import Row, command, interleaved
 from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed
+from pollctl_fem.problem.problem import Problem
 
 AREA = 238_000  # km²
 WIND = {"velocity": [50, "20 + 0.05*x"], "boundary": "open"}
@@ -50,14 +51,17 @@ def write_mesh(folder: str, nodes: int) -> Path:
     return path
 
 
-def _problem(mesh: Path | str, case: str, comm: Any, method: str = "auto") -> Problem:
+def _problem(
+    mesh: Path | str, case: str, comm: Any, method: str = "auto"
+) -> AbstractContextManager[Problem]:
     changes = {"domain.mesh": mesh, "time": {"horizon": 1, "step": 0.05}, "solver.method": method}
-    return Problem(pc.Scenario.load("case3", CASES[case] | changes), comm)
+    return posed(pc.Scenario.load("case3", CASES[case] | changes), comm)
 
 
 def _solves(problem: Problem, count: int) -> Callable[[], None]:
-    problem.stepper.rhs[:] = problem.space.weights
-    return lambda: problem.stepper.march(problem.stepper.solving(problem.costate), range(count))
+    implicit = problem.discretisation.implicit
+    implicit.rhs[:], out = problem.space.weights, np.empty_like(implicit.rhs)
+    return lambda: implicit.march(implicit.solving(out), range(count))
 
 
 def _worker(ranks: int, job: str, mesh: Path) -> Any:
@@ -83,7 +87,7 @@ def mesh_ranks() -> Iterator[Row]:
 
 def _peak(mesh: str) -> Any:
     with _problem(mesh, list(CASES)[-1], MPI.COMM_WORLD) as problem:
-        problem.forward(problem.admissible.centre())
+        problem.sweeps.forward(problem.admissible.centre())
     return MPI.COMM_WORLD.gather(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss)
 
 
@@ -93,7 +97,13 @@ def _one_and_two_ranks(mesh: str, case: str) -> dict[str, Any]:
 
     def gradient(problem: Problem) -> Callable[[], float]:
         policy = problem.admissible.centre()
-        return lambda: (problem.forward(policy).objective, problem.backward(policy))[0]
+
+        def sweep_both_ways() -> float:
+            trajectory = problem.sweeps.forward(policy)
+            problem.sweeps.backward(trajectory)
+            return trajectory.value.objective
+
+        return sweep_both_ways
 
     def sleep_until_both_are_here() -> None:
         request = world.Ibarrier()
@@ -108,13 +118,14 @@ def _one_and_two_ranks(mesh: str, case: str) -> dict[str, Any]:
             calls["one"] = gradient(alone)
         one, _, two = (call() for call in calls.values())
         seconds = interleaved(calls, 21 if both.space.nodes < 100_000 else 5)
-        sizes = world.gather(both.stepper.solver.own.bytes)
-        whole = alone.stepper.solver.own.bytes if world.rank == 0 else 0
+        sizes = world.gather(both.discretisation.implicit.solver.own.bytes)
+        whole = alone.discretisation.implicit.solver.own.bytes if world.rank == 0 else 0
     if world.rank:
         return {}
     assert math.isclose(one, two, rel_tol=1e-10), (one, two)
     each = {
-        name: 1e9 * spent / (2 * both.steps * both.space.nodes) for name, spent in seconds.items()
+        name: 1e9 * spent / (2 * both.scheme.steps * both.space.nodes)
+        for name, spent in seconds.items()
     }
     return each | {"nodes": both.space.nodes, "bytes": sizes, "whole": whole}
 
@@ -131,7 +142,7 @@ def mesh_solvers() -> Iterator[Row]:
                 )
             count, nodes = min(200_000 // nodes, 400), problems["dissection"].space.nodes
             calls = {method: _solves(problem, count) for method, problem in problems.items()}
-            blocks = problems["dissection"].stepper.solver.own.blocks
+            blocks = problems["dissection"].discretisation.implicit.solver.own.blocks
             values = np.ones(sum(block.interior.exact_size for block in blocks))
             calls["reading"] = lambda: [values @ values for _ in range(2 * count)]  # noqa: B023
             seconds = interleaved(calls, 7)

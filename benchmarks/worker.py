@@ -14,12 +14,12 @@ import psutil
 import pollctl_fem as pc
 from benchmarks import scenarios
 from benchmarks.measuring import Ours, interleaved
-from pollctl_fem.optimize import ddp as feedback
-from pollctl_fem.optimize import spectral
+from pollctl_fem.optimize.ddp import DDP
+from pollctl_fem.optimize.method import maximize, within
+from pollctl_fem.optimize.spectral import SpectralProjectedGradient
 from pollctl_fem.parallel import MPI
-from pollctl_fem.problem.setup import Problem
+from pollctl_fem.posing import posed
 from pollctl_fem.problem.starting import starting_policy
-from pollctl_fem.reduced.objective import ReducedObjective
 
 WORLD = MPI.COMM_WORLD
 
@@ -68,8 +68,10 @@ def growth() -> Any:
     def watch(*_: object) -> None:
         sizes.append(WORLD.allreduce(psutil.Process().memory_info().rss))
 
-    with Problem(pc.Scenario.load("productive", slow | {"domain.cells": 512}), WORLD) as problem:
-        feedback.maximize(ReducedObjective(problem), starting_policy(problem), 1e-12, 40, watch)
+    scenario = pc.Scenario.load("productive", slow | {"domain.cells": 512})
+    with posed(scenario, WORLD) as problem:
+        settings = within(scenario.optimizer, 1e-12, 40)
+        maximize(DDP(problem.objective, starting_policy(problem), settings), watch)
     return sizes[10], sizes[40]
 
 
@@ -89,9 +91,10 @@ def draw(seed: str) -> Any:
 
 def _best_known(scenario: pc.Scenario) -> float:
     """Of the lean method, a survey with another seed, and twenty random starts, carried on."""
-    with Problem(scenario, MPI.COMM_SELF) as problem:
-        start = starting_policy(problem)
-        lean = spectral.maximize(ReducedObjective(problem), start, 1e-6, 300, lambda *_: None)
+    with posed(scenario, MPI.COMM_SELF) as problem:
+        start, settings = starting_policy(problem), within(scenario.optimizer, 1e-6, 300)
+        method = SpectralProjectedGradient(problem.objective, start, settings)
+        lean = maximize(method, lambda *_: None)
     others = {"optimizer": {"seed": 99, "starts": 21, "max_iterations": 100, "tolerance": 1e-5}}
     options: dict[str, Any] = {"comm": MPI.COMM_SELF, "progress": False}
     best = pc.solve(scenario.replace(others), **options)

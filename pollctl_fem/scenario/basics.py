@@ -19,6 +19,12 @@ class Table(BaseModel):
         arbitrary_types_allowed=True,
     )
 
+    def __setstate__(self, state: dict[Any, Any]) -> None:
+        """A table that another rank sends may be the first of its class in this process. Before
+        2.14, pydantic would leave that class without a serializer."""
+        type(self).model_rebuild()
+        super().__setstate__(state)
+
 
 def as_number(value: Any) -> Any:
     if isinstance(value, bool):
