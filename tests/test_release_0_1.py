@@ -11,7 +11,7 @@ from helpers import ROOT, finish, solve, start, summary
 
 import pollctl_fem as pc
 
-RELEASE = ROOT / "tests/data/release-0.1.0"
+RELEASE = ROOT / "tests/fixtures/release-0.1.0"
 WRITER = runpy.run_path(str(RELEASE / "write.py"))
 TINY = WRITER["TINY"]
 

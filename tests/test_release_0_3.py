@@ -12,7 +12,7 @@ from helpers import ROOT, finish, start, summary
 
 import pollctl_fem as pc
 
-RELEASE = ROOT / "tests/data/release-0.3.0"
+RELEASE = ROOT / "tests/fixtures/release-0.3.0"
 WRITER = runpy.run_path(str(RELEASE / "write.py"))
 PRODUCTIVE = pc.Scenario.load("productive", WRITER["TINY"])
 UNFINISHED = {

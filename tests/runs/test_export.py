@@ -103,7 +103,7 @@ def test_an_export_says_when_a_time_was_not_saved():
 
 
 def test_the_command_replaces_only_its_own_files():
-    old = ROOT / "tests/data/run-v1"
+    old = ROOT / "tests/fixtures/run-v1"
     for _ in range(2):
         assert (
             "k, p at t = 1, of"

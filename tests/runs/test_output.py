@@ -105,7 +105,7 @@ def test_thinning_keeps_every_nth_step_and_the_last():
 
 
 def test_a_folder_of_format_version_1_opens_whole():
-    shutil.copytree(ROOT / "tests/data/run-v1", "old")
+    shutil.copytree(ROOT / "tests/fixtures/run-v1", "old")
     run = pc.load("old")
     assert run.summary["format_version"] == 1
     assert (run.k.shape, run.xi.shape, int(run.region.sum())) == ((5, 16), (4, 16), 8)

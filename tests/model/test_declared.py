@@ -29,7 +29,7 @@ from scipy.optimize import linprog
 import pollctl_fem as pc
 from pollctl_fem.scenario import documents, writing
 
-PAPER, FISHERY = ROOT / "docs/example/paper.toml", ROOT / "tests/data/fishery.toml"
+PAPER, FISHERY = ROOT / "docs/example/paper.toml", ROOT / "tests/fixtures/fishery.toml"
 WIDTH = 4 * math.pi / 0.44
 MUDDY = "-(ln(0.2603043) - 0.5*1.4369615^2) / -0.03 - (P - 1.4369615) / 0.2603043"
 
