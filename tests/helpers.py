@@ -28,6 +28,12 @@ from pollctl_fem.posing import posed
 from pollctl_fem.search.aggregation import Groups
 
 ROOT = Path(__file__).parents[1]
+CASES = {  # I, ∫∫ c k, ∫∫ p, ∫∫ ξ p
+    "case0": (-25.672151247209, 0, 25.67215125, 0),
+    "case1": (-24.369090796912, 0.02441969, 23.72464489, 0.66886560),
+    "case2": (-19.870467457214, 0.02441969, 17.14068977, 2.75419738),
+    "case3": (-14.424281100468, 0.02441969, 9.86074431, 4.58795648),
+}
 FIXED = {
     "policy.consumption": 0.1,
     "policy.tax": 0.2,
@@ -153,8 +159,9 @@ def wait_for(condition, job):
 def public_data(name):
     """A published map, table or mesh, which this project does not hold."""
     folder = Path(os.environ.get("POLLCTL_TEST_DATA", ROOT.parent / "shared" / "data"))
-    if not (folder / name).exists():
-        pytest.skip(f"{name} is not in POLLCTL_TEST_DATA")
+    if "POLLCTL_TEST_DATA" not in os.environ and not folder.exists():
+        pytest.skip("POLLCTL_TEST_DATA does not name a folder of published data")
+    assert (folder / name).exists(), f"{name} is not in {folder}"
     return folder / name
 
 

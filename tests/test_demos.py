@@ -6,9 +6,8 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import ROOT, finish, start, summary
+from helpers import CASES, ROOT, finish, start, summary
 from PIL import Image
-from test_reference import CASES
 
 import pollctl_fem as pc
 

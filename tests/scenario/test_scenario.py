@@ -1,7 +1,8 @@
+import pickle
 from pathlib import Path
 
 import pytest
-from helpers import SMALL, solve
+from helpers import SMALL, script, solve
 from hypothesis import given
 from hypothesis import strategies as st
 
@@ -156,3 +157,11 @@ def test_a_scenario_survives_its_file(tmp_path_factory, changes):
     scenario, path = Scenario.load("case3", changes), tmp_path_factory.getbasetemp() / "trip.toml"
     path.write_text(scenario.to_toml(), encoding="utf-8")
     assert Scenario.load(path) == scenario
+
+
+def test_a_pickled_scenario_works_in_a_fresh_process():
+    """That is how the ranks send one, and pydantic builds a table's class only on first use."""
+    scenario = Scenario.load("productive")
+    Path("sent").write_bytes(pickle.dumps(scenario))
+    code = "import pickle; print(pickle.load(open('sent', 'rb')).to_toml(), end='')"
+    assert script(code).stdout == scenario.to_toml()

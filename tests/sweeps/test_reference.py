@@ -3,16 +3,9 @@
 import math
 
 import pytest
-from helpers import FIXED, saved, solve
+from helpers import CASES, FIXED, saved, solve
 
 import pollctl_fem as pc
-
-CASES = {  # I, ∫∫ c k, ∫∫ p, ∫∫ ξ p
-    "case0": (-25.672151247209, 0, 25.67215125, 0),
-    "case1": (-24.369090796912, 0.02441969, 23.72464489, 0.66886560),
-    "case2": (-19.870467457214, 0.02441969, 17.14068977, 2.75419738),
-    "case3": (-14.424281100468, 0.02441969, 9.86074431, 4.58795648),
-}
 
 
 @pytest.mark.parametrize("case", CASES)
