@@ -108,16 +108,16 @@ def with_elasticities(
 ) -> tuple[dict[str, Any], list[str]]:
     """The two tables, and a note if a derivative does not exist. JSON has no infinity."""
     document = writing.document(problem.setup.scenario)
-    slopes: dict[str, float | None] = dict.fromkeys(derivatives)
-    elasticities = dict(slopes)
+    finite: dict[str, float | None] = dict.fromkeys(derivatives)
+    elasticities = dict(finite)
     for key, derivative in derivatives.items():
         if math.isfinite(derivative):
-            slopes[key] = derivative
+            finite[key] = derivative
             if objective:
                 elasticities[key] = derivative * documents.value_at(document, key) / objective + 0.0
-    missing = [key for key, slope in slopes.items() if slope is None]
+    missing = [key for key, value in finite.items() if value is None]
     notes = [f"the objective has no finite derivative by {listing(missing)}"] if missing else []
-    return {"sensitivities": slopes, "elasticities": elasticities}, notes
+    return {"sensitivities": finite, "elasticities": elasticities}, notes
 
 
 def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:

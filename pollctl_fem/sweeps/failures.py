@@ -17,7 +17,7 @@ from pollctl_fem.sweeps.sweeps import Sweeps
 from pollctl_fem.sweeps.trajectory import Trajectory
 
 _MOST_GROWTH = 10  # of an error, through the step alone, before the results mean nothing
-_SINGULAR = "the model's slope in a state is infinite at some nodes, as that of k^0.35 is at k = 0"
+_SINGULAR = "the derivative by a state is infinite at some nodes, as that of k^0.35 is at k = 0"
 INFINITE_DERIVATIVE = (
     f"{_SINGULAR}. It counts as 0, so the gradient does not show what lifting the state off that "
     "value would gain; if a control can do that, start above it"
@@ -122,7 +122,7 @@ def infinite_gradient(sweeps: Sweeps, trajectory: Trajectory, gradient: Floats) 
             if found := _first_not_finite(sweeps, trajectory, int(step), values):
                 return NotFiniteError(
                     f"the gradient by {name} is {found}. Keep the control off a value where the "
-                    "model's slope is infinite, as with a lower bound of 1e-9 under sqrt or ln."
+                    "derivative is infinite, as with a lower bound of 1e-9 under sqrt or ln."
                 )
     return NotFiniteError("the gradient is not finite: it overflows. Shorten time.horizon.")
 

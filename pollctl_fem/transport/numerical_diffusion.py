@@ -56,7 +56,7 @@ def _amount(space: Space, added: Floats, own: Floats) -> str | None:
     share = space.integral((added > 0).astype(float)) / area
     return (
         f"on {100 * share:.3g}% of the area, up to {space.largest(added):.3g}, and in the mean "
-        f"{space.integral(added) / area:.3g} beside its own {space.integral(own) / area:.3g}"
+        f"{space.integral(added) / area:.3g} beside the state's own {space.integral(own) / area:.3g}"
     )
 
 
@@ -83,8 +83,8 @@ def step_notes(
         return []
     remedy = f"A step under {dt * own / added:.3g} would keep it below that"
     return [
-        f"{key}: time.step smears the state along the wind, like a mean diffusion of "
-        f"{added / area:.3g} beside its own {own / area:.3g}. "
+        f"{key}: time.step adds a numerical diffusion along the wind, on average "
+        f"{added / area:.3g} beside the state's own {own / area:.3g}. "
         + (remedy if own else "Halving the step halves that")
     ]
 
