@@ -59,7 +59,9 @@ class Functional:
         self.times = problem.scheme.times[:-1].copy()
         self.controls = tuple(problem.declaration.control_names)
         left_out = [f"a Functional leaves out {listing(limits)}"] if limits else []
-        self._warn([*problem.setup.notes, *left_out])
+        if problem.space.comm.rank == 0:
+            for note in [*problem.setup.notes, *left_out]:
+                warnings.warn(note, stacklevel=2)
 
     def __enter__(self) -> Self:
         return self
@@ -141,7 +143,3 @@ class Functional:
                 return self._gradients[index]
         self._gradients = [*self._gradients[-1:], np.empty(shape)]
         return self._gradients[-1]
-
-    def _warn(self, notes: list[str]) -> None:
-        for note in notes if self._problem.space.comm.rank == 0 else ():
-            warnings.warn(note, stacklevel=3)

@@ -117,7 +117,8 @@ class AdmissibleSet:
     def adopt_start(self, policy: Floats, names: Sequence[str], may_change: bool) -> list[str]:
         """Refuse the scenario's starting policy, or take it. Returns notes on any change."""
         is_steady = not self.space.largest(np.ptp(policy, axis=0)) > 0
-        if message := self.out_of_bounds(policy[:1] if is_steady else policy, names):
+        message = self.out_of_bounds(policy[:1] if is_steady else policy, names)
+        if message:
             raise InputError(f"the starting policy is not admissible: {message}")
         return []
 

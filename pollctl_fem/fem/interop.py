@@ -45,9 +45,8 @@ def as_arrays(value: Any, key: str, comm: Comm) -> Any:
             raise InputError(
                 f"{key} must be a scalar Function, not one of shape {value.ufl_shape}."
             )
-        return FromPython(
-            FromPython.of(value).name, _cells(value.function_space.mesh, value, key, comm)
-        )
+        cells = _cells(value.function_space.mesh, value, key, comm)
+        return FromPython(FromPython.of(value).name, cells)
     return value
 
 

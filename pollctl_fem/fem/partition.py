@@ -35,9 +35,7 @@ def nodes_by_rank(mesh: Mesh, cells: list[Integers]) -> list[Integers]:
     owners = np.empty(len(mesh.points), dtype=np.int64)
     for rank in reversed(range(len(cells))):
         owners[cells[rank]] = rank
-    return np.split(
-        np.argsort(owners, kind="stable"), np.cumsum(np.bincount(owners, None, len(cells)))[:-1]
-    )
+    return [np.flatnonzero(owners == rank) for rank in range(len(cells))]
 
 
 @dataclass(frozen=True)

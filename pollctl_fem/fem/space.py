@@ -38,7 +38,7 @@ class Space:
         positions = np.argsort(self.order)
         # The positions of the corners of this rank's cells.
         self.corners = comm.scatter([positions[own].astype(PETSc.IntType) for own in cells])
-        self.points: Floats = comm.scatter([mesh.points[own] for own in parts] if mesh else None)
+        self.points: Floats = comm.scatter([self.mesh.points[own] for own in parts])
         lumped_mass = self.assembler.test * self.assembler.dx  # the diagonal, by the vertex rule
         self.weights = self.summed(self.assembler.vectors(lumped_mass))
         self.masters: Integers | None = None  # the position whose value each node has

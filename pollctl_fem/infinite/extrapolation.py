@@ -6,6 +6,7 @@ S0, S1 and S2, with a steady ratio q = S2/S1, the rest is S2 q / (1 − q). A te
 ratio, as in a cycle, keeps its mean current value.
 """
 
+import itertools
 import math
 from dataclasses import dataclass
 
@@ -75,9 +76,7 @@ def runaway_states(problem: Problem, states: Floats) -> list[str]:
     before, now = problem.space.sum(states[[end - length, end]] @ problem.space.weights)
     growth = math.exp(problem.declaration.discount.value * length * problem.scheme.dt)
     runs_away = (before < 0) & (now < growth * before)
-    return [
-        name for name, flag in zip(problem.declaration.state_names, runs_away, strict=True) if flag
-    ]
+    return list(itertools.compress(problem.declaration.state_names, runs_away))
 
 
 def _block(problem: Problem) -> int:

@@ -19,9 +19,8 @@ from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.search.local import DEEPEST
 
-_LOOSE = (
-    0.03  # the share of its curvature that a sum over time gets: Jensen's bound is far too high
-)
+# The share of its curvature that a sum over time gets: Jensen's bound is far too high.
+_LOOSE = 0.03
 
 
 class LimitSymbols:

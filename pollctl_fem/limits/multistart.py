@@ -79,7 +79,9 @@ class _Survey:
     def run(self, own: Floats) -> list[PricedMaximum]:
         """The maxima that meet the limits, or else the one that the start leads to."""
         self._climb(own.copy())
-        for _ in range(SURVEYS if self._feasible or self._infeasible else 0):
+        if not (self._feasible or self._infeasible):
+            return []
+        for _ in range(SURVEYS):
             if not self._finds_better():
                 break
         return self._feasible or self._infeasible[:1]
@@ -116,6 +118,7 @@ class _Survey:
         maximum.policy = outcome.best.policy
         maximum.is_stationary = outcome.status is Status.CONVERGED
         maximum.is_own = not self._feasible and not self._infeasible
-        (self._infeasible if outcome.status is Status.INFEASIBLE else self._feasible).append(
-            maximum
-        )
+        if outcome.status is Status.INFEASIBLE:
+            self._infeasible.append(maximum)
+        else:
+            self._feasible.append(maximum)

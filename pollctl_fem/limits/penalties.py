@@ -83,11 +83,8 @@ class Penalised(Payoff):
 
 def under_limits(problem: Problem) -> Problem:
     model, reader, times = problem.model, problem.discretisation.reader, problem.scheme.times
-    numbers, data, discount = (
-        Numbers("limit number"),
-        dict(problem.data),
-        problem.declaration.discount,
-    )
+    numbers, data = Numbers("limit number"), dict(problem.data)
+    discount = problem.declaration.discount.value
     with explain_depth():
         amounts = _amounts(problem, numbers)
     limits, charges, at_horizon = [], [], []
@@ -95,7 +92,7 @@ def under_limits(problem: Problem) -> Problem:
         of = amounts[declared.name]
         is_on_states = _is_on_states(declared, names_in(of), problem.declaration)
         region = reader.region(declared.region)
-        limits.append(Limit(declared, is_on_states, problem.space, region, times, discount.value))
+        limits.append(Limit(declared, is_on_states, problem.space, region, times, discount))
         charges.append(_charge(declared, of, model))
         data |= limits[-1].arrays()
         if is_on_states:
@@ -148,9 +145,10 @@ def _amounts(problem: Problem, numbers: Numbers) -> dict[str, Expr]:
     """What each limit is of. It may use the scenario's definitions."""
     scenario, arithmetic = problem.setup.scenario, formulas.operations(numbers)
     known, found = dict(problem.model.forms.quantities), {}
-    for key, formula in names.formulas(scenario).items() if scenario.definitions else ():
-        if key.startswith("definitions."):
-            known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
+    if scenario.definitions:
+        for key, formula in names.formulas(scenario).items():
+            if key.startswith("definitions."):
+                known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
     for limit in problem.declaration.limits:
         value = governing.formula(limit, problem.declaration, scenario).evaluate(known, arithmetic)
         found[limit.name] = without_overflow(ufl.as_ufl(value))
@@ -178,9 +176,8 @@ def _charge(limit: declaration.Limit, of: Expr, model: DiscreteModel) -> Charge:
     if limit.over != "each point":
         return Charge(column, label, -limit.sign * own.price, amount, amount, own.curvature)
     mu, r, excess = own.multiplier, own.penalty_parameter, limit.sign * (of - own.bound)
-    penalty = ufl.conditional(
-        mu + r * excess <= 0, -(mu / r) * mu / 2, (mu + r * excess / 2) * excess
-    )
+    when_slack, when_priced = -(mu / r) * mu / 2, (mu + r * excess / 2) * excess
+    penalty = ufl.conditional(mu + r * excess <= 0, when_slack, when_priced)
     return Charge(column, label, -1, ufl.conditional(applies, penalty, 0), amount, ufl.zero())
 
 

@@ -50,13 +50,16 @@ def add_standing(problem: Problem, trajectory: Trajectory, status: Status, repor
 
 def _broken(limit: Limit, worst: Worst, status: Status) -> str:
     declared = limit.declared
-    places = [place(np.array(worst.point))] if worst.point else []
-    places += [] if worst.time is None else [f"t = {worst.time:g}"]
+    places = []
+    if worst.point:
+        places.append(place(np.array(worst.point)))
+    if worst.time is not None:
+        places.append(f"t = {worst.time:g}")
+    where = f" at {', '.join(places)}" if places else ""
     subject = _INTEGRALS[declared.over] + declared.of
     side = "above" if declared.sign > 0 else "below"
     verdict = "cannot be met by any policy found" if status is Status.INFEASIBLE else "is not met"
     return (
-        f"limits.{limit.name} {verdict}: {subject} is {worst.amount:.6g}"
-        f"{' at ' + ', '.join(places) if places else ''}, which is "
+        f"limits.{limit.name} {verdict}: {subject} is {worst.amount:.6g}{where}, which is "
         f"{abs(worst.amount - worst.bound):.3g} {side} its bound of {worst.bound:.6g}"
     )

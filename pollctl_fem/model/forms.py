@@ -97,9 +97,8 @@ class Forms:
             for state in self.states:
                 with contextlib.suppress(InputError):  # which the problem's own mesh will raise
                     if form := mistakes.transport_of(self._system, state, trial, test, given):
-                        used = [
-                            name for name in self.parameters if given[name] in form.coefficients()
-                        ]
+                        present = form.coefficients()
+                        used = [name for name in self.parameters if given[name] in present]
                         found.append(f"{state} {used} {form.signature()}")
         return found
 

@@ -95,9 +95,8 @@ class Printer:
         if isinstance(node, ufl.classes.Argument):
             return _Printed("all(1.0)", False)
         if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
-            return _Printed(
-                f"all({float(node)!r})".replace("inf", "INFINITY").replace("nan", "NAN"), False
-            )
+            literal = repr(float(node)).replace("inf", "INFINITY").replace("nan", "NAN")
+            return _Printed(f"all({literal})", False)
         if isinstance(node, Floor):
             argument = self._visit(node.argument)
             return self._define(f"v_floor({argument.code})", argument)
@@ -164,11 +163,9 @@ class Printer:
     def _define(self, code: str, *operands: _Printed) -> _Printed:
         varies, risk, hasty = False, _Risk.NONE, False
         for operand in operands:
-            varies, risk, hasty = (
-                varies | operand.varies,
-                risk | operand.risk,
-                hasty | operand.hasty,
-            )
+            varies |= operand.varies
+            risk |= operand.risk
+            hasty |= operand.hasty
         if code not in self._variables and varies:
             self._variables[code] = name = f"v{len(self.inside)}"
             self.inside.append(f"const Vector {name} = {code};")

@@ -62,9 +62,8 @@ class Expansion:
 
         self.inertia = {}  # F / size
         for name, per_span in self.per_span.items():
-            self.inertia[name] = self._let(
-                model.bounds.confined(name, self._force(name) * per_span)
-            )
+            inertia = self._force(name) * per_span
+            self.inertia[name] = self._let(model.bounds.confined(name, inertia))
         self.local = self._local_problems()
         self.chosen: dict[str, Expr] = {}
         self._steps: list[tuple[list[str], QuadraticStep]] = []

@@ -116,12 +116,12 @@ class FeedbackPasses:
         for symbol in (*loops.best.values(), *expansion.stored_inertia.values(), AT_FIRST, AT_BEST):
             arrays[symbol] = sweeps.zeros(symbol)
 
-        latest = sweeps.arrays | sweeps.controls(self.kept)
+        kept_controls = sweeps.controls(self.kept)
         for name, symbol in loops.latest.items():
-            is_control = name in model.forms.controls
-            arrays[loops.kept[name]] = (
-                latest[symbol] if is_control else np.zeros(latest[symbol].shape)
-            )
+            if name in model.forms.controls:
+                arrays[loops.kept[name]] = kept_controls[symbol]
+            else:
+                arrays[loops.kept[name]] = np.zeros(sweeps.arrays[symbol].shape)
         for name, received in model.forms.spillovers.items():
             arrays[model.returned[name]] = sweeps.zeros(model.returned[name], sweeps.scheme.steps)
             if name not in loops.latest:  # merely added to some rates, it changes no choice

@@ -59,8 +59,11 @@ class GridSearch:
         for block in self._blocks:
             for leader in block.names:
                 followers = [name for name in block.names if name != leader]
-                for level in _LEVELS if leader in self._curved else (0, 1):
-                    for following in (0, _KEEP, 1) if followers and level < 1 else (_KEEP,):
+                own_levels = _LEVELS if leader in self._curved else (0, 1)
+                for level in own_levels:
+                    leaves_room = followers and level < 1
+                    their_levels = (0, _KEEP, 1) if leaves_room else (_KEEP,)
+                    for following in their_levels:
                         levels = {leader: level} | dict.fromkeys(followers, following)
                         proposals.append((levels, followers))
         columns = {}

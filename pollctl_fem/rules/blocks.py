@@ -71,8 +71,10 @@ class RuledBlock(BlockStep):
             resistance[row] = metric / length + usable[row]
         slope = self.solve(policy, gradient, resistance, out).slope
         out[:, self.fixed] = policy[:, self.fixed]
+        if out is policy:  # a projection, of which no sums are asked
+            return np.array([slope, 0, 0])
         sizes = np.zeros(2)
-        for row in self.moving if out is not policy else ():
+        for row in self.moving:
             squares = (out[:, row] - policy[:, row]) ** 2 * self._space.weights
             sizes += (squares * metric).sum(), (squares * usable[row]).sum()
         return np.array([slope, *self._space.sum(sizes)])

@@ -87,8 +87,9 @@ class RuledPasses(FeedbackPasses):
         blocks, fraction = self._admissible.ruled.values(), self._fraction_to_boundary
         for block, settlement in zip(blocks, self._settlements, strict=True):
             block.write(settlement, trial)
-            for row in settlement.values if fraction < 1 else ():
-                trial[:, row] = kept[:, row] + fraction * (trial[:, row] - kept[:, row])
+            if fraction < 1:
+                for row in settlement.values:
+                    trial[:, row] = kept[:, row] + fraction * (trial[:, row] - kept[:, row])
 
     def _allocate(self) -> dict[Symbol, Floats]:
         arrays, model, steps = super()._allocate(), self._sweeps.model, self._sweeps.scheme.steps

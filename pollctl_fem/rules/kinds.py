@@ -1,5 +1,6 @@
 """The controls of a block that share a rule. Each of their groups has the problem of one node."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 
@@ -60,7 +61,8 @@ class Kind:
         """Average the problem over each group. A gradient or a curvature that is missing is 0."""
         grouping, box, zeros = self._grouping, self._box, np.zeros_like(self._grouping.areas)
         self._durations = grouping.durations(len(policy))
-        self._caps, self._prices = np.zeros((2, -(-len(policy) // self._cells.steps), len(zeros)))
+        periods = math.ceil(len(policy) / self._cells.steps)
+        self._caps, self._prices = np.zeros((2, periods, len(zeros)))
         arrays = {WEIGHTS: grouping.areas, DURATION: self._durations[:, None]}
         arrays |= {SCALE: zeros, LENGTH: np.array([1e50])}  # which leaves the curvature alone
         for row, slot in self._slots.items():
@@ -134,7 +136,7 @@ class Kind:
             parts = [(slice(cell * ratio, (cell + 1) * ratio), cell) for cell in range(count)]
         found = []
         for own, cells in parts:
-            part = {key: array[own] if array.ndim == 2 else array for key, array in arrays.items()}
+            part = arrays | {key: array[own] for key, array in arrays.items() if array.ndim == 2}
             part |= {CAP: self._caps[cells], PRICE: self._prices[cells]}
             found.append((function.bind(part), range(len(self._durations[own]))))
         return found

@@ -25,12 +25,13 @@ class RuledSet(AdmissibleSet):
         self.period = math.lcm(*(rule.steps for rule in declaration.rules.values()))
         self._zones = zones = discretisation.reader.zones
         self.ruled: dict[int, RuledBlock] = {}
+        self.moving: list[int] = []
         for index, block in enumerate(self.blocks):
             rules = {row: declaration.rule(declaration.control_names[row]) for row in block.rows}
             if set(rules.values()) != {FREE}:
                 self.ruled[index] = RuledBlock(space, zones, rules, self.box, self.caps[index])
                 self.steps[index] = self.ruled[index]
-        self.moving = [row for block in self.ruled.values() for row in block.moving]
+                self.moving += self.ruled[index].moving
 
         self.fixed: dict[int, Floats] = {}
         for row, control in enumerate(declaration.controls):

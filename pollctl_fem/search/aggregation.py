@@ -176,9 +176,8 @@ def _labels(mesh: Mesh, regions: list[Floats], area: float) -> Integers:
     boxes = np.minimum(np.floor((points - low) / extent * along + 1e-9), along - 1)
     labels = np.zeros(len(points), dtype=np.int64)
     for column in (*boxes.T, *regions, *sides):
-        labels = np.unique(
-            labels * (int(column.max()) + 1) + column.astype(int), return_inverse=True
-        )[1]
+        combined = labels * (int(column.max()) + 1) + column.astype(int)
+        _, labels = np.unique(combined, return_inverse=True)
     return labels
 
 

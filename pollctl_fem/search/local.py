@@ -54,10 +54,8 @@ def climb(
         own = within(settings, allowed / part.scale / 2, settings.max_iterations)
         with objective.only_from(first):
             last = maximize(method(objective, last.best.policy, own), _adding(earlier, watch))
-            value, gap_from = (
-                earlier.plus(last.best.value),
-                objective.gaps(last.best.trajectory, {}),
-            )
+            value = earlier.plus(last.best.value)
+            gap_from = objective.gaps(last.best.trajectory, {})
         if last.status is not Status.CONVERGED:
             break
     if last is whole:

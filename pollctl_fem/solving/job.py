@@ -43,8 +43,9 @@ class Job:
         self._progress = checkpoints.new_progress(solver.problem, self._inputs)
         solver.save(self._progress)
         self._attached: dict[str, str | bytes] = {}
-        for name in self._large if folder else ():
-            self._note(f"{name} is too large to copy, so keep it: repeating the run needs it")
+        if folder:
+            for name in self._large:
+                self._note(f"{name} is too large to copy, so keep it: repeating the run needs it")
 
     def resume(self) -> Floats | None:
         """Take up the folder's progress and return its policy, if it has any."""

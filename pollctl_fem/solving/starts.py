@@ -79,9 +79,8 @@ def _of_run(run: Run) -> Source:
         return np.array([run.fields[name][index] for name in names])
 
     step = run.times[-1] / run.summary["steps"]
-    return Source(
-        layout_of(run).controls, run.times, step, lambda: Mesh(run.points, run.cells), values
-    )
+    controls = layout_of(run).controls
+    return Source(controls, run.times, step, lambda: Mesh(run.points, run.cells), values)
 
 
 def of_file(path: Path, problem: Problem) -> Source:
@@ -120,13 +119,14 @@ def transfer(source: Source, problem: Problem) -> tuple[Floats, list[str]]:
     if not same_mesh:
         notes.append("the start was interpolated from another mesh")
 
-    in_force = (
-        np.searchsorted(source.times[:-1], problem.scheme.times[:-1] + 1e-6 * problem.scheme.dt) - 1
-    )
+    def on_our_mesh(values: Floats) -> Floats:
+        return space.scatter(lambda: values if same_mesh else sample(values))
+
+    just_after_start = problem.scheme.times[:-1] + 1e-6 * problem.scheme.dt
+    in_force = np.searchsorted(source.times[:-1], just_after_start) - 1
     policy = problem.admissible.zeros()
     for index in np.unique(in_force).tolist():
-        values = source.values(names, index)
-        policy[in_force == index] = space.scatter(lambda: values if same_mesh else sample(values))  # noqa: B023
+        policy[in_force == index] = on_our_mesh(source.values(names, index))
     # Interpolation blurs the edge of a region, which is no fault of the start.
     may_change = _is_optimised(problem) or not same_mesh
     return policy, notes + _make_admissible(policy, problem, may_change)
@@ -150,11 +150,8 @@ def _notes_on_time(source: Source, problem: Problem) -> list[str]:
     if abs(steps_in_one - round(steps_in_one)) > 1e-9 * steps_in_one:
         notes.append(f"the start has steps of {source.step:g}; each step takes what it begins with")
     if abs(source.times[-1] - problem.scheme.times[-1]) > 1e-6 * problem.scheme.dt:
-        fate = (
-            "is cut off"
-            if source.times[-1] > problem.scheme.times[-1]
-            else "keeps its last controls"
-        )
+        is_longer = source.times[-1] > problem.scheme.times[-1]
+        fate = "is cut off" if is_longer else "keeps its last controls"
         notes.append(f"the start has the horizon {source.times[-1]:g}, and {fate}")
     return notes
 
@@ -162,10 +159,8 @@ def _notes_on_time(source: Source, problem: Problem) -> list[str]:
 def _interpolation(old: Mesh, new: Mesh) -> Callable[[Floats], Floats] | None:
     if old.dim != new.dim:
         raise InputError(f"the start is a {old.dim}D run. Give a run on a {new.dim}D domain.")
-    if (
-        old.points.shape == new.points.shape
-        and np.abs(old.points - new.points).max() <= 1e-13 * new.diameter
-    ):
+    has_same_count = old.points.shape == new.points.shape
+    if has_same_count and np.abs(old.points - new.points).max() <= 1e-13 * new.diameter:
         return None
     from pollctl_fem.geometry.sampling import sampler
 

@@ -61,8 +61,11 @@ def lean_note(problem: Problem) -> list[str]:
 def headlines(facts: dict[str, Any]) -> list[str]:
     size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
     methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
-    notes = [f"{'WARNING' if n in facts['warnings'] else 'note'}: {n}" for n in facts["notes"]]
-    return [", ".join([size, *methods]), *notes]
+    lines = [", ".join([size, *methods])]
+    for note in facts["notes"]:
+        kind = "WARNING" if note in facts["warnings"] else "note"
+        lines.append(f"{kind}: {note}")
+    return lines
 
 
 def conclude(outcome: Outcome, progress: Progress, starts: int) -> dict[str, Any]:
@@ -81,9 +84,7 @@ def conclude(outcome: Outcome, progress: Progress, starts: int) -> dict[str, Any
     if progress.rivals:
         summary["other_maxima"] = saved["rivals"]
     if starts > 1:
-        ends: list[Any] = [
-            one.objective for one in progress.starts if one.status is Status.CONVERGED
-        ]
+        ends = [one["objective"] for one in saved["starts"] if one["status"] == Status.CONVERGED]
         spread = max(ends) - min(ends) if len(ends) > 1 else None
         summary["multistart"] = {"starts": saved["starts"], "spread": spread}
     return summary

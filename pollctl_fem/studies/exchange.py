@@ -38,6 +38,9 @@ class Candidate:
     worth: Floats
     policy: Floats
 
+    def beats(self, other: "Candidate") -> bool:
+        return self.objective > other.objective + 1e-10 * other.scale
+
 
 class Search:
     def __init__(self, problem: Problem, selector: Any, printer: Printer) -> None:
@@ -61,15 +64,11 @@ class Search:
                     guide = self._optimized(self._selector.select(guide.worth + kept, part), guide)
             else:
                 guide = empty if approach == "at once" else self._optimized(allowed, None)
-            found = self._improved(
-                self._optimized(self._selector.select(guide.worth, budget), guide, True), budget
-            )
-            found = self._optimized(found.region, found, True)
+            first = self._optimized(self._selector.select(guide.worth, budget), guide, explore=True)
+            improved = self._improved(first, budget)
+            found = self._optimized(improved.region, improved, explore=True)
             self._printer.line(f"region found {approach}: objective {found.objective:.9g}")
-            if (
-                best.objective == _INFEASIBLE
-                or found.objective > best.objective + 1e-10 * best.scale
-            ):
+            if best.objective == _INFEASIBLE or found.beats(best):
                 best = found
         return best
 
@@ -93,14 +92,11 @@ class Search:
                 if (moved := self._area(region != now.region)) <= most:
                     break
             expected = (now.worth * self._selector.weights) @ (region * 1.0 - now.region)
-            if (
-                moved > most
-                or expected <= tolerance * now.scale
-                or interruption.requested(self._comm)
-            ):
+            is_futile = moved > most or expected <= tolerance * now.scale
+            if is_futile or interruption.requested(self._comm):
                 break
             trial = self._optimized(region, now)
-            if trial.objective > now.objective + 1e-10 * now.scale:
+            if trial.beats(now):
                 now = trial
             else:
                 most = moved / 2

@@ -145,14 +145,11 @@ class ImplicitStep:
         return Function(march.library(), "solve", (_POINTERS, _SOLUTION, _FAILED), table)
 
     def _failure(self) -> PollctlError:
-        reason = self.solver.ksp.getConvergedReason()
-        names = {
-            code: name for name, code in vars(PETSc.KSP.ConvergedReason).items() if name.isupper()
-        }
-        return PollctlError(
-            f"{self.solver} failed with {names.get(reason, reason) if reason < 0 else 'an error'}. "
-            f"{self._advice()}"
-        )
+        reason, cause = self.solver.ksp.getConvergedReason(), "an error"
+        for name, code in vars(PETSc.KSP.ConvergedReason).items():
+            if name.isupper() and code == reason < 0:
+                cause = name
+        return PollctlError(f"{self.solver} failed with {cause}. {self._advice()}")
 
     def _advice(self) -> str:
         other = "mumps" if self.method in ("cholesky", "lu") else "cholesky"

@@ -91,10 +91,10 @@ class Transports:
                 values = fields.nodal_field(setting, space, np.zeros(1), notes)
             self.fields[setting.key] = np.zeros_like(space.weights) + values
         if moves.borders:
-            edges, remarks = from_root(
-                space.comm, lambda: borders.pieces(moves.borders, space.mesh)
-            )
-            self._edges |= dict(zip((border.key for border in moves.borders), edges, strict=True))
+            pieces = moves.borders
+            edges, remarks = from_root(space.comm, lambda: borders.pieces(pieces, space.mesh))
+            for piece, own_edges in zip(pieces, edges, strict=True):
+                self._edges[piece.key] = own_edges
             notes += remarks
 
     def _is_even(self, state: State) -> bool:
@@ -191,9 +191,8 @@ class Transports:
         ds, w = assembler.ds(self._edges[border.key]), assembler.test
         outward = ufl.zero() if wind is None else ufl.dot(wind, ufl.FacetNormal(assembler.mesh))
         leaving = space.summed(assembler.vectors(forms.leaving(w, outward, exchange, ds)))
-        entering = space.summed(
-            assembler.vectors(forms.entering(w, outward, exchange, outside, ds))
-        )
+        inflow = forms.entering(w, outward, exchange, outside, ds)
+        entering = space.summed(assembler.vectors(inflow))
         return replace(
             operator,
             rows=operator.rows.holding(operator.rows.values, leaving),

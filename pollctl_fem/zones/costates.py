@@ -61,8 +61,10 @@ class ZoneCostates:
 
     def returning(self, controls: Arrays) -> list[Stage]:
         """The stages that find what the kernels return to each zone."""
+        if not self._sweeps.kernels:
+            return []
         stages: list[Stage] = []
-        for arrays in self.arrays if self._sweeps.kernels else ():
+        for arrays in self.arrays:
             stages.append(self._loops.send_back.bind({**arrays, **controls}))
             stages += returns(self._model, self._sweeps.kernels, arrays)
         return stages

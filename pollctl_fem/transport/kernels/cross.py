@@ -123,6 +123,8 @@ class TensorCross(Cross):
         return receiver // len(self._x) * len(self._y) + source // len(self._x)
 
     def _approximate(self, line: Line) -> Floats:
-        along_y, along_x = (m.swapaxes(1, 2) if line.outgoing else m for m in self.matrices)
+        along_y, along_x = self.matrices
+        if line.outgoing:
+            along_y, along_x = along_y.swapaxes(1, 2), along_x.swapaxes(1, 2)
         y, x = divmod(line.node, len(self._x))
         return (along_y[:, y].T @ along_x[:, x]).ravel()

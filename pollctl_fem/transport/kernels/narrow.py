@@ -32,16 +32,11 @@ def find_support(samples: Samples, tolerance: float) -> Support:
         apart = np.linalg.norm(points[j] - points[i], axis=-1)
         apart *= samples.values(points[j], points[i]) > threshold
         samples.suspects.add(int(j[apart.argmax() % len(j)]))
-    spans, counts = zip(
-        *(
-            (
-                distances(line)[line.values > threshold].max(initial=0),
-                (line.values > threshold).sum(),
-            )
-            for line in samples.lines(0)
-        ),
-        strict=True,
-    )
+    spans, counts = [], []
+    for line in samples.lines(0):
+        matters = line.values > threshold
+        spans.append(distances(line)[matters].max(initial=0))
+        counts.append(matters.sum())
     # Where it is affordable, look at every pair instead of trusting the sampled reach.
     reach = np.inf if len(points) ** 2 < 10 * PAIRS else 1.25 * max(spans)
 
@@ -62,9 +57,8 @@ def sparse_rows(values: Values, sources: Floats, receivers: Floats, support: Sup
     for cluster in np.array_split(order, -(-len(order) // 32)):
         centre = receivers[cluster].mean(axis=0)
         radius = np.linalg.norm(receivers[cluster] - centre, axis=1).max()
-        near = np.array(
-            tree.query_ball_point(centre, 1.001 * radius + support.reach, return_sorted=True)
-        )
+        farthest = 1.001 * radius + support.reach
+        near = np.array(tree.query_ball_point(centre, farthest, return_sorted=True))
         block = values(sources[near][None], receivers[cluster][:, None])
         keep = block > support.threshold
         if np.isfinite(support.reach):  # the same entries, however the ranks cluster their nodes

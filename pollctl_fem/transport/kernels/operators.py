@@ -108,9 +108,8 @@ class TensorProduct(Kernel):
         super().__init__(space)
         self.rank = len(along_x)
         rows, columns = np.divmod(space.ids, len(space.axes[0]))
-        (ys, self._row), (xs, self._column) = (
-            np.unique(i, return_inverse=True) for i in (rows, columns)
-        )
+        ys, self._row = np.unique(rows, return_inverse=True)
+        xs, self._column = np.unique(columns, return_inverse=True)
         self._block = np.zeros((len(ys), len(xs)))
         self._whole = np.zeros((len(space.axes[1]), len(space.axes[0])))
         self._forward = self._own_sources(along_y, along_x, ys, xs)

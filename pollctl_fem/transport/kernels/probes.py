@@ -35,12 +35,12 @@ class Samples:
 
     def blocks(self, shape: tuple[int, int], seed: int) -> Iterator[tuple[Integers, Integers]]:
         """Random rows by random columns. They find a narrow spike that whole lines would miss."""
-        generator, side = np.random.default_rng(seed), int(PAIRS**0.5)
-        for _ in range(0 if self.exhaustive else 40):
-            yield (
-                generator.integers(shape[0], size=(side // 6, 1)),
-                generator.integers(shape[1], size=side // 6),
-            )
+        if self.exhaustive:
+            return
+        generator, side = np.random.default_rng(seed), int(PAIRS**0.5) // 6
+        for _ in range(40):
+            rows = generator.integers(shape[0], size=(side, 1))
+            yield rows, generator.integers(shape[1], size=side)
 
     def line(self, node: int, outgoing: bool) -> Floats:
         pair = (self.points[node], self.points)
