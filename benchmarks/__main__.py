@@ -27,6 +27,7 @@ GROUPS = {
     "startup": "processes",
     "report": "processes",
     "limits": "limits",
+    "release": "release",
 }
 
 parser = argparse.ArgumentParser(prog="benchmarks/run", description=__doc__)

@@ -3,9 +3,9 @@
 Floating point makes 0 × ∞ undefined, where mathematics often has a limit. Two rules restore it:
 
 - In a value, 0 times an infinite logarithm is 0, as for u ln u at u = 0.
-- In a derivative, 0 times anything is 0. The chain rule multiplies an outer derivative, which may be
-  infinite or overflow, by an inner one, which is 0 where nothing changes. The values are known to
-  be finite by then.
+- In a derivative, 0 times anything is 0. The chain rule multiplies an outer derivative, which may
+  be infinite or overflow, by an inner one, which is 0 where nothing changes. The values are known
+  to be finite by then.
 
 The rules cost time, so a loop first goes without them, and `watched` shows if it must go again.
 """

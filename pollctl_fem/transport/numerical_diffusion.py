@@ -54,9 +54,10 @@ def _amount(space: Space, added: Floats, own: Floats) -> str | None:
         return None
     area = space.integral(np.ones_like(added))
     share = space.integral((added > 0).astype(float)) / area
+    mean, own_mean = space.integral(added) / area, space.integral(own) / area
     return (
         f"on {100 * share:.3g}% of the area, up to {space.largest(added):.3g}, and in the mean "
-        f"{space.integral(added) / area:.3g} beside the state's own {space.integral(own) / area:.3g}"
+        f"{mean:.3g} beside the state's own {own_mean:.3g}"
     )
 
 
