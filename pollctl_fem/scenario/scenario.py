@@ -143,7 +143,7 @@ class Scenario(Table):
             )
         if self.solver.method == "cosine" and self.domain.kind != "rectangle":
             raise InputError('solver.method = "cosine" needs a rectangle. Use "auto".')
-        if self.optimizer.starts > 1 and self.optimizer.method != "auto":
+        if self.optimizer.starts > 1 and self.optimizer.method in ("paper", "none"):
             raise InputError('optimizer.starts needs optimizer.method = "auto". Set it to 1.')
         return self
 

@@ -24,7 +24,7 @@ from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario, declare
 from pollctl_fem.transport.kernels import PythonKernels
 
-FORMAL_ORDERS = {"space": 2, "time": 1}
+_ORDER_IN_SPACE = 2
 _OTHER_BASIN = 0.25  # the drift of a total from which on two runs count as different in kind
 
 
@@ -101,7 +101,7 @@ def refine(
         study["converged"] = len(runs) == len(plan) and all(r["status"] in FINISHED for r in runs)
         if len(runs) == len(plan):
             study["same_basin"] = all(run["drift"] < _OTHER_BASIN for run in runs)
-            study |= _estimates(runs, noisy=scenario.optimizer.method != "none")
+            study |= _estimates(runs, scenario)
             _tell(study, printer)
         if folder:
             folder.do(
@@ -123,11 +123,11 @@ def _drift(paths: list[Floats]) -> float:
     return float((np.abs(paths[-1] - paths[0]).max(axis=0) / size).max())
 
 
-def _estimates(runs: list[dict[str, Any]], noisy: bool) -> dict[str, Any]:
-    base = runs[0]["objective"]
-    noise = 1e-11 * abs(base) + noisy * max(run["gap"] for run in runs) / 100
+def _estimates(runs: list[dict[str, Any]], scenario: Scenario) -> dict[str, Any]:
+    base, is_optimised = runs[0]["objective"], scenario.optimizer.method != "none"
+    noise = 1e-11 * abs(base) + is_optimised * max(run["gap"] for run in runs) / 100
     parts = {}
-    for axis, formal in FORMAL_ORDERS.items():
+    for axis, formal in (("space", _ORDER_IN_SPACE), ("time", scenario.time.order)):
         finer = [run["objective"] for run in runs if run[f"{axis}_halvings"]]
         parts[axis] = richardson([base, *finer], formal, noise)
     return parts | {
@@ -148,7 +148,7 @@ def richardson(values: list[float], formal: int, noise: float) -> dict[str, Any]
 
 
 def _tell(study: dict[str, Any], printer: Printer) -> None:
-    for axis in FORMAL_ORDERS:
+    for axis in ("space", "time"):
         part = study[axis]
         order = (
             "no order observed" if part["order"] is None else f"observed order {part['order']:.2f}"

@@ -37,6 +37,7 @@ class _Probes:
         self.dynamics |= {f"the rate of {x}": rate for x, rate in model.increments.items()}
         self.running = self.dynamics | {term.label: term.integrand for term in model.running}
         self.final = {term.label: term.integrand for term in model.final}
+        self.has_stages = any(values for _, values in model.scheme.points(model.forms))
         self.jacobian = stability.jacobian(model)
         self.running_loop, self.final_loop, self.jacobian_loop = compile_loops(
             _probe("running", list(self.running.values())),
@@ -83,6 +84,8 @@ def _failure(sweeps: Sweeps, trajectory: Trajectory, step: int) -> tuple[str, st
     for label, values in zip(labels, parts, strict=True):
         if found := _first_not_finite(sweeps, trajectory, step, values):
             failure = f"{label} is {found}"
+            if label in probes.running and probes.has_stages:
+                failure += ", or at a stage of the step from there"
             if label in probes.dynamics:
                 when = f"time step {step + 1} (t = {times[step + 1]:g})"
                 failure = f"the state is not finite at {when}: {failure}"

@@ -45,6 +45,20 @@ def test_the_midpoint_rule_has_order_two():
 
 @pytest.mark.slow
 @pytest.mark.usefixtures("_midpoint")
+def test_a_failure_at_a_stage_is_not_blamed_on_the_start_of_the_step():
+    model = """
+        domain.cells = 1
+        time = { horizon = 1, step = 1 }
+        states.z = { initial = 1, rate = "-3 - u" }
+        controls.u = { bounds = [0, 1] }
+        payoff.gains.g = "ln(z)"
+        """
+    with pytest.raises(pc.PollctlError, match="z = 1, u = 0, or at a stage of the step"):
+        pc.solve(declared(model), progress=False)
+
+
+@pytest.mark.slow
+@pytest.mark.usefixtures("_midpoint")
 def test_the_adjoint_rules_and_limits_follow_another_scheme():
     orders = taylor_orders(pc.Scenario.load("productive", SMALL))
     assert orders == pytest.approx([2, 2, 2], abs=0.1)
