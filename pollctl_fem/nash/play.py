@@ -80,7 +80,7 @@ class Play(DDP):
         state.streak = state.streak + 1 if is_onward else 0
         most = _MOST_MOMENTUM ** (1 + self._cycles)
         state.momentum = min(max(state.streak - 1, 0) / (state.streak + 2), most)
-        if gap <= self._check_below * self.now.value.scale:
+        if gap <= self._tolerance * self.now.value.scale:
             state.momentum = 0
 
     def _watch_for_cycles(self, gap: float, length: float) -> None:

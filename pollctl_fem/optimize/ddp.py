@@ -62,8 +62,7 @@ class DDP(Method):
         self._is_in_trial = True  # whether `_trial` and the latest trajectory are those of `now`
         self._is_exact = False  # whether `now` has its own gap, and not its reference's
         self._is_promising = False  # whether it came of the bold step, and so may be the answer
-        # The relative gaps of a prediction that call for the exact gap, and for maximising.
-        self._check_below = settings.tolerance
+        # The relative gap of a prediction that calls for maximising the Hamiltonian.
         self._maximise_below = SETTLED_COSTATES if is_thorough else -inf
         self._least_gap, self._idle = inf, 0
         self.start_notes = begin_inside(objective, start, self._begin)
@@ -94,7 +93,7 @@ class DDP(Method):
         self._prediction, self._is_in_trial, self._regularisation.is_bold = None, False, False
         if trial.value.objective - self.now.objective <= self._tolerance * self.now.value.scale:
             return False
-        self._check_below, self._least_gap, self._idle = self._tolerance, inf, 0
+        self._least_gap, self._idle = inf, 0
         self._accept(trial, inf)
         return True
 
@@ -110,14 +109,14 @@ class DDP(Method):
         """Give the iterate a gap: the prediction's, or near the end the exact one."""
         scale = self.now.value.scale
         may_end = not self._regularisation.is_gaining(self._tolerance * scale)
-        is_near = self._is_promising or self.now.meets(self._check_below)
+        is_near = self._is_promising or self.now.meets(self._tolerance)
         if self._prediction is None and may_end and is_near:
             self._measure()
         if not (self._is_exact and self.now.meets(self._tolerance)):
             self._predicted()
         if self._prediction and not self._is_exact:
             self.now = replace(self.now, gap=self._prediction.gap)
-            if may_end and self.now.meets(self._check_below) and not self._regularisation.momentum:
+            if may_end and self.now.meets(self._tolerance) and not self._regularisation.momentum:
                 self._measure()
         if self.now.gap < self._least_gap:
             self._least_gap, self._idle = self.now.gap, 0
@@ -166,11 +165,7 @@ class DDP(Method):
             self._maximise_below = min(self._maximise_below, prediction.gap / scale / 10)
             self._regularisation.lost()
             return False
-        # Where the gains drown in round-off, the gap has to tell whether steps overshoot.
-        if gain > noise or prediction.gap < 2 * self._least_gap:
-            self._regularisation.gained(gain, noise)
-        else:
-            self._regularisation.lost()
+        self._regularisation.gained(gain, noise)
         self._idle = 0 if gain > noise else self._idle + 1
         self._accept(trial, prediction.gap)
         return True
@@ -224,7 +219,6 @@ class DDP(Method):
         self.now, self._is_exact = replace(self.now, gap=gap), True
         if self.now.meets(self._tolerance) or self._is_promising:
             return
-        self._check_below *= 0.7
         if gap > UNSTABLE * estimate > 0:
             self._regularisation.momentum = 0
             with_feedback = self._predicted().gap

@@ -49,16 +49,15 @@ class Regularisation:
             self.caution = max(self.caution - WEAR, 0)
 
     def is_gaining(self, tolerated: float) -> bool:
-        """Whether the last gain still counts, or grew, as gains do on the way off a plateau."""
-        before, last = self.gains
-        return last > 0.01 * tolerated or last > max(before, 0.003 * tolerated)
+        """Whether the last gain still counts, as it does on the way off a plateau."""
+        return self.gains[-1] > 0.01 * tolerated
 
     def lost(self) -> None:
         """The more momentum there was, the less the damping is to blame."""
         if not self.momentum:
             self.damping *= 4
         elif self.momentum < 1:
-            self.damping *= 2 if self.streak <= 20 else 1.3
+            self.damping *= 2
         self.easing = min(self.easing**0.5, SLOWEST_EASING)
         self.streak //= 2
         self.momentum, self.gains = 0.0, (0.0, 0.0)

@@ -2,10 +2,10 @@
 
 The first round starts from policies that are the same everywhere and always. Most of its runs soon
 come to a maximum that is already known, and are abandoned there. The survey ends if all do so
-quickly, and no separatrix lies between them. If not, those starts follow with less damping, then
-random ones, and then those of search/separatrix.py. Last, the best policy is crossed with others,
-each in a part of the domain: where diffusion is weak, every place has basins of its own. And a
-stretch of it is repeated: where the economy goes in cycles, one more of them is another basin.
+quickly, and no separatrix lies between them. If not, random starts follow, and then those of
+search/separatrix.py. Last, the best policy is crossed with others, each in a part of the domain:
+where diffusion is weak, every place has basins of its own. And a stretch of it is repeated: where
+the economy goes in cycles, one more of them is another basin.
 """
 
 import itertools
@@ -28,7 +28,6 @@ from pollctl_fem.search.separatrix import Switch
 SHORT, GRACE = 150, 25  # the most iterations of a run, and those that it gets however badly it does
 QUICK = 8  # if all of the first round end within so many, at one maximum, the survey ends
 RANDOM_STARTS = 12
-RESCUES = 4  # the most rounds of starts at a separatrix, each from the last one's gain
 MOST_CROSSINGS, VAIN_CROSSINGS = 40, 10  # in all, and in a row without a gain
 CONTENDERS = 2  # how many maxima keep their policy
 
@@ -42,7 +41,7 @@ def survey(problem: Problem, own: Floats) -> list[Maximum]:
     search.found[0].is_own = True
     if search.finds_one_basin(is_linear=iterations <= 1):
         return search.found
-    search.try_further_starts()
+    search.try_random_starts()
     search.try_separatrices()
     if len(search.found) > 1:
         search.try_crossings()
@@ -68,20 +67,14 @@ class _Survey:
             return False
         return not any(switch.crosses_separatrix() for switch in self._switches(2))
 
-    def try_further_starts(self) -> None:
-        for start in self._steady_starts():
-            self.climb(start, FIRST_DAMPING)
+    def try_random_starts(self) -> None:
         for index in range(RANDOM_STARTS):
             self.climb(random_policy(self._admissible, (self._settings.seed, index, 1)))
 
     def try_separatrices(self) -> None:
-        for _ in range(RESCUES):
-            before = self._best.value
-            for switch in self._switches(3):
-                for start in switch.starts():
-                    self.climb(start)
-            if not self._has_gained(before):
-                return
+        for switch in self._switches(3):
+            for start in switch.starts():
+                self.climb(start)
 
     def try_crossings(self) -> None:
         seed, vain = self._settings.seed, 0

@@ -25,7 +25,7 @@ def spreading(space: Space, operators: Sequence[Operator]) -> Any:
     if space.masters is None and not fixed:
         return None
     masters = space.first + np.arange(len(space.ids)) if space.masters is None else space.masters
-    blocks = [one_in_each_row(masters, 1.0 - operator.is_fixed) for operator in operators]
+    blocks = [one_in_each_row(masters, (~one.is_fixed).astype(float)) for one in operators]
     return block_matrix(blocks, space.counts, space.comm)
 
 
