@@ -5,7 +5,7 @@ import numpy as np
 from pollctl_fem.admissible.policies import AdmissibleSet
 from pollctl_fem.arrays import Floats
 from pollctl_fem.model.symbols import Symbol
-from pollctl_fem.native.loops import Stage, rows
+from pollctl_fem.native.loops import Function, Loop, Stage, rows
 from pollctl_fem.native.march import elementwise
 from pollctl_fem.optimize.passes import Prediction, StepControl
 from pollctl_fem.reduced.compiled import IS_ACCEPTED, MOMENTUM, PassLoops
@@ -32,22 +32,23 @@ class FeedbackPasses:
         self._sums = np.zeros((steps, len(self._loops.sums), 1))
         self._curvatures, self._earlier = np.zeros((steps, *shape)), np.zeros(shape)
         self._arrays = sweeps.arrays | self._allocate()
+        self._bound: dict[Function, Loop] = {}  # to all but the controls
+
+        # The curvatures go back through the implicit half, like the costates.
+        self._carry_back: list[Stage] = []
+        for earlier, rhs in zip(self._earlier, sweeps.implicit.rhs, strict=True):
+            self._carry_back.append(elementwise("multiply", earlier, sweeps.space.weights, rhs))
+        self._carry_back += sweeps.implicit.solving(self._curvatures, backward=True)
 
     def begin(self, trial: Floats, first: int) -> None:
         """A run in the array `trial`, which leaves out the steps before the `first`."""
         sweeps, loops = self._sweeps, self._loops
         self._trial, self._first, self.kept[:], self._per_size[:] = trial, first, trial, 0
-        arrays = self._arrays | sweeps.controls(trial)
-        self._refer, self._refer_last = loops.refer.bind(arrays), loops.refer_last.bind(arrays)
-        self._expand_last, self._choose = loops.expand_last.bind(arrays), loops.choose.bind(arrays)
-        self._maximise = [loop.bind(arrays) for loop in loops.maximise]
-
-        # The curvatures go back through the implicit half, like the costates.
-        before: list[Stage] = []
-        for earlier, rhs in zip(self._earlier, sweeps.implicit.rhs, strict=True):
-            before.append(elementwise("multiply", earlier, sweeps.space.weights, rhs))
-        before += [*sweeps.implicit.solving(self._curvatures, backward=True), self._refer]
-        self._step_back = sweeps.stages_back(arrays, before, [loops.expand.bind(arrays)])
+        self._controls = sweeps.controls(trial)
+        self._refer, self._refer_last = self._bind(loops.refer), self._bind(loops.refer_last)
+        self._expand_last, self._choose = self._bind(loops.expand_last), self._bind(loops.choose)
+        arrays, expand = self._arrays | self._controls, self._bind(loops.expand)
+        self._step_back = sweeps.stages_back(arrays, [*self._carry_back, self._refer], [expand])
 
     def backward(self, accepted: Trajectory | None, control: StepControl) -> Prediction:
         sweeps, scheme = self._sweeps, self._sweeps.scheme
@@ -70,7 +71,8 @@ class FeedbackPasses:
         return self._sweeps.forward(self._trial, self._first, [self._choose])
 
     def forward_maximising(self) -> tuple[Trajectory, float]:
-        trajectory = self._sweeps.forward(self._trial, self._first, self._maximise)
+        maximise = [self._bind(loop) for loop in self._loops.maximise]
+        trajectory = self._sweeps.forward(self._trial, self._first, maximise)
         _, _, gained, *_ = self._integrals()
         return trajectory, float(gained)
 
@@ -78,6 +80,11 @@ class FeedbackPasses:
         trajectory = self._refer_to(None, StepControl(damping=0))
         self._sweeps.implicit.march([self._refer], range(self._first, self._sweeps.scheme.steps))
         return trajectory
+
+    def _bind(self, function: Function) -> Loop:
+        if function not in self._bound:
+            self._bound[function] = function.bind(self._arrays)
+        return self._bound[function].bind(self._controls)
 
     def _refer_to(self, accepted: Trajectory | None, control: StepControl) -> Trajectory:
         """The reference. Its sums and its last states are ready, and `refer` writes the rest."""

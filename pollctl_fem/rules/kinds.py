@@ -134,11 +134,12 @@ class Kind:
             parts = [(slice(place, None, ratio), slice(None)) for place in range(ratio)]
         else:
             parts = [(slice(cell * ratio, (cell + 1) * ratio), cell) for cell in range(count)]
+        steady = function.bind({key: array for key, array in arrays.items() if array.ndim == 1})
         found = []
         for own, cells in parts:
-            part = arrays | {key: array[own] for key, array in arrays.items() if array.ndim == 2}
+            part = {key: array[own] for key, array in arrays.items() if array.ndim == 2}
             part |= {CAP: self._caps[cells], PRICE: self._prices[cells]}
-            found.append((function.bind(part), range(len(self._durations[own]))))
+            found.append((steady.bind(part), range(len(self._durations[own]))))
         return found
 
     def _mean(self, values: Floats, inside: Floats | int) -> Floats:
