@@ -75,7 +75,7 @@ class Kind:
             if grouping.uniform:
                 arrays[slot.value] /= np.where(share > 0, share, 1)
         self._arrays = arrays
-        self._pricing: list[tuple[Loop, range]] = []
+        self._pricing: dict[range, list[Loop]] = {}
 
     def present(self) -> Floats:
         """The sum of the controls in one of each cell's groups."""
@@ -98,8 +98,8 @@ class Kind:
         """What the groups of each cell would gain from a higher cap."""
         self._pricing = self._pricing or self._bound(self._loops.price, self._arrays)
         self._caps[:], self._prices[:] = caps, 0
-        for loop, periods in self._pricing:
-            march([loop], periods)
+        for periods, loops in self._pricing.items():
+            march(loops, periods)
         self._prices *= meets * self._grouping.areas
         found = binned(self._prices, self._cell_of, len(self._cells.areas))
         return self._space.sum(found) if self._is_spread else found
@@ -115,15 +115,15 @@ class Kind:
             else:
                 arrays[slot.new] = np.empty(shape[1]) if out is None else out[:, row]
         self._caps[:] = caps
-        for loop, periods in self._bound(self._loops.step, arrays):
-            march([loop], periods)
+        for periods, loops in self._bound(self._loops.step, arrays).items():
+            march(loops, periods)
         totals = self._durations @ sums[..., 0]
         slope, _, curvature = totals if self._grouping.uniform else self._space.sum(totals)
         settlement.slope += float(slope)
         settlement.curvature += float(curvature)
         del self._arrays, self._pricing, self._caps, self._prices  # they hold on to whole fields
 
-    def _bound(self, function: Function, arrays: dict[Symbol, Floats]) -> list[tuple[Loop, range]]:
+    def _bound(self, function: Function, arrays: dict[Symbol, Floats]) -> dict[range, list[Loop]]:
         """Loops that cover this kind's periods between them, each with the caps of its cell.
 
         One takes the same place in every cell, or all of one cell, whichever needs fewer loops.
@@ -135,11 +135,12 @@ class Kind:
         else:
             parts = [(slice(cell * ratio, (cell + 1) * ratio), cell) for cell in range(count)]
         steady = function.bind({key: array for key, array in arrays.items() if array.ndim == 1})
-        found = []
+        found: dict[range, list[Loop]] = {}
         for own, cells in parts:
             part = {key: array[own] for key, array in arrays.items() if array.ndim == 2}
             part |= {CAP: self._caps[cells], PRICE: self._prices[cells]}
-            found.append((steady.bind(part), range(len(self._durations[own]))))
+            periods = range(len(self._durations[own]))
+            found.setdefault(periods, []).append(steady.bind(part))
         return found
 
     def _mean(self, values: Floats, inside: Floats | int) -> Floats:
