@@ -206,11 +206,11 @@ def test_the_note_gives_the_added_diffusion_and_the_size_that_avoids_it():
         return solve("case3", changes | IDLE).summary["notes"]
 
     [note] = notes(20)
-    assert "up to 0.04, and in the mean 0.04 beside its own 0.01" in note  # |v| h / 2 − d
+    assert "up to 0.04, and in the mean 0.04 beside the state's own 0.01" in note  # |v| h / 2 − d
     assert float(re.search(r"of size ([\d.]+)", note)[1]) == 0.01
     assert notes(99) and not notes(100)
     [note] = notes(100, step=0.1)
-    assert "diffusion of 0.2 beside its own 0.01. A step under 0.005" in note  # |v|² Δt / 2
+    assert "0.2 beside the state's own 0.01. A step under 0.005" in note  # |v|² Δt / 2
 
 
 WINDY = {
