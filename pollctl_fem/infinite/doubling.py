@@ -12,7 +12,13 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, NotFiniteError, StepTooLongError
-from pollctl_fem.infinite.extrapolation import Future, extrapolate, long_run, runaway_states
+from pollctl_fem.infinite.extrapolation import (
+    Future,
+    depends_on_time,
+    extrapolate,
+    long_run,
+    runaway_states,
+)
 from pollctl_fem.optimize.objective import Watcher
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
@@ -27,6 +33,7 @@ from pollctl_fem.solving.summary import lean_note
 from pollctl_fem.sweeps.trajectory import Trajectory
 
 _DEEPEST = 90  # ρ × the unsaved time, at which the doubling ends
+_FOR_EVENTS = 45  # half of which is trusted: what comes later counts for under 1e-9
 _FOR_SENSITIVITIES = 12  # these leave out what lies beyond, so they need as much
 _WINDOW_TOLERANCE = 1e-3
 _DIVERGES = "Raise objective.discount, bound the growth, or set time.infinite = false."
@@ -49,7 +56,7 @@ class InfiniteSolver(SolverWrapper):
         self, finite: Callable[[Problem], Solver], problem: Problem, sensitivities: bool
     ) -> None:
         super().__init__(finite(problem))
-        self._finite, self._least_depth = finite, _FOR_SENSITIVITIES if sensitivities else 0
+        self._finite, self._has_sensitivities = finite, sensitivities
         self._notes: list[str] = []
 
     def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
@@ -59,10 +66,14 @@ class InfiniteSolver(SolverWrapper):
             best = findings.outcome.best
             trajectory = self.problem.objective.evaluate(best.policy)
             now = extrapolate(self.problem, trajectory)
-            _require_convergence(self.problem, before, now)
-            self._tail = _compare(self.problem, before, now)
-            is_ended = findings.outcome.status in (Status.INTERRUPTED, Status.INFEASIBLE)
-            if is_ended or not self._must_lengthen():
+            self._tail = _compare(self.problem, before, now, self._least_depth(now))
+            if findings.outcome.status in (Status.INTERRUPTED, Status.INFEASIBLE):
+                break
+            if _depth(self.problem) >= self._least_depth(now) and before:
+                _require_convergence(self.problem, before, now)
+            if not self._must_lengthen():
+                if before:
+                    _require_convergence(self.problem, before, now)
                 break
             del findings, best  # with their arrays
             before, start = now, self._lengthened(trajectory, progress.start is None)
@@ -115,12 +126,22 @@ class InfiniteSolver(SolverWrapper):
             progress.explore &= findings.outcome.status is Status.INTERRUPTED
         return findings
 
+    def _least_depth(self, future: Future) -> float:
+        """Two horizons may agree only because something has not happened yet."""
+        if depends_on_time(self.problem):
+            return _DEEPEST if future.growing else _FOR_EVENTS
+        if future.growing or future.closing > future.value.scale:
+            return _FOR_EVENTS
+        if not future.settles:
+            return _FOR_EVENTS / 2
+        return _FOR_SENSITIVITIES if self._has_sensitivities else 0
+
     def _must_lengthen(self) -> bool:
         """And can. If it cannot, a note says why."""
         problem, scheme = self.problem, self.problem.scheme
         unsaved = scheme.steps - problem.discretisation.time.steps
-        depth = problem.declaration.discount.value * scheme.dt * unsaved
-        if self._tail.is_enough and depth >= self._least_depth:
+        depth = _depth(problem)
+        if self._tail.is_enough:
             return False
         memory = problem.setup.memory.over(scheme.steps)
         if depth < _DEEPEST and memory.fits(problem.space.nodes, scheme.steps + unsaved):
@@ -156,15 +177,20 @@ class InfiniteSolver(SolverWrapper):
         return self.problem
 
 
-def _require_convergence(problem: Problem, before: Future | None, now: Future) -> None:
-    if before and now.closing > max(before.closing, 1e-6 * now.value.scale):
+def _depth(problem: Problem) -> float:
+    unsaved = problem.scheme.steps - problem.discretisation.time.steps
+    return problem.declaration.discount.value * problem.scheme.dt * unsaved
+
+
+def _require_convergence(problem: Problem, before: Future, now: Future) -> None:
+    if now.closing > max(before.closing, 1e-6 * now.value.scale):
         raise InputError(
             f"the objective diverges: the final payoff, which closes the computed horizon, grows "
             f"with it, from {before.closing:.3g} to {now.closing:.3g}. Set it to 0. {_DIVERGES}"
         )
     time = problem.scheme.times[problem.discretisation.trusted_steps]
     for name, rate in now.growing.items():
-        if before and name in before.growing:
+        if name in before.growing:
             raise InputError(
                 f"the objective diverges: by t = {time:g} "
                 f"the {name} term still grows at the rate {rate:.3g}, and the discount is "
@@ -172,7 +198,7 @@ def _require_convergence(problem: Problem, before: Future | None, now: Future) -
             )
 
 
-def _compare(problem: Problem, before: Future | None, now: Future) -> _Tail:
+def _compare(problem: Problem, before: Future | None, now: Future, least_depth: float) -> _Tail:
     """The change since the shorter horizon bounds the error, and so does the extrapolated part."""
     if before is None:
         return _Tail(now.guessed, None, is_enough=False)
@@ -180,5 +206,7 @@ def _compare(problem: Problem, before: Future | None, now: Future) -> _Tail:
     moved = np.abs(now.window - before.window).max(axis=0) / (now.window.max(axis=0) + 1e-300)
     wanted = 10 * problem.setup.scenario.optimizer.tolerance * now.value.scale
     agree = change <= wanted and moved.max() <= _WINDOW_TOLERANCE
+    if _depth(problem) < least_depth:
+        return _Tail(now.guessed, float(moved.max()), is_enough=False)
     is_enough = not now.growing and bool(agree or now.guessed <= wanted)
     return _Tail(min(change, now.guessed), float(moved.max()), is_enough)

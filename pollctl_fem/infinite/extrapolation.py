@@ -13,6 +13,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.fields import variables
+from pollctl_fem.model.symbols import names_in
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.sweeps.trajectory import Trajectory
@@ -27,6 +29,7 @@ class Future:
     growing: dict[str, float]  # the terms that outgrow the discount, with their rates
     closing: float  # the size of the final payoff that closes the computed horizon
     window: Floats  # each state's integral of |x|, at the saved times
+    settles: bool  # whether the states have come to rest by the last trusted step
 
 
 def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
@@ -52,7 +55,20 @@ def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
     closing = sum(map(abs, terms_of(problem.scheme.steps, None).values()))
     saved = trajectory.states[: problem.discretisation.time.steps + 1]
     window = problem.space.sum(np.array([np.abs(step) @ problem.space.weights for step in saved]))
-    return Future(Value(terms, trajectory.value.signs), guessed, growing, closing, window)
+    value, settles = Value(terms, trajectory.value.signs), _settles(problem, trajectory.states)
+    return Future(value, guessed, growing, closing, window, settles)
+
+
+def depends_on_time(problem: Problem) -> bool:
+    """Otherwise than by the discount."""
+    forms, declaration = problem.setup.forms, problem.declaration
+    settings = [*declaration.parameters.values(), *(one.bound for one in declaration.limits)]
+    is_given = problem.setup.scenario.optimizer.method == "none"
+    for control in declaration.controls:
+        if control.start.value is not None and (is_given or declaration.rule(control.name).fixed):
+            settings.append(control.start)
+    in_formulas = names_in(*forms.by_key().values(), *forms.further_formulas.values())
+    return "t" in in_formulas or any("t" in variables(setting) for setting in settings)
 
 
 def long_run(
@@ -60,14 +76,19 @@ def long_run(
 ) -> tuple[bool, dict[str, float]]:
     """Whether the states have settled by the last trusted step, and the totals there."""
     end, length = problem.discretisation.trusted_steps, _block(problem)
+    settles = _settles(problem, states)
+    first = end - length // 4 if settles else end  # a mean, since a control may chatter
+    names = problem.model.forms.totals
+    return settles, {name: float(totals[name][first : end + 1].mean()) for name in names}
+
+
+def _settles(problem: Problem, states: Floats) -> bool:
+    end, length = problem.discretisation.trusted_steps, _block(problem)
     weights, last = problem.space.weights, states[end]
     moves = [np.abs(step - last) @ weights for step in states[end - length : end]]
     sizes = [np.abs(step) @ weights for step in states[: end + 1]]
     move, size = (problem.space.sum(np.array(rows)).max(axis=0) for rows in (moves, sizes))
-    settles = bool((move <= SETTLED * size).all())
-    first = end - length // 4 if settles else end  # a mean, since a control may chatter
-    names = problem.model.forms.totals
-    return settles, {name: float(totals[name][first : end + 1].mean()) for name in names}
+    return bool((move <= SETTLED * size).all())
 
 
 def runaway_states(problem: Problem, states: Floats) -> list[str]:

@@ -18,6 +18,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing, suggest
+from pollctl_fem.scenario import moments
 
 MAX_LENGTH = 4000
 MAX_DEPTH = 200
@@ -240,12 +241,24 @@ def _evaluate(term: _Term, values: Mapping[str, Any], operations: Operations) ->
     if isinstance(term, str):
         return values[term]
     arguments = [_evaluate(argument, values, operations) for argument in term.arguments]
+
+    def apply(name: str, *operands: Any) -> Any:
+        if name in moments.OPERATIONS and _uses_time(term):
+            return moments.OPERATIONS[name](operations, *operands)
+        return operations[name](*operands)
+
     if isinstance(term, _Comparison):
         links = zip(term.tests, arguments, arguments[1:], strict=False)
-        return reduce(operations["And"], [operations[test](a, b) for test, a, b in links])
+        return reduce(operations["And"], [apply(test, a, b) for test, a, b in links])
     if term.operation in _CHAINED:
         return reduce(operations[term.operation], arguments)
-    return operations[term.operation](*arguments)
+    return apply(term.operation, *arguments)
+
+
+def _uses_time(term: _Term) -> bool:
+    if isinstance(term, float | str):
+        return term == "t"
+    return any(map(_uses_time, term.arguments))
 
 
 def _folded(term: _Call | _Comparison) -> _Term:

@@ -17,6 +17,7 @@ scenario/choices.py registers the subclasses.
 import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
+from fractions import Fraction
 from typing import Any
 
 import numpy as np
@@ -42,6 +43,9 @@ class Scheme(ABC):
     def __init__(self, dt: float, steps: int) -> None:
         self.dt, self.steps = dt, steps
         self.times = np.arange(steps + 1, dtype=np.float64) * dt
+        fraction = Fraction(dt).limit_denominator(10**6)
+        if math.isclose(fraction, dt, rel_tol=1e-11):  # so that 3 × 0.3 is 0.9, and not just below
+            self.times = np.arange(steps + 1.0) * fraction.numerator / fraction.denominator
 
     @abstractmethod
     def points(self, forms: Forms) -> Sequence[Point]:

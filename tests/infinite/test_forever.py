@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import saved, script, solve
+from helpers import optimum, saved, script, solve, stock
 
 import pollctl_fem as pc
 
@@ -130,3 +130,33 @@ def test_the_studies_take_an_infinite_horizon():
     )
     assert pc.locate(scenario, 1.0, progress=False).objective == pytest.approx(whole.objective)
     assert pc.refine(scenario, progress=False)["objective"] == whole.objective
+
+
+FOR_EVER = {"time.infinite": True, "objective.discount": 0.1}
+
+
+@pytest.mark.parametrize(
+    "levy",
+    [
+        {"payoff.costs.levy": "10 * (t > 45)"},
+        pytest.param(
+            {"payoff.costs.levy": "a", "parameters.a": "10 * (t > 45)"}, marks=pytest.mark.slow
+        ),
+    ],
+)
+def test_a_late_event_is_seen(levy):
+    result = optimum(stock(FOR_EVER | {"payoff.costs.harm": "0.2*p^2"} | levy))
+    assert result.objective == pytest.approx(7.77154, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_a_late_event_that_a_slow_state_brings_is_seen():
+    clock = {"states.age": {"initial": 0, "rate": 1}, "payoff.costs.harm": "0.2*p^2"}
+    clock["payoff.costs.levy"] = "5 * (1 + tanh((age - 45.125) * 100))"
+    assert optimum(stock(FOR_EVER | clock)).objective == pytest.approx(7.77154, abs=1e-5)
+
+
+@pytest.mark.slow
+def test_growth_that_ends_does_not_diverge():
+    gains = {"payoff.gains": {"use": "exp(0.12*min(t, 50)) * (2*u - 0.5*u^2)"}}
+    assert optimum(stock(FOR_EVER | gains)).objective == pytest.approx(208.9234, abs=1e-4)
