@@ -1,5 +1,6 @@
 """The lumped first-order space, spread over the ranks."""
 
+import math
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 
@@ -67,15 +68,14 @@ class Space:
         return self.comm.allreduce(float(values.max()) if values.size else -np.inf, MPI.MAX)
 
     def gather(self, field: Floats | Flags | Integers) -> Floats:
-        """The whole field on rank 0, and an empty array elsewhere."""
-        by_rank = np.empty(self.nodes if self.comm.rank == 0 else 0)
-        self.comm.Gatherv(
-            np.ascontiguousarray(field, dtype=float),
-            (by_rank, self.counts) if self.comm.rank == 0 else None,
-        )
+        """An array whose last axis is the nodes: all of it on rank 0, and none elsewhere."""
+        others, is_root = field.shape[:-1], self.comm.rank == 0
+        by_rank = np.empty((self.nodes if is_root else 0, *others[::-1]))
+        sent = np.ascontiguousarray(field.T, dtype=float)
+        self.comm.Gatherv(sent, (by_rank, self.counts * math.prod(others)) if is_root else None)
         whole = np.empty_like(by_rank)
         whole[self.order] = by_rank
-        return whole
+        return whole.T
 
     def share(self, field: Floats) -> Floats:
         """The whole field on every rank."""

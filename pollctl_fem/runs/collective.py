@@ -1,4 +1,4 @@
-"""Move fields between the ranks and a folder, through rank 0, one time level at a time."""
+"""Move fields between the ranks and a folder, through rank 0, a few time levels at a time."""
 
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from contextlib import contextmanager
@@ -12,6 +12,7 @@ from pollctl_fem.runs import store
 from pollctl_fem.runs.folder import Folder
 
 T = TypeVar("T")
+_AT_ONCE = 20_000  # numbers, unless one time level has more
 
 
 class SharedFolder:
@@ -37,16 +38,19 @@ class SharedFolder:
         space: Space,
         times: Floats,
         static: Mapping[str, Floats],
-        frames: Iterator[Mapping[str, Floats]],
+        fields: Mapping[str, Any],
         progress: Any,
     ) -> None:
+        """`fields` has the rows of each, which is one for each of the times or one fewer."""
         whole = {key: space.gather(values) for key, values in static.items()} | {"times": times}
         writer: Any = self.do(
             lambda f: store.Writer(f.staging() / name, space.mesh, whole, progress)
         )
-        for index, frame in enumerate(frames):
-            fields = {key: space.gather(values) for key, values in frame.items()}
-            self.do(lambda _: writer.add(index, fields))  # noqa: B023
+        at_once = max(_AT_ONCE // space.nodes, 1)
+        for key, rows in fields.items():
+            for first in range(0, len(rows), at_once):
+                some = space.gather(rows[first : first + at_once])
+                self.do(lambda _: writer.add(key, first, some))  # noqa: B023
         self.do(lambda _: writer.close())
 
 

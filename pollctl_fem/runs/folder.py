@@ -20,6 +20,7 @@ from typing import Any, Self
 from pollctl_fem.errors import InputError, PollctlError
 from pollctl_fem.runs.ownership import is_ours
 
+Content = str | bytes | Iterator[str]  # of a file; the last for one too long to hold
 MARKER = ".pollctl"  # the lock, and the digests of the scenario files that we wrote
 RUN_FILES = (
     "results.xdmf",
@@ -86,11 +87,13 @@ class Folder:
         (self.path / ".staging").mkdir(exist_ok=True)
         return self.path / ".staging"
 
-    def stage(self, files: Mapping[str, str | bytes]) -> None:
+    def stage(self, files: Mapping[str, Content]) -> None:
         for name, content in files.items():
             target = self.staging() / name
             target.parent.mkdir(parents=True, exist_ok=True)
-            target.write_bytes(content.encode() if isinstance(content, str) else content)
+            with target.open("wb") as file:
+                for part in [content] if isinstance(content, str | bytes) else content:
+                    file.write(part.encode() if isinstance(part, str) else part)
 
     def commit(self) -> None:
         for path in (*self.staging().rglob("*"), self.staging()):
@@ -98,7 +101,7 @@ class Folder:
         self.staging().rename(self.path / ".commit")
         self._finish_commit()
 
-    def write(self, files: Mapping[str, str | bytes], outdated: Sequence[str] = ()) -> None:
+    def write(self, files: Mapping[str, Content], outdated: Sequence[str] = ()) -> None:
         """Commit the files. Those `outdated` ones that are ours go at the same stroke."""
         with self.writing():
             if gone := [name for name in outdated if is_ours(self.path / name)]:

@@ -7,8 +7,6 @@ from os import PathLike
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost, standing
@@ -177,7 +175,7 @@ def load(folder: str | PathLike[str]) -> Run:
         fields = {}
         for name in layout.fields:
             count = len(times) - 1 if name in layout.controls else len(times)
-            fields[name] = np.array([file[store.dataset(name, i)][:] for i in range(count)])
+            fields[name] = store.read_rows(file, name, 0, count)
         weights, region = file["weights"][:], file["region"][:] > 0
         regions = {}
         for name in layout.controls:

@@ -6,10 +6,13 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
+from pollctl_fem.arrays import Floats
 from pollctl_fem.runs import store, tables, xdmf
 from pollctl_fem.runs import zone_tables as zones
 from pollctl_fem.runs.collective import SharedFolder
-from pollctl_fem.runs.folder import REGION, ZONE_FILES, Folder
+from pollctl_fem.runs.folder import REGION, ZONE_FILES, Content, Folder
 from pollctl_fem.runs.ownership import report_files
 from pollctl_fem.runs.solution import Solution
 from pollctl_fem.scenario import inputs
@@ -23,6 +26,21 @@ class Records:
     progress: dict[str, Any]
     scenario_file: str
     files: dict[str, str | bytes]  # by their paths within the folder
+
+
+@dataclass(frozen=True)
+class _SavedRows:
+    """Those of some steps, of which only a slice is copied at a time. At the horizon, the last
+    controls still hold."""
+
+    rows: Floats
+    steps: list[int]
+
+    def __len__(self) -> int:
+        return len(self.steps)
+
+    def __getitem__(self, some: slice) -> Floats:
+        return self.rows[np.minimum(self.steps[some], len(self.rows) - 1)]
 
 
 def save(
@@ -39,11 +57,12 @@ def save(
     static = {"region": solution.region}
     if solution.accounts:
         static["zone"] = solution.accounts.labels.astype(float)
-    frames, times = map(solution.frame, steps), solution.times[steps]
+    fields = {name: _SavedRows(rows, steps) for name, rows in solution.own_fields().items()}
+    times = solution.times[steps]
     unlisted = {"weights": space.weights}  # in results.xdmf
     for control, inside in solution.own_regions.items():
         unlisted[store.region_dataset(control)] = inside
-    shared.stage_fields("results.h5", space, times, static | unlisted, frames, records.progress)
+    shared.stage_fields("results.h5", space, times, static | unlisted, fields, records.progress)
     summary["seconds"]["output"] = space.comm.bcast(time.perf_counter() - began)
 
     def finish(folder: Folder) -> None:
@@ -51,10 +70,13 @@ def save(
         if accounts := solution.accounts:
             folder.stage(zones.files(accounts.names, accounts.columns, accounts.social_costs))
         folder.stage_scenario(records.scenario_file)
-        texts: dict[str, str | bytes] = {
-            "results.xdmf": xdmf.index(space.mesh, times, solution.layout.fields, list(static)),
+        data = folder.staging() / "results.h5"
+        texts: dict[str, Content] = {
+            "results.xdmf": xdmf.index(
+                data, space.mesh, times, solution.layout.fields, list(static)
+            ),
             "history.csv": tables.to_csv(records.progress["history"]),
-            "totals.csv": tables.to_csv(tables.as_rows(solution.totals)),
+            "totals.csv": tables.columns_to_csv(solution.totals),
             "summary.json": tables.to_json(summary),
         }
         folder.write(texts, _outdated(folder.path, scenario, solution, records))

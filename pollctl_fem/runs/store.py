@@ -14,13 +14,26 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, reason
 from pollctl_fem.geometry.mesh import Mesh
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 _OWN_NAMES = ("points", "cells", "times", "progress")
 
 
-def dataset(field: str, index: int) -> str:
-    """Where a field is kept, at one of the saved times."""
-    return f"{field}.field/{index}" if field in _OWN_NAMES else f"{field}/{index}"
+def is_stacked(times: int, nodes: int) -> bool:
+    """Whether each field is one dataset. So many tiny ones take longer to write than to solve."""
+    return times > 5000 and nodes <= 64
+
+
+def place_of(field: str) -> str:
+    """A group with a dataset for each saved time, or one dataset with a row for each."""
+    return f"{field}.field" if field in _OWN_NAMES else field
+
+
+def read_rows(file: Any, field: str, first: int, end: int) -> Floats:
+    """The field at some of the saved times."""
+    kept = file[place_of(field)]
+    if isinstance(kept, _h5py().Dataset):
+        return kept[first:end]
+    return np.array([kept[str(index)][:] for index in range(first, end)])
 
 
 def region_dataset(control: str) -> str:
@@ -63,7 +76,7 @@ class _Forgiving(io.FileIO):
 
 
 class Writer:
-    """Takes one time level at a time, so that the writer never holds more."""
+    """Takes a few time levels at a time, so that the writer never holds more."""
 
     def __init__(self, path: Path, mesh: Mesh, static: Mapping[str, Any], progress: Any) -> None:
         self._raw = _Forgiving(path, "w+")
@@ -74,23 +87,26 @@ class Writer:
         file["progress"] = json.dumps(progress)
         for name, values in static.items():
             file[name] = values
-        self._groups: dict[str, Any] = {}
         self._options = _h5py().h5p.create(_h5py().h5p.DATASET_CREATE)
         self._options.set_obj_track_times(False)
 
-    def add(self, index: int, fields: Mapping[str, Floats]) -> None:
-        """By low-level calls, since on small arrays the usual ones take nearly twice as long."""
-        h5py = _h5py()
-        for field, values in fields.items():
-            group, _, name = dataset(field, index).rpartition("/")
-            if group not in self._groups:
-                self._groups[group] = self._file.create_group(group)
-            shape, kind = h5py.h5s.create_simple(values.shape), h5py.h5t.NATIVE_DOUBLE
-            new = h5py.h5d.create(self._groups[group].id, name.encode(), kind, shape, self._options)
-            new.write(shape, shape, np.ascontiguousarray(values))
-            new.close()
+    def add(self, field: str, first: int, rows: Floats) -> None:
+        times, nodes = len(self._file["times"]), rows.shape[1]
+        if is_stacked(times, nodes):
+            stacked = self._file.require_dataset(place_of(field), (times, nodes), float)
+            stacked[first : first + len(rows)] = rows
+        else:
+            self._add_apart(self._file.require_group(place_of(field)), first, rows)
         if self._raw.failure:
             self.close()
+
+    def _add_apart(self, group: Any, first: int, rows: Floats) -> None:
+        """By low-level calls, since on small arrays the usual ones take nearly twice as long."""
+        h5py = _h5py()
+        shape, kind = h5py.h5s.create_simple(rows.shape[1:]), h5py.h5t.NATIVE_DOUBLE
+        for index, values in enumerate(np.ascontiguousarray(rows), first):
+            new = h5py.h5d.create(group.id, b"%d" % index, kind, shape, self._options)
+            new.write(shape, shape, values, kind)
 
     def close(self) -> None:
         self._file.close()

@@ -3,7 +3,7 @@
 import csv
 import io
 import json
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -22,6 +22,13 @@ def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
     for row in rows:
         writer.writerow({key: _cell(value) for key, value in row.items()})
     return text.getvalue()
+
+
+def columns_to_csv(columns: Mapping[str, Floats]) -> Iterator[str]:
+    """Of numbers under plain names, a line at a time."""
+    yield ",".join(columns) + "\n"
+    for row in np.column_stack(list(columns.values())):
+        yield ",".join(map(repr, row.tolist())) + "\n"
 
 
 def _cell(value: Any) -> Any:

@@ -39,7 +39,7 @@ class Printer:
         """On standard error, and set off from all else."""
         for text in warnings if self._active else ():
             lines = textwrap.wrap(
-                f"WARNING: the results probably mean nothing: {text}.", 96, break_on_hyphens=False
+                f"WARNING: the results may mean nothing: {text}.", 96, break_on_hyphens=False
             )
             with contextlib.suppress(OSError):
                 print("", "!" * 96, *lines, "!" * 96, sep="\n", file=sys.stderr, flush=True)
@@ -72,8 +72,8 @@ class Printer:
             self.line(f"  {_balance(state, amounts)}")
         for name, limit in summary.get("limits", {}).items():
             self.line(f"  {_limit(name, limit)}")
-        if advice := _ADVICE.get(summary["status"]):
-            self.line(f"  not converged: {advice}")
+        if remedy := advice(summary):
+            self.line(f"  not converged: {remedy}")
         if tail := summary.get("tail"):
             fate = "settles" if tail["settles"] else f"has not settled by t = {tail['time']:g}"
             totals = ", ".join(f"{name} {value:.6g}" for name, value in tail["totals"].items())
@@ -100,8 +100,26 @@ _ADVICE = {
     "max_iterations": "continue with --resume, or raise optimizer.max_iterations",
     "interrupted": "this is the best so far; `--resume` continues a run, a game or a cost",
     "infeasible": "a limit cannot be met; ease it, or let it begin later with `during`",
-    "stalled": 'the method gains no more; try optimizer.method = "auto", or a wider tolerance',
 }
+
+
+def advice(summary: Mapping[str, Any]) -> str | None:
+    if summary["status"] != "stalled":
+        return _ADVICE.get(summary["status"])
+    scale = sum(map(abs, summary["terms"].values())) or 1
+    gap = summary.get("feedback_gap", summary["gap"]) / scale
+    are_met = all(limit["met"] for limit in summary.get("limits", {}).values())
+    if any("jumps with" in note for note in summary["notes"]):
+        remedy = "make the formula that jumps continuous"
+    elif summary["method"] == "paper":
+        remedy = 'try optimizer.method = "auto"'
+    elif gap < 1e-4 and are_met:
+        remedy = f"the gap is small, and optimizer.tolerance = {2 * gap:.0e} would accept it"
+    elif summary["method"] == "feedback":
+        remedy = 'go on from here with --start and optimizer.method = "quasi-newton"'
+    else:
+        remedy = "try another start, or optimizer.starts = 4"
+    return f"no step gains any more; {remedy}"
 
 
 def _limit(name: str, limit: Mapping[str, Any]) -> str:

@@ -64,15 +64,9 @@ def fingerprints(gathered: Scenario, mesh: Mesh) -> dict[str, str]:
 
 def write(shared: SharedFolder, solver: Solver, policy: Floats, progress: Progress) -> None:
     problem, further = solver.problem, solver.save(progress)
-
-    def frame(step: int) -> dict[str, Floats]:
-        fields = {}
-        if step < len(policy):
-            fields = dict(zip(progress.controls, policy[step], strict=True))
-        return fields | {name: values[step] for name, values in further.items()}
-
-    times, frames = problem.scheme.times, map(frame, range(len(policy) + 1))
-    shared.stage_fields(CHECKPOINT, problem.space, times, {}, frames, progress.to_json())
+    fields = dict(zip(progress.controls, policy.swapaxes(0, 1), strict=True)) | further
+    times = problem.scheme.times
+    shared.stage_fields(CHECKPOINT, problem.space, times, {}, fields, progress.to_json())
     shared.do(lambda folder: folder.commit())
 
 

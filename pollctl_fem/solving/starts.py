@@ -96,7 +96,7 @@ def of_file(path: Path, problem: Problem) -> Source:
 
     def values(names: list[str], index: int) -> Any:
         def rows(file: Any) -> Floats:
-            return np.array([file[store.dataset(name, index)][:] for name in names])
+            return np.vstack([store.read_rows(file, name, index, index + 1) for name in names])
 
         return only_root(problem.space.comm, lambda: read(rows))
 

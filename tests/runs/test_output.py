@@ -6,6 +6,7 @@ import subprocess
 import sys
 from pathlib import Path
 
+import h5py
 import numpy as np
 import pytest
 import pyvista
@@ -14,12 +15,14 @@ from helpers import (
     ROOT,
     SMALL,
     finish,
+    optimum,
     pollctl,
     saved,
     script,
     sets,
     solve,
     start,
+    stock,
     summary,
     write_square,
 )
@@ -49,6 +52,30 @@ def test_pyvista_reads_one_mesh_at_the_right_times(domain):
             for name in FIELDS:
                 values = getattr(run, name)
                 assert (mesh[name] == values[min(step, len(values) - 1)]).all()
+
+
+def test_many_steps_on_few_nodes_are_stacked_and_read_alike():
+    result = optimum(stock({"time.step": 10 / 5120, "states.p.initial": "x"}), output="run")
+    with h5py.File("run/results.h5") as file:
+        assert file["p"].shape == (5121, 5) and file["u"].shape == (5121, 5)
+    run, reader = pc.load("run"), pyvista.get_reader("run/results.xdmf")
+    assert (run.p == result.fields["p"]).all() and (run.u == result.fields["u"]).all()
+    reader.set_active_time_value(reader.time_values[700])
+    assert (reader.read()["p"] == run.p[700]).all()
+    evaluated = pc.solve(result.scenario.replace({"optimizer.method": "none"}), start="run")
+    assert evaluated.objective == result.objective
+
+
+@pytest.mark.slow
+def test_many_steps_stay_within_the_estimated_memory():
+    scenario = stock({"time.step": 1e-4})
+    Path("many.toml").write_text(scenario.to_toml())
+    code = """
+        import pathlib, re, pollctl_fem as pc
+        pc.solve(pc.Scenario.load("many.toml"), output="run", progress=False)
+        print(re.search(r"VmHWM:\\s*(\\d+)", pathlib.Path("/proc/self/status").read_text())[1])
+    """
+    assert 1024 * int(script(code).stdout) < pc.check(scenario, progress=False)["memory"]
 
 
 PARAVIEW = """
