@@ -40,6 +40,7 @@ class Bounds:
     lower: ByControl = dataclasses.field(repr=False)
     upper: ByControl = dataclasses.field(repr=False)
     inside: ByControl = dataclasses.field(repr=False)  # above 0 where a control may move
+    emphasis: Expr = dataclasses.field(default=1, repr=False)  # how much a node's gap counts
 
     def blocks_to_choose(self, values: ByControl) -> list[Block]:
         """What a node chooses. The `values` are those of any controls that it does not."""
@@ -54,7 +55,7 @@ class Bounds:
         for block in self.blocks:
             duals = [self._dual(block, gradient, price) for price in _kinks(block, gradient)]
             total += reduce(ufl.min_value, duals)
-        return total
+        return self.emphasis * total
 
     def price(self, block: Block, gradient: ByControl, slack: float = TIE) -> Expr:
         """The gain from easing the joint bound: the least μ at which the controls that want to

@@ -14,7 +14,7 @@ from pollctl_fem.fem.space import Space
 from pollctl_fem.native.loops import Arrays, rows
 from pollctl_fem.scenario.declaration import Declaration
 
-ROUND_OFF = 1e-12  # of a control, relative to its bounds
+ROUND_OFF = 1e-12  # of a control, relative to its value
 
 
 @dataclass(frozen=True)
@@ -27,30 +27,45 @@ class _Bound:
     demand: str
 
 
+def declared_bounds_of(declaration: Declaration) -> Floats:
+    """The lower and the upper ones, which may be infinite: (2, controls, 1)."""
+    pairs = [(control.lower.value, control.upper.value) for control in declaration.controls]
+    return np.array(pairs, dtype=float).T[..., None].copy()
+
+
 class AdmissibleSet:
     """A policy is an array (steps, controls, own nodes), and is constant within each step.
 
     `inside` has a row for each control: 1 at this rank's nodes in its region, and else 0. It may be
-    changed in place. `times` run from 0 to the horizon.
+    changed in place, and so may `bounds`, the lower and upper ones that the search works within.
+    `times` run from 0 to the horizon.
     """
 
     period = 1  # the later steps are a problem of their own only from a multiple of this on
+    allows_feedback = True  # whether a node can choose some control by itself
 
     def __init__(
-        self, space: Space, times: Floats, declaration: Declaration, inside: Floats
+        self, space: Space, times: Floats, declaration: Declaration, inside: Floats, bounds: Floats
     ) -> None:
         self.space, self.times, self.declaration, self.inside = space, times, declaration, inside
-        self.blocks, controls = declaration.blocks, declaration.controls
-        self.lower = np.array([[control.lower.value] for control in controls], dtype=float)
-        self.upper = np.array([[control.upper.value] for control in controls], dtype=float)
+        self.blocks, (self.lower, self.upper) = declaration.blocks, bounds
+        self.emphasis = np.ones_like(space.weights)  # see `Bounds`
         self.caps = np.full((len(self.blocks), 1), np.inf)
         self.box, self.steps = Box(self.lower, self.upper, inside), []
         for block, cap in zip(self.blocks, self.caps, strict=True):
             if block.at_most:
                 cap[0] = block.at_most.value
             self.steps.append(BlockStep(space, block.rows, self.box, cap))
-        # How far each control can rise above its lower bound, under the joint bounds too.
-        self.spans = np.diff([declaration.layout.bounds[u] for u in declaration.control_names])
+
+    @property
+    def spans(self) -> Floats:
+        """How far each control can rise above its lower bound, under the joint bounds too."""
+        spans = self.upper - self.lower
+        for block, cap in zip(self.blocks, self.caps, strict=True):
+            if block.at_most:
+                own = list(block.rows)
+                spans[own] = np.minimum(spans[own], cap - self.lower[own].sum())
+        return spans
 
     @property
     def region(self) -> Floats:
@@ -83,7 +98,8 @@ class AdmissibleSet:
         most, least = np.where(self.inside > 0, self.upper, 0.0), self.least()
         for block, cap in zip(self.blocks, self.caps, strict=True):
             own = list(block.rows)
-            most[own] = np.minimum(most[own], least[own] + cap - least[own].sum(axis=0))
+            if block.at_most and np.isfinite(least[own]).all():
+                most[own] = np.minimum(most[own], least[own] + cap - least[own].sum(axis=0))
         return most
 
     def centre(self) -> Floats:
@@ -108,10 +124,8 @@ class AdmissibleSet:
 
     def project(self, policy: Floats, firm: Sequence[int] = ()) -> Floats:
         """Move the policy, in place, to the nearest admissible one. `firm` rows give way last."""
-        ones = np.ones_like(self.space.weights)
-        resistance = dict.fromkeys(firm, 1e30 * ones)
         for block in self.steps:
-            block.step(policy, {}, resistance, ones, 1.0, out=policy)
+            block.project(policy, firm)
         return policy
 
     def adopt_start(self, policy: Floats, names: Sequence[str], may_change: bool) -> list[str]:
@@ -129,10 +143,9 @@ class AdmissibleSet:
     def out_of_bounds(self, policy: Floats, names: Sequence[str]) -> str | None:
         """The first bound that the policy breaks by more than round-off, the same on every rank."""
         space, findings = self.space, []
-        slack = ROUND_OFF * max(1, np.abs(list(self.declaration.layout.bounds.values())).max())
         for step, time in zip(policy, self.times, strict=False):
             for order, bound in enumerate(self._bounds(step, names)):
-                if not (bound.excess <= slack).all():
+                if not (bound.excess <= ROUND_OFF * np.maximum(1, np.abs(bound.values))).all():
                     excess = np.nan_to_num(bound.excess, nan=np.inf)
                     node = int(excess.argmax())
                     value, where = bound.values[node], f"{place(space.points[node])}, t = {time:g}"

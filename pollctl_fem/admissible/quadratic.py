@@ -9,6 +9,7 @@ Where the joint bound binds it has a price μ, and a control between its own bou
 It is the package's only such step. With g = 0 it is the projection.
 """
 
+import functools
 import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -71,23 +72,29 @@ class QuadraticStep:
             price = ufl.conditional(ufl.And(could_rise, pull > price), pull, price)
         return price
 
-    def response(self, pulls: Sequence[Expr]) -> Expr:
-        """pulls · ds/dε, if the gradients change by ε × pulls.
+    def response(self, f: Sequence[Expr], h: Sequence[Expr]) -> Expr:
+        """f · ds/dε, if the gradients change by ε h.
 
-        With a = 1/w for the controls between their bounds, and 0 for the others, that is Σ a pull².
-        On the joint bound it is Σ_(i<j) a_i a_j (pull_i − pull_j)² / Σ a.
+        With a = 1/w for the controls between their bounds, and 0 for the others, that is Σ a f h.
+        On the joint bound it is Σ_(i<j) a_i a_j (f_i − f_j) (h_i − h_j) / Σ a.
         """
-        ease = []
-        for u, value in zip(self._controls, self.values, strict=True):
-            is_free = ufl.And(value > u.lower, value < u.upper)
-            ease.append(self._let(ufl.conditional(is_free, 1 / u.curvature, 0)))
-        alone = sum(a * pull**2 for a, pull in zip(ease, pulls, strict=True))
+        ease = self._ease
+        alone = sum(a * (f[i] * h[i]) for i, a in enumerate(ease))
         if self._binds is None:
             return alone
         traded = ufl.zero()
         for i, j in itertools.combinations(range(len(ease)), 2):
-            traded += ease[i] / (sum(ease) + 1e-300) * ease[j] * (pulls[i] - pulls[j]) ** 2
+            apart = (f[i] - f[j]) * (h[i] - h[j])
+            traded += ease[i] / (sum(ease) + 1e-300) * ease[j] * apart
         return ufl.conditional(self._binds, traded, alone)
+
+    @functools.cached_property
+    def _ease(self) -> list[Expr]:
+        found = []
+        for u, value in zip(self._controls, self.values, strict=True):
+            is_free = ufl.And(value > u.lower, value < u.upper)
+            found.append(self._let(ufl.conditional(is_free, 1 / u.curvature, 0)))
+        return found
 
     def _onto_line(self, at_most: Expr) -> list[Expr]:
         a, b = self._controls

@@ -93,6 +93,11 @@ class BlockStep:
     def __init__(self, space: Space, block: Sequence[int], box: Box, cap: Floats) -> None:
         self._space, self._block, self._box, self._cap = space, block, box, cap
 
+    def project(self, policy: Floats, firm: Sequence[int] = ()) -> None:
+        """In place. `firm` rows give way last."""
+        ones = np.ones_like(self._space.weights)
+        self.step(policy, {}, dict.fromkeys(firm, 1e30 * ones), ones, 1.0, out=policy)
+
     def step(
         self,
         policy: Floats,

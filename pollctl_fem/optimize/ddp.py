@@ -20,12 +20,11 @@ from math import inf
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.interior import FRACTION_TO_BOUNDARY, begin_inside, retreat
-from pollctl_fem.optimize.method import PATIENCE, Method, MethodType
+from pollctl_fem.optimize.method import PATIENCE, Experience, Method, MethodType
 from pollctl_fem.optimize.objective import ROUND_OFF, Iterate, Trajectory
 from pollctl_fem.optimize.passes import HasPasses, Prediction, StepControl
 from pollctl_fem.optimize.regularisation import (
     FIRST_DAMPING,
-    LEAST_DAMPING,
     MOST_DAMPING,
     Regularisation,
 )
@@ -66,6 +65,11 @@ class DDP(Method):
         self._maximise_below = SETTLED_COSTATES if is_thorough else -inf
         self._least_gap, self._idle = inf, 0
         self.start_notes = begin_inside(objective, start, self._begin)
+
+    @classmethod
+    def tuned(cls, experience: Experience, is_thorough: bool) -> MethodType:
+        regularisation = experience.regularisation
+        return functools.partial(cls, regularisation=regularisation, is_thorough=is_thorough)
 
     def examine(self) -> bool:
         """A rough run shows its iterate to the watcher before it spends a sweep on the gap."""
@@ -162,8 +166,8 @@ class DDP(Method):
         gain, scale = trial.value.objective - self.now.objective, self.now.value.scale
         noise = ROUND_OFF * scale
         if gain < -noise:
-            self._maximise_below = min(self._maximise_below, prediction.gap / scale / 10)
-            self._regularisation.lost()
+            self._maximise_below = min(self._maximise_below, prediction.gap / (scale or 1) / 10)
+            self._regularisation.lost(is_undefined=not trial.is_finite)
             return False
         self._regularisation.gained(gain, noise)
         self._idle = 0 if gain > noise else self._idle + 1
@@ -205,8 +209,9 @@ class DDP(Method):
 
     def _backward(self) -> Prediction:
         state = self._regularisation
-        damping = LEAST_DAMPING if state.is_bold else state.damping
-        control = StepControl(damping, state.momentum, state.caution, self._fraction_to_boundary)
+        control = StepControl(
+            *state.dampings, state.momentum, state.caution, self._fraction_to_boundary
+        )
         accepted = self.now.trajectory if self._is_in_trial else None
         prediction = self._passes.backward(accepted, control)
         self.now = replace(self.now, policy=self._passes.kept, trajectory=prediction.reference)
@@ -224,10 +229,3 @@ class DDP(Method):
             with_feedback = self._predicted().gap
             if gap > UNSTABLE / 3 * with_feedback:
                 self.now = replace(self.now, feedback_gap=with_feedback)
-
-
-def tuned(method: type[Method], regularisation: Regularisation, is_thorough: bool) -> MethodType:
-    """The method with these arguments, if it is one that takes them."""
-    if issubclass(method, DDP):
-        return functools.partial(method, regularisation=regularisation, is_thorough=is_thorough)
-    return method

@@ -4,7 +4,8 @@ A search then starts inside the bounds, and each step goes only a fraction of th
 is the fraction-to-the-boundary rule of interior methods (Nocedal and Wright 2006, section 19.2).
 """
 
-from collections.abc import Callable
+import contextlib
+from collections.abc import Callable, Iterator
 from typing import Protocol
 
 from pollctl_fem.arrays import Floats
@@ -22,21 +23,31 @@ class HasCentre(Objective, Protocol):
 def begin_inside(
     objective: HasCentre, start: Floats, begin: Callable[[float], None]
 ) -> tuple[str, ...]:
-    """Call `begin` with the fraction to the boundary, at `start` or else at the centre.
+    """Call `begin` with the fraction to the boundary, at `start` or else at an inner policy.
 
     Returns a note in the second case.
     """
     try:
         begin(1.0)
     except NotFiniteError as error:
-        start[:] = objective.centre()
-        try:
-            begin(FRACTION_TO_BOUNDARY)
-        except NotFiniteError:
-            raise error from None
-        reason = str(error).partition(". ")[0]
-        return (f"the search began midway between the bounds, since at the start {reason}",)
+        for index, policy in enumerate(inner_policies(objective)):
+            start[:] = policy
+            with contextlib.suppress(NotFiniteError):
+                begin(FRACTION_TO_BOUNDARY)
+                place = "from smaller controls" if index else "midway between the bounds"
+                reason = str(error).partition(". ")[0]
+                return (f"the search began {place}, since at the start {reason}",)
+        raise
     return ()
+
+
+def inner_policies(objective: HasCentre) -> Iterator[Floats]:
+    """The centre, and then policies ever nearer to doing nothing."""
+    for share in (1, 1 / 4, 1 / 16, 1e-2, 1e-4):
+        policy, least = objective.centre(), objective.project(0 * objective.centre())
+        policy *= share
+        policy += (1 - share) * least
+        yield policy
 
 
 def retreat(objective: HasCentre, policy: Floats) -> None:

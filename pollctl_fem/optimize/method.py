@@ -6,15 +6,24 @@ scenario/choices.py registers the subclasses.
 import itertools
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.objective import Iterate, Objective, Outcome, Watcher
+from pollctl_fem.optimize.regularisation import Regularisation
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.scenario.schema import Optimizer
 
 PATIENCE = 50  # iterations with neither a better objective nor a smaller gap
+
+
+@dataclass
+class Experience:
+    """What runs on one objective hand on to each other, while it changes only a little."""
+
+    regularisation: Regularisation = field(default_factory=Regularisation)
+    secants: dict[int, Any] = field(default_factory=dict)  # by the first step of the run
 
 
 class Method(ABC):
@@ -29,6 +38,11 @@ class Method(ABC):
 
     def __init__(self, objective: Objective, start: Floats, settings: Optimizer) -> None:
         self.objective, self.settings = objective, settings
+
+    @classmethod
+    def tuned(cls, experience: Experience, is_thorough: bool) -> "MethodType":
+        """For one of several runs. One that is not thorough may do without an exact gap."""
+        return cls
 
     @abstractmethod
     def step(self) -> bool:

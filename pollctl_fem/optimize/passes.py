@@ -12,6 +12,7 @@ from pollctl_fem.optimize.objective import Trajectory
 @dataclass(frozen=True)
 class StepControl:
     damping: float
+    state_damping: float
     momentum: float = 0.0
     caution: float = 0.0
     fraction_to_boundary: float = 1.0

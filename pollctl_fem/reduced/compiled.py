@@ -1,6 +1,6 @@
 """The loops over the nodes that make up the passes of reduced/expansion.py."""
 
-from pollctl_fem.model.symbols import Symbols, clip, family, family_like, scalar, ufl
+from pollctl_fem.model.symbols import Symbols, clip, family, family_like, field, scalar, ufl
 from pollctl_fem.native.codegen import (
     Outputs,
     Specification,
@@ -37,6 +37,7 @@ class PassLoops:
         self.latest = forms.states | forms.controls | stored
         self.kept, self.best = family_like("kept", self.latest), self._search.best
         self.earlier = family("earlier curvature", forms.states)
+        self.correlations = {(a, b): field(f"correlation {a} {b}") for a, b in self.expansion.mixed}
         self._sizes = family("size", forms.states, "scalar")
         self.sums = [GAP, IMPROVEMENT, GAINED, *self._sizes.values()]
 
@@ -71,8 +72,14 @@ class PassLoops:
             expand[expansion.intercepts[name]] = density(expansion.intercept(name))
             expand[self._sizes[name]] = total(abs(state))
             expand_last[self.earlier[name]] = density(expansion.final_curvature(name))
+        refer = self._reference(self.latest)
+        for (a, b), correlation in self.correlations.items():
+            expand[correlation] = density(expansion.earlier_correlation(a, b))
+            expand_last[correlation] = density(expansion.final_correlation(a, b))
+            size = ufl.sqrt(abs(expansion.curvatures[a])) * ufl.sqrt(abs(expansion.curvatures[b]))
+            refer[expansion.mixed[a, b]] = density(correlation * size)
         return [
-            Specification("refer", self._reference(self.latest)),
+            Specification("refer", refer),
             Specification("refer_last", self._reference(model.forms.states)),
             Specification("expand", expand, derivatives=True, definitions=expansion.definitions),
             Specification("expand_last", expand_last, derivatives=True),

@@ -12,6 +12,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.native.loops import Loop, rows
 from pollctl_fem.reduced.local_model import LocalModel
 from pollctl_fem.reduced.passes import FeedbackPasses
+from pollctl_fem.reduced.unknowns import EachEntry, PolicyUnknowns
 from pollctl_fem.sweeps import failures
 from pollctl_fem.sweeps.compiled import CHECK_GRADIENT, GAP
 from pollctl_fem.sweeps.sweeps import Sweeps
@@ -89,6 +90,10 @@ class ReducedObjective:
         self._passes = self._passes or self.passes_type(self.sweeps, self.admissible)
         self._passes.begin(trial, self._first)
         return self._passes
+
+    def unknowns(self) -> PolicyUnknowns:
+        rows = range(len(self.admissible.inside))
+        return PolicyUnknowns(self.admissible, {r: EachEntry(self.admissible, r) for r in rows})
 
     @functools.cached_property
     def local_model(self) -> LocalModel:

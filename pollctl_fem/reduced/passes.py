@@ -9,12 +9,12 @@ from pollctl_fem.native.loops import Function, Loop, Stage, rows
 from pollctl_fem.native.march import elementwise
 from pollctl_fem.optimize.passes import Prediction, StepControl
 from pollctl_fem.reduced.compiled import IS_ACCEPTED, MOMENTUM, PassLoops
-from pollctl_fem.reduced.expansion import CAUTION, DAMPING, FRACTION_TO_BOUNDARY
+from pollctl_fem.reduced.expansion import CAUTION, DAMPING, FRACTION_TO_BOUNDARY, STATE_DAMPING
 from pollctl_fem.reduced.pontryagin import AT_BEST, AT_FIRST
 from pollctl_fem.sweeps.sweeps import Sweeps
 from pollctl_fem.sweeps.trajectory import Trajectory
 
-_SETTINGS = (IS_ACCEPTED, DAMPING, MOMENTUM, CAUTION, FRACTION_TO_BOUNDARY)
+_SETTINGS = (IS_ACCEPTED, DAMPING, STATE_DAMPING, MOMENTUM, CAUTION, FRACTION_TO_BOUNDARY)
 
 
 class FeedbackPasses:
@@ -77,7 +77,7 @@ class FeedbackPasses:
         return trajectory, float(gained)
 
     def restore(self) -> Trajectory:
-        trajectory = self._refer_to(None, StepControl(damping=0))
+        trajectory = self._refer_to(None, StepControl(damping=0, state_damping=0))
         self._sweeps.implicit.march([self._refer], range(self._first, self._sweeps.scheme.steps))
         return trajectory
 
@@ -90,7 +90,8 @@ class FeedbackPasses:
         """The reference. Its sums and its last states are ready, and `refer` writes the rest."""
         fraction, momentum = control.fraction_to_boundary, control.momentum
         is_accepted = accepted is not None
-        self._settings[:, 0] = is_accepted, control.damping, momentum, control.caution, fraction
+        dampings = control.damping, control.state_damping
+        self._settings[:, 0] = is_accepted, *dampings, momentum, control.caution, fraction
         if accepted:
             accepted.require_current()
             sums = accepted.sums
@@ -120,6 +121,9 @@ class FeedbackPasses:
         arrays |= rows(expansion.per_span, 1 / np.where(spans > 0, spans, 1))
         arrays |= rows(expansion.curvatures, self._curvatures) | rows(loops.earlier, self._earlier)
         arrays |= rows(expansion.intercepts, np.zeros_like(self._curvatures))
+        for pair, symbol in expansion.mixed.items():
+            arrays[symbol] = sweeps.zeros(symbol, sweeps.scheme.steps)
+            arrays[loops.correlations[pair]] = sweeps.zeros(loops.correlations[pair])
         for symbol in (*loops.best.values(), *expansion.stored_inertia.values(), AT_FIRST, AT_BEST):
             arrays[symbol] = sweeps.zeros(symbol)
 

@@ -21,7 +21,7 @@ class RuledSet(AdmissibleSet):
 
     def __init__(self, discretisation: Discretisation, declaration: Declaration) -> None:
         space, times = discretisation.space, discretisation.scheme.times
-        super().__init__(space, times, declaration, discretisation.inside)
+        super().__init__(space, times, declaration, discretisation.inside, discretisation.bounds)
         self.period = math.lcm(*(rule.steps for rule in declaration.rules.values()))
         self._zones = zones = discretisation.reader.zones
         self.ruled: dict[int, RuledBlock] = {}
@@ -32,6 +32,9 @@ class RuledSet(AdmissibleSet):
                 self.ruled[index] = RuledBlock(space, zones, rules, self.box, self.caps[index])
                 self.steps[index] = self.ruled[index]
                 self.moving += self.ruled[index].moving
+
+        is_shared = any(len(self.blocks[index].rows) > 1 for index in self.ruled)
+        self.allows_feedback = is_shared or len(declaration.rules) < len(declaration.controls)
 
         self.fixed: dict[int, Floats] = {}
         for row, control in enumerate(declaration.controls):
@@ -46,9 +49,15 @@ class RuledSet(AdmissibleSet):
             policy[:, row] = np.where(self.inside[row] > 0, values, 0)
         return super().project(policy, firm)
 
+    def grouping(self, row: int) -> Grouping:
+        rule = self.declaration.rule(self.declaration.control_names[row])
+        return Grouping(self.space, self._zones, rule.uniform, rule.steps)
+
     def ruled_gap(self, policy: Floats, gradient: Rows, first: int = 0) -> float:
         """The Frank–Wolfe gap of the ruled blocks from that step on, which begins a period."""
         later = {row: gradient[row][first:] for row in self.moving}
+        if (self.emphasis != 1).any():
+            later = {row: self.emphasis * values for row, values in later.items()}
         slopes = [block.solve(policy[first:], later, {}).slope for block in self.ruled.values()]
         return self.times[1] * sum(slopes)
 
@@ -70,10 +79,10 @@ class RuledSet(AdmissibleSet):
         for name, rule in declaration.rules.items():
             row = declaration.control_names.index(name)
             values, inside = policy[:, row], self.inside[row]
-            slack = ROUND_OFF * max(1, *np.abs(declaration.layout.bounds[name]))
+            slack = ROUND_OFF * max(1, space.largest(np.abs(values)))
             if rule.fixed and space.largest(np.abs(values - inside * self.fixed[row])) > slack:
                 return f"{names[row]} is not at the value that rules.{name} fixes."
-            grouping = Grouping(space, self._zones, rule.uniform, rule.steps)
+            grouping = self.grouping(row)
             even = np.empty_like(values)
             grouping.spread(grouping.mean_within(values, inside), inside, even)
             if space.largest(np.abs(values - even)) > slack:

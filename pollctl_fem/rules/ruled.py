@@ -6,9 +6,11 @@ from dataclasses import replace
 import numpy as np
 
 from pollctl_fem.admissible.steps import Rows
+from pollctl_fem.arrays import Floats
 from pollctl_fem.native.loops import Loop
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.reduced.objective import ReducedObjective
+from pollctl_fem.reduced.unknowns import PolicyUnknowns
 from pollctl_fem.rules.bounds import ruled_bounds
 from pollctl_fem.rules.feedback import RuledPasses
 from pollctl_fem.rules.policies import RuledSet
@@ -35,11 +37,36 @@ def fields_held(declaration: Declaration) -> int:
     return count
 
 
+class _EachGroup:
+    """A control that has a value for each group and period, like `reduced.unknowns.EachEntry`."""
+
+    def __init__(self, admissible: RuledSet, row: int) -> None:
+        self._grouping = grouping = admissible.grouping(row)
+        self._inside = admissible.inside[row]
+        self.is_shared, self.steps = bool(grouping.uniform), grouping.steps
+        durations = admissible.times[1] * grouping.durations(len(admissible.times) - 1)
+        self._shares = grouping.mean(self._inside[None])  # of each group, in the region
+        self.weights = np.outer(durations, self._shares[0] * grouping.areas)
+
+    def mean(self, values: Floats) -> Floats:
+        return self._grouping.mean(values) / np.where(self._shares > 0, self._shares, 1)
+
+    def spread(self, values: Floats, out: Floats) -> None:
+        self._grouping.spread(values, self._inside, out)
+
+
 class RuledObjective(ReducedObjective):
     """Its gap is that of the restricted problem."""
 
     passes_type = RuledPasses
     admissible: RuledSet
+
+    def unknowns(self) -> PolicyUnknowns:
+        admissible, parts = self.admissible, {}
+        for row in range(len(admissible.inside)):
+            if row not in admissible.fixed:
+                parts[row] = _EachGroup(admissible, row)
+        return PolicyUnknowns(admissible, parts)
 
     def gaps(
         self, trajectory: Trajectory, gradient: Rows, loop: Loop | None = None

@@ -14,6 +14,7 @@ SCHEMES = {
 # By optimizer.method: subclasses of optimize.method.Method.
 METHODS = {
     "auto": "pollctl_fem.optimize.ddp:DDP",
+    "quasi-newton": "pollctl_fem.optimize.quasi_newton:QuasiNewton",
     "paper": "pollctl_fem.optimize.paper:PapersAlgorithm",
 }
 

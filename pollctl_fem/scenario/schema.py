@@ -147,12 +147,12 @@ class Objective(Table):
 
 class Optimizer(Table):
     method: Method = key(
-        "auto", '"paper": the paper\'s algorithm; "none": evaluate the starting policy'
+        "auto", 'or "quasi-newton"; "paper": its algorithm; "none": evaluate the start'
     )
     tolerance: Positive = key(1e-6, "on the gap, relative to the objective's terms")
     max_iterations: Whole = key(3000, "for each start")
     explore: bool = key(True, "seek other basins; false makes one local run")
-    starts: Count = key(1, 'of the "auto" method; those after the first are random')
+    starts: Count = key(1, "of the search; those after the first are random")
     seed: Whole = key(0, "of the random starts")
     paper_step: Positive = key(1.0, "ε0 of the paper's algorithm")
     paper_delta: NonNegative = key(1e-8, "δ: the paper's algorithm stops at a smaller gain")

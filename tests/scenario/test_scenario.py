@@ -33,7 +33,10 @@ from pollctl_fem.scenario.arguments import read_values
         ({"capital.initial": "t"}, "capital.initial: unknown name 't'"),
         ({"capital.initial": "9**9**9"}, "capital.initial: a constant"),
         ({"policy.region": "x + y"}, "policy.region: must be"),
-        ({"optimizer.method": "newton"}, "optimizer.method must be 'auto', 'paper' or 'none'"),
+        (
+            {"optimizer.method": "newton"},
+            "optimizer.method must be 'auto', 'quasi-newton', 'paper' or 'none'",
+        ),
         ({"domain": {"interval": [0, 1], "mesh": "a.msh"}}, "both interval and mesh"),
         ({"domain.rectangle": [[1, 1], [0, 0]]}, "lower to higher"),
         ({"domain.rectangle": [1, 1]}, r"\[\[x0, y0\]"),

@@ -1,0 +1,97 @@
+"""The unknowns of a policy, for optimize/quasi_newton.py. All is collective."""
+
+from typing import Any
+
+import numpy as np
+
+from pollctl_fem.admissible.policies import AdmissibleSet
+from pollctl_fem.arrays import Floats
+from pollctl_fem.optimize.unknowns import Unknowns
+
+MOST_PAIRS, FEWEST_PAIRS = 30, 4
+_SMALL = 4e6  # numbers, which any rank can spare
+
+
+class EachEntry:
+    """A control that has a value at each node and step. A rule offers the same for its groups."""
+
+    is_shared = False  # whether every rank has all of its unknowns
+    steps = 1  # for which an unknown holds
+
+    def __init__(self, admissible: AdmissibleSet, row: int) -> None:
+        self._inside = admissible.inside[row]
+        self.weights = np.outer(np.diff(admissible.times), self._inside * admissible.space.weights)
+
+    def mean(self, values: Floats) -> Floats:
+        """From (steps, own nodes) to the shape of `weights`."""
+        return values
+
+    def spread(self, values: Floats, out: Floats) -> None:
+        np.multiply(values, self._inside, out=out)
+
+
+class PolicyUnknowns(Unknowns):
+    """`parts` has an `EachEntry`, or the like, for the row of each control that can move.
+
+    The metric falls with the discount and with the square of a control's span, as a second
+    derivative does. So no unit matters.
+    """
+
+    def __init__(self, admissible: AdmissibleSet, parts: dict[int, Any]) -> None:
+        self._admissible, self._parts, space = admissible, parts, admissible.space
+        ends = np.cumsum([0, *(part.weights.size for part in parts.values())])
+        self._slices = dict(zip(parts, map(slice, ends[:-1], ends[1:]), strict=True))
+        self._rows = np.repeat(list(parts), np.diff(ends)).astype(int)
+        self._weights, self.spans, self.metric = np.zeros((3, ends[-1]))
+        depths = admissible.declaration.discount.value * admissible.times
+        discount, own_count = np.exp(-np.minimum(depths, 250)), 0.0
+        for block in admissible.blocks:
+            span = admissible.spans[list(block.rows)].max() or 1.0  # alike, for the projection
+            for row in parts.keys() & block.rows:
+                part, own = parts[row], self._slices[row]
+                copies = space.comm.size if part.is_shared else 1
+                self._weights[own], self.spans[own] = part.weights.ravel() / copies, span
+                own_count += part.weights.size / copies
+                starts = np.arange(len(part.weights)) * part.steps
+                self.metric[own] = np.repeat(discount[starts], part.weights.shape[1]) / span**2
+        count = round(space.comm.allreduce(own_count))
+        affordable = max(_SMALL, (len(admissible.times) - 1) * space.nodes) / (4 * max(count, 1))
+        self.pairs = int(np.clip(affordable, FEWEST_PAIRS, MOST_PAIRS))
+        self._is_joint = any(len(block.rows) > 1 for block in admissible.blocks)
+        self._is_idle = self._weights == 0  # outside the control's region
+        self._spare = admissible.project(admissible.zeros()) if self._is_joint else None
+
+    def of(self, policy: Floats) -> Floats:
+        vector = np.zeros_like(self._weights)
+        for row, part in self._parts.items():
+            vector[self._slices[row]] = part.mean(policy[:, row]).ravel()
+        return vector
+
+    def write(self, vector: Floats, policy: Floats) -> None:
+        """Round-off must not take a control past a bound, where the model may be undefined."""
+        self._write(self._clipped(vector), policy)
+
+    def projected(self, vector: Floats) -> Floats:
+        if self._spare is None:
+            return self._clipped(vector)
+        self._write(vector, self._spare)
+        for block, step in zip(self._admissible.blocks, self._admissible.steps, strict=True):
+            if block.at_most:
+                step.project(self._spare)
+        return self._clipped(self.of(self._spare))
+
+    def products(self, these: Floats, those: Floats) -> Floats:
+        return self._admissible.space.sum(these @ (self._weights * those).T)
+
+    def gram(self, rows: Floats, factors: Floats) -> Floats:
+        counts = np.flatnonzero(factors * self._weights)
+        scaled = rows.take(counts, axis=1) * np.sqrt((factors * self._weights)[counts])
+        return self._admissible.space.sum(scaled @ scaled.T)
+
+    def _clipped(self, vector: Floats) -> Floats:
+        lower, upper = self._admissible.lower[self._rows, 0], self._admissible.upper[self._rows, 0]
+        return np.where(self._is_idle, 0, np.minimum(np.maximum(vector, lower), upper))
+
+    def _write(self, vector: Floats, policy: Floats) -> None:
+        for row, part in self._parts.items():
+            part.spread(vector[self._slices[row]].reshape(part.weights.shape), policy[:, row])
