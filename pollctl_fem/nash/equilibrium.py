@@ -28,6 +28,7 @@ from pollctl_fem.solving.solver import Report, Solver, SolverWrapper
 from pollctl_fem.sweeps.trajectory import Trajectory
 
 MOST_DEFECTIONS = 10
+SMALL = 0.1  # the size of a player's terms, over the mean, below which it gets an emphasis
 OTHER_STARTS, THEIR_ITERATIONS = 2, 40  # of each player, unless it may not explore
 
 
@@ -45,10 +46,8 @@ class GameSolver(SolverWrapper):
         self._regrets: list[float] = []
 
     def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
-        sweeps = self.problem.sweeps
         for _ in range(MOST_DEFECTIONS + 1):
-            with sweeps.using(Players(sweeps, self._grounds)):
-                outcome = self.climb(Play, start, self._settings, watch)
+            outcome = self._play(start, watch)
             defection = self._test(outcome)
             if len(self._regrets) < len(self._grounds):
                 self._regrets = []
@@ -71,18 +70,48 @@ class GameSolver(SolverWrapper):
         progress.identity["a game"] = True  # so that no planner resumes it
         return super().save(progress)
 
+    def _play(self, start: Floats, watch: Watcher) -> Outcome:
+        """Multiplying a player's payoff by its emphasis changes no equilibrium, unless a limit has
+        a price. In that case the emphasis is on its gap alone."""
+        problem, sweeps = self.problem, self.problem.sweeps
+        grounds = self._emphases(start)[:, None] * self._grounds
+        with only_for(sweeps, grounds.sum(axis=0)), sweeps.using(Players(sweeps, grounds)):
+            outcome = self.climb(Play, start, self._settings, watch)
+        if not problem.space.largest(grounds) > 1:
+            return outcome
+        if problem.payoff.uncertainty() and outcome.status is not Status.INTERRUPTED:
+            problem.admissible.emphasis[:] = grounds.sum(axis=0)
+            with sweeps.using(Players(sweeps, self._grounds)):
+                outcome = self.climb(Play, outcome.best.policy, self._settings, watch)
+            problem.admissible.emphasis[:] = 1
+        trajectory = problem.objective.evaluate(outcome.best.policy)
+        best = replace(
+            outcome.best, value=trajectory.value.without_penalty(), trajectory=trajectory
+        )
+        return replace(outcome, best=best)
+
+    def _emphases(self, policy: Floats) -> Floats:
+        """A player's payoff may be in any unit, so one whose terms are small counts for more."""
+        sizes = []
+        for ground in self._grounds:
+            with only_for(self.problem.sweeps, ground):
+                sizes.append(self.problem.objective.attempt(policy).value.without_penalty().scale)
+        own = np.array(sizes)
+        return np.maximum(SMALL * own.mean() / np.where(own > 0, own, np.inf), 1)
+
     def _test(self, outcome: Outcome) -> Floats | None:
         """Find the regrets, until interrupted. Returns the best response that clearly gains."""
         problem, policy = self.problem, outcome.best.policy
-        allowed = self._settings.tolerance * outcome.best.value.scale + problem.payoff.uncertainty()
-        self._regrets, defection, highest = [], None, 10 * allowed
-        for ground in self._grounds:
+        common = self._settings.tolerance * outcome.best.value.scale
+        allowances = common / self._emphases(policy) + problem.payoff.uncertainty()
+        self._regrets, defection, highest = [], None, 10.0
+        for ground, allowed in zip(self._grounds, allowances.tolist(), strict=True):
             if outcome.status is Status.INTERRUPTED or interruption.requested(problem.space.comm):
                 break
             with only_for(problem.sweeps, ground):
                 gain, gap, response = self._respond(policy, ground > 0, allowed)
-            if gain > highest:
-                defection, highest = response, gain
+            if gain > highest * allowed:
+                defection, highest = response, gain / (allowed or 1e-300)
             self._regrets.append(gain + gap)
         return defection
 

@@ -12,13 +12,15 @@ from dataclasses import replace
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.model.symbols import family, ufl
+from pollctl_fem.model.symbols import family, field, ufl
 from pollctl_fem.native.loops import Arrays, Stage
 from pollctl_fem.native.march import elementwise
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.sweeps.sweeps import OneCostate, Sweeps
 from pollctl_fem.zones.costates import OWN_GROUND, ZoneCostates, on_own_ground
+
+_EMPHASIS = field("the emphasis")
 
 
 def as_game(problem: Problem) -> Problem:
@@ -31,10 +33,11 @@ def as_game(problem: Problem) -> Problem:
         inside[name] = OWN_GROUND * bounds.inside[name]
     model = replace(
         on_own_ground(model),
-        bounds=replace(bounds, lower=lower, upper=upper, inside=inside),
+        bounds=replace(bounds, lower=lower, upper=upper, inside=inside, emphasis=_EMPHASIS),
         returned=family("returned", model.returned),  # each player's own, even if it is uniform
     )
     data = {**problem.data, OWN_GROUND: np.ones_like(problem.space.weights)}
+    data[_EMPHASIS] = problem.admissible.emphasis
     return replace(problem, model=model, data=data)
 
 
@@ -45,7 +48,8 @@ def fields_held(declaration: Declaration) -> int:
 
 @contextmanager
 def only_for(sweeps: Sweeps, ground: Floats) -> Iterator[None]:
-    """Within the block, one planner counts the payoff there, and sets the controls there."""
+    """Within the block, one planner counts the payoff so many times at each node, and sets the
+    controls wherever that is above 0."""
     sweeps.arrays[OWN_GROUND][:] = ground
     try:
         yield

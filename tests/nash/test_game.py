@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import HALVES, SMALL, declared, pollctl, ruled, summary, write_square
+from helpers import HALVES, SMALL, declared, pollctl, ruled, stock, summary, write_square
 
 import pollctl_fem as pc
 from pollctl_fem.admissible.samples import random_policy
@@ -174,3 +174,16 @@ def test_a_game_with_no_equilibrium_says_that_it_cycles():
 def test_what_cannot_be_played_is_refused(changes, message):
     with pytest.raises(pc.InputError, match=message):
         play(SMALL | changes)
+
+
+@pytest.mark.parametrize(
+    "unit", [1e-7, *(pytest.param(u, marks=pytest.mark.slow) for u in (1, 1e7))]
+)
+def test_the_unit_of_a_players_payoff_changes_no_equilibrium(unit):
+    changes = {"domain.cells": 8, "states.p.diffusion": 0.1, "objective.discount": 0.05}
+    changes |= {"zones.named": {"a": "x < 0.4", "b": "all"}}
+    changes |= {"parameters.w": f"where(x < 0.4, {unit}, 1)"}
+    changes["payoff"] = {"gains": {"use": "w * (2*u - 0.5*u^2)"}, "costs": {"harm": "w * 0.2*p^2"}}
+    nash = pc.game(stock(changes), progress=False)["nash"]
+    assert nash["status"] == "converged"
+    assert nash["payoffs"]["b"] == pytest.approx(3.98632, abs=5e-5)
