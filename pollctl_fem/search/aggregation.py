@@ -70,6 +70,7 @@ class Groups:
             space=space,
             reader=_MeanReader(fine.reader, self),
             inside=self.mean(fine.inside),
+            bounds=fine.bounds,
             operators=operators,
             kernels={name: self._kernel(one, space) for name, one in fine.kernels.items()},
             time=fine.time,

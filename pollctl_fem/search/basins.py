@@ -1,11 +1,13 @@
 """Survey the basins of attraction, by a multistart of short runs (Rinnooy Kan and Timmer 1987).
 
 The first round starts from policies that are the same everywhere and always. Most of its runs soon
-come to a maximum that is already known, and are abandoned there. The survey ends if all do so
-quickly, and no separatrix lies between them. If not, random starts follow, and then those of
-search/separatrix.py. Last, the best policy is crossed with others, each in a part of the domain:
-where diffusion is weak, every place has basins of its own. And a stretch of it is repeated: where
-the economy goes in cycles, one more of them is another basin.
+come to a maximum that is already known, and are abandoned there. The survey ends if all do so, and
+no separatrix lies between them; if some were slow, a few random starts must come there too. If not,
+more random starts follow, and then those of search/separatrix.py.
+
+Last, the best policy is crossed with others, each in a part of the domain: where diffusion is weak,
+every place has basins of its own. And a stretch of it is repeated: where the economy goes in
+cycles, one more of them is another basin.
 """
 
 import itertools
@@ -15,33 +17,34 @@ from pollctl_fem import interruption
 from pollctl_fem.admissible.samples import random_policy, steady_policies
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.optimize.ddp import DDP
-from pollctl_fem.optimize.method import maximize, within
+from pollctl_fem.optimize.method import Experience, maximize, within
 from pollctl_fem.optimize.objective import Iterate, Value
 from pollctl_fem.optimize.regularisation import FIRST_DAMPING, GENTLE_DAMPING, Regularisation
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
+from pollctl_fem.search.coarse import Offer
+from pollctl_fem.search.local import method_for
 from pollctl_fem.search.paths import Paths
 from pollctl_fem.search.race import DISTINCT, ROUGH, Maximum, Race, height, maximum_of
 from pollctl_fem.search.separatrix import Switch
 
 SHORT, GRACE = 150, 25  # the most iterations of a run, and those that it gets however badly it does
-QUICK = 8  # if all of the first round end within so many, at one maximum, the survey ends
-RANDOM_STARTS = 12
+QUICK = 8  # if all of the first round end within so many, it needs no random starts
+FIRST_RANDOM_STARTS, RANDOM_STARTS = 3, 12
 MOST_CROSSINGS, VAIN_CROSSINGS = 40, 10  # in all, and in a row without a gain
 CONTENDERS = 2  # how many maxima keep their policy
 
 
-def survey(problem: Problem, own: Floats) -> list[Maximum]:
+def survey(problem: Problem, own: Floats, offer: Offer) -> list[Maximum]:
     """The maxima found, first that of the start `own`; none if that start fails."""
-    search = _Survey(problem)
+    search = _Survey(problem, offer)
     iterations = search.climb(own.copy(), FIRST_DAMPING)
     if not search.found:
         return []
     search.found[0].is_own = True
     if search.finds_one_basin(is_linear=iterations <= 1):
         return search.found
-    search.try_random_starts()
+    search.try_random_starts(RANDOM_STARTS)
     search.try_separatrices()
     if len(search.found) > 1:
         search.try_crossings()
@@ -49,10 +52,13 @@ def survey(problem: Problem, own: Floats) -> list[Maximum]:
 
 
 class _Survey:
-    def __init__(self, problem: Problem) -> None:
+    def __init__(self, problem: Problem, offer: Offer) -> None:
+        self._offer = offer
         self._problem, self._admissible, self._paths = problem, problem.admissible, Paths(problem)
         self._settings = within(problem.setup.scenario.optimizer, ROUGH, SHORT)
         self.found: list[Maximum] = []
+        self._has_begun_inside = self._is_near_edge = False
+        self._random_starts = 0
 
     def finds_one_basin(self, is_linear: bool) -> bool:
         """The first round. `is_linear` says that a single step led to the maximum from afar."""
@@ -63,13 +69,18 @@ class _Survey:
             is_linear &= longest <= 1 and len(self.found) == 1
             if is_linear and tried == 3:
                 return True
-        if len(self.found) > 1 or longest > QUICK:
+        if len(self.found) > 1 or any(one.crosses_separatrix() for one in self._switches(2)):
             return False
-        return not any(switch.crosses_separatrix() for switch in self._switches(2))
+        if longest > QUICK:
+            self.try_random_starts(FIRST_RANDOM_STARTS)
+        return len(self.found) == 1
 
-    def try_random_starts(self) -> None:
-        for index in range(RANDOM_STARTS):
-            self.climb(random_policy(self._admissible, (self._settings.seed, index, 1)))
+    def try_random_starts(self, count: int) -> None:
+        """Until there have been so many."""
+        while self._random_starts < count:
+            seed = (self._settings.seed, self._random_starts, 1)
+            self.climb(random_policy(self._admissible, seed))
+            self._random_starts += 1
 
     def try_separatrices(self) -> None:
         for switch in self._switches(3):
@@ -95,15 +106,23 @@ class _Survey:
             return 0
 
         def watch(now: Iterate, _: Iterate) -> Status | None:
+            self._offer(self._leaders[0] if self.found else now.policy)
             if race.is_lost(now) or interruption.requested(comm):
                 return Status.ABANDONED
             return None
 
         objective = self._problem.objective
         regularisation = Regularisation(damping, is_bold=damping == FIRST_DAMPING)
+        if self._is_near_edge:
+            regularisation.meet_edge()
+        method = method_for(self._problem).tuned(Experience(regularisation), is_thorough=False)
         try:
-            method = DDP(objective, start, self._settings, regularisation, is_thorough=False)
-            outcome = maximize(method, watch)
+            run = method(objective, start, self._settings)
+            if run.start_notes and self._has_begun_inside:  # it would repeat an earlier run
+                return 0
+            self._has_begun_inside |= bool(run.start_notes)
+            outcome = maximize(run, watch)
+            self._is_near_edge |= regularisation.is_near_edge
         except (NotFiniteError, StepTooLongError):  # the model may be undefined far from `own`
             return 0
         if not race.has_merged:

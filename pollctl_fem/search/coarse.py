@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from contextlib import closing, contextmanager
-from typing import TypeVar
+from typing import Any, Protocol, TypeVar
 
 import numpy as np
 
@@ -13,6 +13,16 @@ from pollctl_fem.search import aggregation
 from pollctl_fem.search.paths import Paths
 
 T = TypeVar("T")
+Offer = Callable[[Floats], None]  # a survey calls it at each iteration, with its best policy so far
+Survey = Callable[[Problem, Floats, Offer], T]
+
+
+class Keeper(Protocol):
+    def is_due(self) -> bool:
+        """Whether it is time for a checkpoint, by this rank's clock."""
+
+    def checkpoint(self, policy: Floats) -> None:
+        """Collective."""
 
 
 class Surveyed:
@@ -23,8 +33,12 @@ class Surveyed:
     def __init__(self, problem: Problem) -> None:
         self._problem = problem
 
-    def run(self, survey: Callable[[Problem, Floats], T], start: Floats) -> T:
-        return survey(self._problem, start)
+    def run(self, survey: Survey[T], start: Floats, keeper: Keeper | None) -> T:
+        def offer(policy: Floats) -> None:
+            if keeper and self._problem.space.comm.bcast(keeper.is_due()):
+                keeper.checkpoint(policy)
+
+        return survey(self._problem, start, offer)
 
     def spread(self, values: Floats) -> Floats:
         """An array over the survey's nodes, as one over the problem's."""
@@ -44,9 +58,30 @@ class CoarseModel(Surveyed):
         super().__init__(problem)
         self._groups, self._coarse = groups, coarse
 
-    def run(self, survey: Callable[[Problem, Floats], T], start: Floats) -> T:
+    def run(self, survey: Survey[T], start: Floats, keeper: Keeper | None) -> T:
+        """Meanwhile the other ranks wait for a policy to save, or for None at the end."""
+        comm = self._problem.space.comm
         mean = self._coarse.admissible.project(self._groups.mean(start))
-        return self._on_root(lambda: survey(self._coarse, mean))
+
+        def save(policy: Any) -> bool:
+            policy = comm.bcast(policy)
+            if keeper and policy is not None:
+                keeper.checkpoint(self._problem.admissible.project(self.spread(policy)))
+            return policy is not None
+
+        def offer(policy: Floats) -> None:
+            if keeper and keeper.is_due():
+                save(policy)
+
+        def on_root() -> T:
+            try:
+                return survey(self._coarse, mean, offer)
+            finally:
+                save(None)
+
+        while comm.rank and save(None):
+            pass
+        return self._on_root(on_root)
 
     def spread(self, values: Floats) -> Floats:
         return np.take(values, self._groups.labels, axis=-1)

@@ -12,23 +12,45 @@ from dataclasses import replace
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.optimize.ddp import DDP
 from pollctl_fem.optimize.method import Method, MethodType, maximize, within
 from pollctl_fem.optimize.objective import Iterate, Outcome, Value, Watcher
+from pollctl_fem.optimize.quasi_newton import QuasiNewton
 from pollctl_fem.optimize.spectral import SpectralProjectedGradient
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.choices import METHODS, load
 from pollctl_fem.scenario.schema import Optimizer
 
+FEW = 200_000  # entries of a policy
 DEEPEST = 250  # the largest ρt that is followed: the square of e^(−ρt) must not underflow
 
 
-def method_for(problem: Problem) -> type[Method]:
-    """The one that the scenario names, or a lean one where the default does not fit in memory."""
+def method_name(problem: Problem) -> str:
+    """The one that the scenario names. `auto` takes feedback if a node can choose some control,
+    and the memory allows."""
     name = problem.setup.scenario.optimizer.method
-    if name == "auto" and problem.is_lean:
+    if name != "auto":
+        return name
+    if problem.is_lean:
+        return "lean"
+    return "feedback" if problem.admissible.allows_feedback else "quasi-newton"
+
+
+def method_for(problem: Problem) -> type[Method]:
+    name = method_name(problem)
+    if name == "lean":
         return SpectralProjectedGradient
-    return load(METHODS[name])
+    return load(METHODS["auto" if name == "feedback" else name])
+
+
+def alternatives(problem: Problem, method: type[Method]) -> list[type[Method]]:
+    """What `auto` may turn to where its method is slow. BFGS learns the curvature of a limit's
+    penalty, which no node can see, but it needs the memory for many policies."""
+    entries = problem.space.nodes * problem.scheme.steps * len(problem.declaration.controls)
+    if problem.setup.scenario.optimizer.method == "auto" and method is DDP and entries <= FEW:
+        return [QuasiNewton]
+    return []
 
 
 def climb(

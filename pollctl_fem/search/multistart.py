@@ -8,6 +8,8 @@ import contextlib
 from collections.abc import Callable
 from dataclasses import dataclass, field, replace
 
+import numpy as np
+
 from pollctl_fem.admissible.samples import random_policy
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import NotFiniteError
@@ -16,9 +18,9 @@ from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.schema import Optimizer
 from pollctl_fem.search import basins
-from pollctl_fem.search.coarse import Surveyed, surveyed
+from pollctl_fem.search.coarse import Keeper, Offer, Surveyed, surveyed
 from pollctl_fem.search.paths import Paths
-from pollctl_fem.search.race import DISTINCT, Maximum, Race, height, maximum_of
+from pollctl_fem.search.race import DISTINCT, NEAR, Maximum, Race, height, maximum_of
 
 # How far behind the survey's best a maximum may lie, relative to the terms, and yet be followed up.
 _UNFINISHED_MARGIN, _COARSE_MARGIN = 2e-3, 1e-2
@@ -46,29 +48,51 @@ class Findings:
         return self.outcome.best.value
 
 
+def _are_twins(one: Maximum, other: Maximum, margin: float) -> bool:
+    """By what a coarse model shares with the problem."""
+    apart = np.abs(one.totals - other.totals).sum(axis=0)
+    are_near = (apart <= 3 * NEAR * np.abs(one.totals).sum(axis=0)).all()
+    return bool(are_near) and height(other) <= height(one) + 3 * margin * one.value.scale
+
+
 class Multistart:
     """`climb` makes one local run. A subclass may carry more than a policy from run to run."""
 
-    def __init__(self, problem: Problem, climb: Climb, settings: Optimizer, watch: Watcher) -> None:
+    def __init__(
+        self,
+        problem: Problem,
+        climb: Climb,
+        settings: Optimizer,
+        watch: Watcher,
+        keeper: Keeper | None,
+    ) -> None:
+        self._keeper = keeper
         self._problem, self._climb, self._settings, self._watch = problem, climb, settings, watch
         self._paths = Paths(problem)
         self._maxima: list[Maximum] = []  # the winner's first
         self._estimates: list[tuple[float, Maximum]] = []
         self._is_interrupted = self._last_has_won = False
 
-    def run(self, start: Floats, explore: bool, attempts: list[Attempt]) -> Findings:
-        """`attempts` gains one for each start. Those that have converged are not made again."""
+    def run(
+        self, start: Floats, explore: bool, attempts: list[Attempt], own: Floats | None = None
+    ) -> Findings:
+        """`attempts` gains one for each start. Those that have converged are not made again.
+
+        A search that carries on from `start` surveys the basins from its `own` first policy.
+        """
         done = {i for i, attempt in enumerate(attempts) if attempt.status is Status.CONVERGED}
 
         def record(index: int, attempt: Attempt) -> None:
             if not self._is_interrupted and index not in done:
                 attempts[index : index + 1] = [attempt]
 
-        if explore:
+        if not explore or own is not None:
+            self._enter(start, is_own=not explore)
+        if explore and not self._is_interrupted:
+            own = start if own is None else own
+            self._begin_afresh()
             with surveyed(self._problem) as place:
-                self._follow_up(place.run(self._survey, start), start, place)
-        else:
-            self._enter(start, is_own=True)
+                self._follow_up(place.run(self._survey, own, self._keeper), own, place)
         record(0, Attempt(self._winner.status, self._winner.best.objective))
         for index in range(1, self._settings.starts):
             if index not in done and not self._is_interrupted:
@@ -78,8 +102,8 @@ class Multistart:
             outcome = replace(outcome, status=Status.INTERRUPTED)
         return Findings(outcome, self._maxima, self._estimates)
 
-    def _survey(self, problem: Problem, own: Floats) -> list[Maximum]:
-        return basins.survey(problem, own)
+    def _survey(self, problem: Problem, own: Floats, offer: Offer) -> list[Maximum]:
+        return basins.survey(problem, own, offer)
 
     def _begin_afresh(self) -> None:
         """Forget what earlier runs have left behind."""
@@ -103,17 +127,22 @@ class Multistart:
 
     def _follow_up(self, found: list[Maximum], own: Floats, place: Surveyed) -> None:
         """The start's own basin, and the best of the others."""
-        if self._is_own_start_enough(found):
+        if self._is_own_start_enough(found) and not self._maxima:
             self._enter(own, is_own=True)
             return
+        if not found:
+            return
         best, others = max(found, key=height).value, []
+        carried = self._maxima[0] if self._maxima else None
         for maximum in sorted(found, key=height, reverse=True):
             if self._is_interrupted:
                 break
             margin = DISTINCT if maximum.is_stationary else _UNFINISHED_MARGIN
             margin += _COARSE_MARGIN * place.is_coarse
             contends = height(maximum) >= best.objective - margin * best.scale
-            if not self._pursue(maximum, contends, own, place):
+            if carried and _are_twins(carried, maximum, margin):
+                carried.is_own |= maximum.is_own
+            elif not self._pursue(maximum, contends, own, place):
                 others.append(replace(maximum, policy=None))
         if not self._maxima:
             self._begin_afresh()

@@ -74,7 +74,7 @@ class Paths:
         """
         self.problem.admissible.project(policy)
         passes = self.problem.objective.passes(policy)
-        prediction = passes.backward(target, StepControl(damping=1))
+        prediction = passes.backward(target, StepControl(damping=1, state_damping=3))
         if not (prediction.is_finite and passes.forward().is_finite):
             policy[:] = passes.kept
         return policy

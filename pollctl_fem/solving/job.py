@@ -58,7 +58,7 @@ class Job:
         self._note(*notes)
         if self._setup.scenario.optimizer.method == "none":
             self._progress.start = "the run that was in this folder before"
-        self._printer.line(f"resuming at iteration {len(self._progress.history) - 1}")
+        self._printer.line(f"resuming at iteration {max(len(self._progress.history) - 1, 0)}")
         return policy
 
     def record_start(self, start: starts.Start | None) -> None:
@@ -102,12 +102,14 @@ class Job:
         report = Report(facts, totals(sweeps, trajectory))
         self._solver.describe(findings, trajectory, report)
         self._note(*report.notes)
+        facts["notes"] += report.warnings
+        facts["warnings"] = [*facts["warnings"], *report.warnings]
         if cut_short:
             facts["status"] = Status.INTERRUPTED.value
         facts["seconds"] = self._setup.comm.bcast(seconds | {"output": 0.0})
         if sensitivities:
             derivatives = by_key(self._solver.derivatives(trajectory))
-            tables, notes = summary.with_elasticities(derivatives, problem, outcome.best.objective)
+            tables, notes = summary.with_elasticities(derivatives, problem, outcome)
             facts |= tables
             self._note(*notes)
         needs = self._needs()
@@ -123,10 +125,11 @@ class Job:
             if result.status in FINISHED:
                 self._folder.do(lambda folder: folder.remove(CHECKPOINT))
             self._printer.line(f"saved to {self._folder.path}")
-        self._printer.warn(self._setup.warnings)
+        self._printer.warn(result.summary["warnings"])
 
     def _search(self, start: Floats) -> Findings:
         tracker = Tracker(self._solver, self._progress, self._printer, self._folder)
+        self._progress.keeper = tracker
         findings = self._solver.solve(start, tracker, self._progress)
         self._solver.problem.objective.release()
         self._progress.explore &= findings.outcome.status is Status.INTERRUPTED

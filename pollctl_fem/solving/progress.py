@@ -5,6 +5,7 @@ from typing import Any
 
 from pollctl_fem.analysis.maxima import Rival
 from pollctl_fem.optimize.status import Status
+from pollctl_fem.search.coarse import Keeper
 from pollctl_fem.search.multistart import Attempt
 
 
@@ -21,9 +22,14 @@ class Progress:
     rivals: list[Rival] = field(default_factory=list)
     start: str | None = None  # where it began, if not at the scenario's own start
     further: dict[str, Any] = field(default_factory=dict)  # see `Solver.save`
+    # These two are not saved.
+    is_resumed: bool = False
+    keeper: Keeper | None = None
 
     def to_json(self) -> dict[str, Any]:
         document = {key: value for key, value in vars(self).items() if value is not None}
+        document.pop("keeper", None)
+        del document["is_resumed"]
         document["starts"] = [asdict(one) | {"status": one.status.value} for one in self.starts]
         document["rivals"] = [asdict(rival) for rival in self.rivals]
         return document.pop("further") | document
@@ -38,4 +44,5 @@ class Progress:
             explore=saved.get("explore", False),
             rivals=[Rival(**rival) for rival in saved.get("rivals", ())],
             start=saved.get("start"),
+            is_resumed=True,
         )

@@ -14,6 +14,7 @@ from pollctl_fem.optimize.method import Method
 from pollctl_fem.optimize.objective import Outcome, Watcher, measured
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
+from pollctl_fem.problem.starting import starting_policy
 from pollctl_fem.runs.solution import Accounts
 from pollctl_fem.scenario.schema import Optimizer
 from pollctl_fem.search import local
@@ -31,6 +32,7 @@ class Report:
     facts: dict[str, Any]  # for summary.json
     totals: dict[str, Floats]  # the columns of totals.csv
     notes: list[str] = field(default_factory=list)
+    warnings: list[str] = field(default_factory=list)  # notes by which it may mean nothing
     fields: dict[str, Floats] = field(default_factory=dict)  # each (steps + 1, own nodes)
     accounts: Accounts | None = None
 
@@ -129,9 +131,12 @@ def search(
         return Findings(Outcome(Status.EVALUATED, now))
 
     explore = progress.explore and settings.explore and settings.max_iterations > 0
-    explore &= settings.method == "auto" and not problem.is_lean
+    explore &= settings.method in ("auto", "quasi-newton") and not problem.is_lean
     climb = functools.partial(solver.climb, local.method_for(problem))
-    findings = multistart(problem, climb, settings, watch).run(start, explore, progress.starts)
+    own = starting_policy(problem) if explore and progress.is_resumed else None
+    progress.is_resumed = False
+    runs = multistart(problem, climb, settings, watch, progress.keeper)
+    findings = runs.run(start, explore, progress.starts, own)
     if explore or len(findings.maxima) > 1:
         times = problem.scheme.times[Paths(problem).sketched]
         progress.rivals = maxima.rivals(findings, problem.model.forms.layout, times)

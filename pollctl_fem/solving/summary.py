@@ -12,13 +12,14 @@ from pollctl_fem.analysis import maxima
 from pollctl_fem.errors import listing
 from pollctl_fem.fem import compat
 from pollctl_fem.optimize.objective import Outcome
-from pollctl_fem.optimize.status import Status
+from pollctl_fem.optimize.status import FINISHED, Status
 from pollctl_fem.parallel import from_root
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.store import FORMAT_VERSION
 from pollctl_fem.runs.terminal import describe_kernel
 from pollctl_fem.scenario import documents, inputs, writing
 from pollctl_fem.scenario.schema import Needs
+from pollctl_fem.search.local import method_name
 from pollctl_fem.solving.progress import Progress
 
 
@@ -33,6 +34,7 @@ def describe(problem: Problem) -> dict[str, Any]:
         "area": space.integral(np.ones_like(space.weights)),
         "region_area": space.integral(problem.admissible.region),
         "ranks": space.comm.size,
+        "method": method_name(problem),
         "solver": problem.discretisation.implicit.method,
         "kernel": next(iter(kernels.values()), None),
         "kernels": kernels,
@@ -105,12 +107,15 @@ def remarks(outcome: Outcome, progress: Progress) -> list[str]:
 
 
 def with_elasticities(
-    derivatives: dict[str, float], problem: Problem, objective: float
+    derivatives: dict[str, float], problem: Problem, outcome: Outcome
 ) -> tuple[dict[str, Any], list[str]]:
     """The two tables, and a note if a derivative does not exist. JSON has no infinity."""
     document = writing.document(problem.setup.scenario)
     finite: dict[str, float | None] = dict.fromkeys(derivatives)
-    elasticities = dict(finite)
+    elasticities, objective = dict(finite), outcome.best.objective
+    tables = {"sensitivities": finite, "elasticities": elasticities}
+    if outcome.status is Status.INFEASIBLE:
+        return tables, ["no policy meets the limits, so the optimum has no sensitivities"]
     for key, derivative in derivatives.items():
         if math.isfinite(derivative):
             finite[key] = derivative
@@ -118,11 +123,17 @@ def with_elasticities(
                 elasticities[key] = derivative * documents.value_at(document, key) / objective + 0.0
     missing = [key for key, value in finite.items() if value is None]
     notes = [f"the objective has no finite derivative by {listing(missing)}"] if missing else []
-    return {"sensitivities": finite, "elasticities": elasticities}, notes
+    if outcome.status not in FINISHED:
+        notes.append("the sensitivities are those of an optimum, which this run has not reached")
+    return tables, notes
 
 
 def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:
     """What it takes to repeat the run, by key or argument, and to show it."""
     wanted = {**inputs.objects(problem.setup.scenario), **writing.document(needs)}
     names = {key: getattr(value, "name", value) for key, value in wanted.items()}
-    return {"needs": names, "layout": dataclasses.asdict(problem.model.forms.layout)}
+    layout = dataclasses.asdict(problem.model.forms.layout)
+    working_bounds = problem.discretisation.bounds.T[0]
+    for pair, working in zip(layout["bounds"].values(), working_bounds, strict=True):
+        pair[:] = np.where(np.isfinite(pair), pair, working).tolist()  # JSON has no infinity
+    return {"needs": names, "layout": layout}

@@ -15,7 +15,7 @@ from pollctl_fem.solving.solver import Solver
 
 
 class Tracker:
-    """A `Watcher`."""
+    """A `Watcher`, and a `Keeper`."""
 
     def __init__(
         self, solver: Solver, progress: Progress, printer: Printer, folder: SharedFolder | None
@@ -38,10 +38,13 @@ class Tracker:
         self._printer.progress(
             f"iteration {len(history) - 1:4d}  objective {now.objective:<17.10g} gap {now.gap:.2e}"
         )
-        wait = self._setup.scenario.output.checkpoint_seconds
-        if self._folder and comm.bcast(time.monotonic() - self._saved_at >= wait):
+        if self._folder and comm.bcast(self.is_due()):
             self.checkpoint(best.policy)
         return Status.INTERRUPTED if interruption.requested(comm) else None
+
+    def is_due(self) -> bool:
+        wait = self._setup.scenario.output.checkpoint_seconds
+        return bool(self._folder) and time.monotonic() - self._saved_at >= wait
 
     def count_sweeps(self) -> None:
         self._progress.sweeps = self._sweeps_before + self._tally.sweeps

@@ -24,6 +24,7 @@ from helpers import (
 
 import pollctl_fem as pc
 from pollctl_fem.runs.folder import RUN_FILES, Folder
+from pollctl_fem.search import basins
 
 LONG = SLOW | {"domain.cells": 12}
 RUN = ("run", "productive", "-o", "run", *sets(LONG))
@@ -271,3 +272,37 @@ def test_a_missing_compiler_gets_a_plain_message(tmp_path):
         "run", "case3", env={"POLLCTL_CACHE": str(tmp_path), "CC": "no-such-cc"}, status=1
     )
     assert done.stderr.startswith("error: no C compiler")
+
+
+TRAP = {
+    "domain.cells": 4,
+    "capital": {"initial": 0.4, "technology": 1.6},
+    "policy.consumption": 0.7,
+}
+BUDGET = {"limits.budget": {"of": "xi * p", "over": "space and time", "at_most": 6}}
+
+
+class PowerCutError(Exception):
+    pass
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    "changes", [{}, BUDGET, {"domain.cells": 36}], ids=["free", "a budget", "surveyed coarsely"]
+)
+def test_a_run_that_dies_in_its_survey_has_a_checkpoint_and_finds_both_maxima(changes, monkeypatch):
+    changes = TRAP | changes | {"output.checkpoint_seconds": 0}
+
+    def die(*_):
+        raise PowerCutError
+
+    with monkeypatch.context() as patch, pytest.raises(PowerCutError):
+        patch.setattr(basins, "random_policy", die)
+        solve("survival", changes, output="run")
+    assert Path("run/checkpoint.h5").exists()
+    resumed = solve(
+        "survival", changes | {"output.checkpoint_seconds": 300}, output="run", resume=True
+    )
+    assert resumed.status == "converged" and resumed.objective > 5
+    lesser = [one["objective"] for one in resumed.summary["other_maxima"]]
+    assert min(lesser) == pytest.approx(0.458, abs=0.02)
