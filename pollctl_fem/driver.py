@@ -78,6 +78,6 @@ def solve(
         result = job.run(policy, sensitivities)
         job.save(result)
         if comm.rank == 0 and not progress:
-            for text in problem.setup.warnings:
-                warnings.warn(f"the results probably mean nothing: {text}", stacklevel=2)
+            for text in result.summary["warnings"]:
+                warnings.warn(f"the results may mean nothing: {text}", stacklevel=2)
         return result

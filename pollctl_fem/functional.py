@@ -49,7 +49,7 @@ class Functional:
             )
         limits = dict.fromkeys(f"limits.{name}" for name in scenario.limits or ())
         scenario = scenario.replace(limits) if limits else scenario
-        self._posed = posed(scenario, communicator(comm), model, kernel)
+        self._posed = posed(scenario, communicator(comm), model, kernel, may_smooth=False)
         self._problem = problem = self._posed.__enter__()
         self._objective = problem.objective
         self._is_open = True

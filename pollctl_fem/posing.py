@@ -8,6 +8,9 @@ import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+from pollctl_fem.arrays import Floats
+from pollctl_fem.boxstep.box import WorkingBox
+from pollctl_fem.boxstep.solver import BoxedSolver
 from pollctl_fem.infinite.doubling import InfiniteSolver
 from pollctl_fem.limits import penalties
 from pollctl_fem.limits.solver import LimitedSolver
@@ -17,11 +20,14 @@ from pollctl_fem.nash.equilibrium import GameSolver
 from pollctl_fem.parallel import Comm
 from pollctl_fem.problem.problem import Problem, plain, unused_names
 from pollctl_fem.problem.setup import Setup
+from pollctl_fem.relaxed.solver import RelaxedSolver
 from pollctl_fem.rules import ruled
 from pollctl_fem.rules.sensitivities import RuledSolver
-from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.scenario import Scenario
+from pollctl_fem.smoothing import edges, kinks
+from pollctl_fem.smoothing.jumps import JumpSolver
 from pollctl_fem.solving.solver import PlainSolver, Solver
+from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.transport.kernels import PythonKernels
 from pollctl_fem.zones.accounts import ZonedSolver
 
@@ -33,16 +39,24 @@ def posed(
     model: PythonModel | None = None,
     kernel: PythonKernels | None = None,
     is_game: bool = False,
+    may_smooth: bool = True,
 ) -> Iterator[Problem]:
     """The scenario's problem. Leaving the block frees its PETSc objects. Collective."""
     further = functools.partial(further_fields, is_game=is_game)
     with Setup(scenario, comm, model, kernel, further) as setup:
         problem = plain(setup)
+        is_smoothed = may_smooth and scenario.optimizer.method != "none"
+        if is_smoothed:
+            problem = problem.wrapped(kinks.with_rounded_kinks)
         if setup.declaration.rules:
             problem = problem.wrapped(ruled.under_rules)
         if is_game:
             problem = problem.wrapped(players.as_game)
-        if setup.declaration.limits:  # after the game, since they charge every player alike
+        if (
+            is_smoothed
+        ):  # after the game, since the barrier and the limits charge every player alike
+            problem = problem.wrapped(edges.with_barrier)
+        if setup.declaration.limits:
             problem = problem.wrapped(penalties.under_limits)
         setup.notes += unused_names(problem)
         yield problem
@@ -60,16 +74,31 @@ def finite_solver(problem: Problem) -> Solver:
     solver: Solver = PlainSolver(problem)
     if problem.declaration.rules:
         solver = RuledSolver(solver)
+    if problem.relaxations:
+        solver = RelaxedSolver(solver)
     if problem.declaration.limits:
         solver = LimitedSolver(solver)
     if problem.declaration.zones is not None:
         solver = ZonedSolver(solver)
     if players.as_game in problem.wrappers:
         solver = GameSolver(solver)
+    scenario = problem.setup.scenario
+    if scenario.optimizer.method != "none":
+        solver = JumpSolver(solver)
+    if scenario.states is not None:
+        solver = BoxedSolver(solver)
     return solver
 
 
-def further_fields(declaration: Declaration, is_game: bool = False) -> int:
+def with_finite_bounds(problem: Problem, start: Floats) -> None:
+    """Give the admissible set working bounds, as a solver would."""
+    if problem.setup.scenario.states is not None:
+        WorkingBox(problem).fit(start)
+
+
+def further_fields(model: DiscreteModel, is_game: bool = False) -> int:
     """For the estimate of the memory."""
+    declaration = model.forms.declaration
     count = ruled.fields_held(declaration) + penalties.fields_held(declaration)
+    count += kinks.fields_held(model.forms) + edges.fields_held(model.forms)
     return count + players.fields_held(declaration) if is_game else count

@@ -9,6 +9,7 @@ import subprocess
 import sys
 import textwrap
 import time
+import types
 import warnings
 from pathlib import Path
 
@@ -66,6 +67,30 @@ def hard(name, changes):
     """One of the benchmark's hard scenarios."""
     _, own = runpy.run_path(str(ROOT / "benchmarks/scenarios.py"))["hard"]()[name]
     return pc.Scenario.load("case3", own).replace(changes)
+
+
+def stock(changes=None):
+    """A stock of pollution p, fed by a useful activity u."""
+    document = {
+        "domain": {"interval": [0, 1], "cells": 4},
+        "time": {"horizon": 10, "step": 0.25},
+        "states": {"p": {"initial": 0.5, "diffusion": 0.02, "rate": "u - 0.5*p"}},
+        "controls": {"u": {"bounds": [0, 5]}},
+        "payoff": {"gains": {"use": "2*u - 0.5*u^2"}, "costs": {"harm": "0.2*p^2"}},
+    }
+    return pc.Scenario.model_validate(document).replace(changes or {})
+
+
+def optimum(scenario, **options):
+    result = pc.solve(scenario, progress=False, **options)
+    assert result.status == "converged"
+    return result
+
+
+@functools.cache
+def families():
+    """The benchmarks' classical and random models."""
+    return types.SimpleNamespace(**runpy.run_path(str(ROOT / "benchmarks/families.py")))
 
 
 def saved(preset, changes=None, folder="run", **options):

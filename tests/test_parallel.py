@@ -136,6 +136,32 @@ def test_the_same_numbers_on_one_two_and_three_ranks():
                 )
 
 
+# Edges, open bounds, kinks, the quasi-Newton method, an empty rank, and a coarse survey.
+CLASSICS = [("ramsey", 7), ("fine_above_a_standard", 1), ("nerlove_arrow", 7), ("cake_eating", 300)]
+
+
+@pytest.mark.slow
+def test_the_same_classical_optima_on_one_two_and_three_ranks():
+    pool = {f"z{i}": {"of": "u", "over": "space", "at_most": 0.3 + i / 10} for i in range(5)}
+    for i, limit in enumerate(pool.values()):
+        limit["region"] = f"x < {0.3 + i / 5}"
+    for ranks in (1, 2, 3):
+        code = f"""
+            from helpers import families, optimum, stock
+            for name, cells in {CLASSICS}:
+                scenario = families().classics(cells)[name]
+                scenario = scenario.replace({{"output.checkpoint_seconds": 0.2}})
+                optimum(scenario, output=f"{ranks}/{{name}}")
+            optimum(stock({{"limits": {pool}}}), output="{ranks}/pool")
+        """
+        script(code, ranks=ranks)
+    for name in [*dict(CLASSICS), "pool"]:
+        one, *others = (summary(f"{ranks}/{name}") for ranks in (1, 2, 3))
+        for other in others:
+            assert other["objective"] == pytest.approx(one["objective"], rel=1e-9), name
+            assert other["sweeps"] == one["sweeps"], name
+
+
 @pytest.mark.slow
 def test_the_same_game_on_one_two_and_three_ranks():
     write_square("square.msh", 12, triangles=True, jitter=0.4)

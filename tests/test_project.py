@@ -18,7 +18,7 @@ PACKAGE = ROOT / "pollctl_fem"
 ARCHITECTURE = (ROOT / "docs/architecture.md").read_text().partition("## A solve")[0]
 # The first column of that page's tables, in order.
 LAYERS = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(re.findall(r"^\|(.*?)\|", ARCHITECTURE, re.M)))
-FEATURES = {"zones", "rules", "limits", "nash", "infinite"}
+FEATURES = {"zones", "rules", "relaxed", "smoothing", "limits", "nash", "boxstep", "infinite"}
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 
@@ -58,7 +58,7 @@ def test_only_posing_knows_the_features():
     for layer in set(LAYERS) - FEATURES - {"posing"}:
         assert not imported_by(layer) & FEATURES, layer
     for feature in FEATURES:
-        assert imported_by(feature) & FEATURES <= {"zones"}, feature
+        assert imported_by(feature) & FEATURES <= {"zones", "relaxed"}, feature
 
 
 def test_every_import_leads_somewhere():

@@ -154,4 +154,4 @@ def _by_transport(problem: Problem, trajectory: Trajectory, then: Stage) -> Deri
 
 
 def _is_number(setting: Setting) -> bool:
-    return bool(setting.key) and isinstance(setting.value, float)
+    return bool(setting.key) and isinstance(setting.value, float) and np.isfinite(setting.value)

@@ -5,22 +5,29 @@ profile that falls with the discount, like the payoff, and with the square of th
 that time.
 """
 
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem.space import Space
+from pollctl_fem.limits.prices import Pricing
 from pollctl_fem.model.symbols import field, scalar
 from pollctl_fem.native.loops import Arrays
+from pollctl_fem.problem.problem import Problem
+from pollctl_fem.relaxed.relaxation import Multipliers, Relaxation, Review
 from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.search.local import DEEPEST
+from pollctl_fem.sweeps.trajectory import Trajectory
 
 # The share of its curvature that a sum over time gets: Jensen's bound is far too high.
 _LOOSE = 0.03
+_LARGE, _LEEWAY = 0.02, 0.7  # an excess relative to the size, and the share of it that may stay
+_MARGIN = 3  # over the largest excess; see `Limit.review`
+_NO_PENALTY = 1e-300
+_SOFT = 0.5  # the first penalty for an excess of the limit's own size, relative to the terms
 
 
 class LimitSymbols:
@@ -34,23 +41,6 @@ class LimitSymbols:
 
 
 @dataclass(frozen=True)
-class Multipliers:
-    """All that the method has learnt of a limit."""
-
-    multiplier: Floats
-    level: float  # the penalty parameter at t = 0, or 0 while the limit has no penalty
-    growth: float  # the level over the first one
-    magnitude: float  # of the amounts under ordinary policies
-
-    def softened(self) -> "Multipliers":
-        """With the first level."""
-        return Multipliers(self.multiplier, self.level / self.growth, 1.0, self.magnitude)
-
-    def unpriced(self) -> "Multipliers":
-        return replace(self, multiplier=np.zeros(1))
-
-
-@dataclass(frozen=True)
 class Worst:
     """Where an amount is highest above its ceiling, or lowest below its floor."""
 
@@ -61,130 +51,128 @@ class Worst:
     point: list[float] | None
 
 
-class Limit:
+class Limit(Relaxation):
     """Its arrays, like the `amounts` that it is given, have a row for each time and a column for
-    each node, or one for their integral."""
+    each node, or one for their integral. `read` finds them in a problem's trajectory."""
+
+    is_limit = True
 
     def __init__(
         self,
         declared: declaration.Limit,
         is_on_states: bool,
-        space: Space,
-        region: Floats,
-        times: Floats,
-        discount: float,
+        problem: Problem,
+        read: Callable[[Problem, "Limit", Trajectory], Floats],
     ) -> None:
+        space, scheme, self._read = problem.space, problem.scheme, read
         self.declared, self.name, self._sign = declared, declared.name, declared.sign
-        self.is_on_states = is_on_states
-        self.is_pointwise = declared.over == "each point"
+        self.is_on_states, self.is_pointwise = is_on_states, declared.over == "each point"
         self._is_summed = declared.over == "space and time"
-        self._space, self._region, self._times, self._dt = space, region, times, times[1]
-        self._in_force = _in_force(declared, is_on_states, times)[:, None]
-        self._applies: Flags = np.ones((1, 1), bool) if self._is_summed else self._in_force > 0
-        self._bound = np.where(self._applies, _bound(declared, times, self._applies), 0)
-        self._area = space.integral(region)
-
-        self._discount = np.exp(-np.minimum(discount * times, DEEPEST))[: len(self._bound), None]
-        self.multiplier = np.zeros((len(self._bound), len(region) if self.is_pointwise else 1))
-        self._parameter = np.full_like(self._discount, 1e-300)  # r
-        self._level, self.growth, self.magnitude = 0.0, 1.0, 1.0
-        self._price, self._curvature = np.zeros((2, len(times), 1))
+        self._space, self._times, self._dt = space, scheme.times, scheme.dt
+        self.region = problem.discretisation.reader.region(declared.region)
+        self.in_force = _in_force(declared, is_on_states, scheme.times)[:, None]
+        self.pricing = self._pricing()
+        super().__init__(self.pricing.multiplier)
+        depths = problem.declaration.discount.value * scheme.times[: len(self.multiplier), None]
+        self._discount = np.exp(-np.minimum(depths, DEEPEST))
 
     def arrays(self) -> Arrays:
-        own = LimitSymbols(self.name)
-        arrays = {own.region: self._region, own.in_force: self._in_force}
+        own, pricing = LimitSymbols(self.name), self.pricing
+        arrays = {own.region: self.region, own.in_force: self.in_force}
         if not self.is_pointwise:
-            return arrays | {own.price: self._price, own.curvature: self._curvature}
-        arrays |= {own.multiplier: self.multiplier, own.bound: self._bound}
-        return arrays | {own.penalty_parameter: self._parameter}
+            return arrays | {own.price: pricing.charged, own.curvature: pricing.curvature}
+        arrays |= {own.multiplier: pricing.multiplier, own.bound: pricing.bound}
+        return arrays | {own.penalty_parameter: pricing.parameter}
 
-    @property
-    def has_penalty(self) -> bool:
-        return self._level > 0
+    def sample(self, problem: Problem, trajectory: Trajectory) -> Floats:
+        return self._read(problem, self, trajectory)
 
-    def measure(self, samples: Sequence[Floats]) -> None:
-        """Take the magnitude from the amounts of some policies."""
-        largest = [self._space.largest(np.abs(self._summed(amounts))) for amounts in samples]
-        self.magnitude = max(largest) or 1.0
+    def measure(self, amounts: Floats) -> None:
+        """Take the magnitude from a policy that is only evaluated."""
+        self.magnitude = self._space.largest(np.abs(self.pricing.summed(amounts))) or 1.0
 
-    def begin(self, penalty: float) -> None:
-        """Charge so much for an excess, throughout, of the limit's own size."""
-        level = 2 * penalty / self._total(np.where(self._applies, self._discount, 0))
+    def begin(self, samples: Sequence[Floats], scale: float) -> None:
+        """The magnitude is that of the excess, which is the same wherever a constant is written.
+        A slack counts only up to the amount, since the bound may mean no more than "large". A bound
+        of 0 takes its size from the magnitude, and so from the more moderate of the policies."""
+        sizes = []
+        for amounts in samples:
+            excess = self.pricing.excess(amounts)
+            slack = np.minimum(-excess, np.abs(self.pricing.summed(amounts)))
+            sizes.append(self._space.largest(np.maximum(excess, slack)))
+        self.magnitude = max(sizes) or 1.0
+        if not self.pricing.bound.any():
+            self.magnitude = max(min(filter(None, sizes), default=1.0), 0.01 * self.magnitude)
+        level = 2 * _SOFT * scale / self._total(self._discount)
         self.adopt(Multipliers(np.zeros(1), level, 1.0, self.magnitude))
 
-    def scale_penalty(self, factor: float) -> None:
-        level, growth = factor * self._level, factor * self.growth
-        self.adopt(Multipliers(self.multiplier, level, growth, self.magnitude))
+    def review(self, problem: Problem, trajectory: Trajectory) -> Review:
+        """Once its excess and slack are worth nothing, it only remains to meet the limit.
 
-    def multipliers(self) -> Multipliers:
-        return Multipliers(self.multiplier.copy(), self._level, self.growth, self.magnitude)
+        Diffusion makes single nodes hard to move, and all of them together easy. So the next round
+        then aims at a margin, which is the same for all.
+        """
+        amounts, space = self.sample(problem, trajectory), self._space
+        excess, prices = np.maximum(self.pricing.excess(amounts), 0), self.prices(amounts)
+        slackness = self._total(prices * np.abs(self.pricing.excess(amounts)))
+        if slackness >= problem.setup.scenario.optimizer.tolerance * trajectory.value.scale:
+            violation = space.largest(np.abs(self.pricing.residual(amounts)) / self._allowances())
+        elif (violation := space.largest(excess / self._allowances())) > 1:
+            largest = np.max(space.comm.allgather(excess.max(axis=1, initial=0)), axis=0)
+            prices = self.pricing.prices(amounts, _MARGIN * largest[:, None])
+        else:
+            prices = self.multiplier.copy()
+        return Review(violation, prices, slackness, excess, space.largest(excess))
+
+    def overrun(self, problem: Problem, trajectory: Trajectory) -> float:
+        return self.review(problem, trajectory).overrun
+
+    def is_met(self, problem: Problem, trajectory: Trajectory) -> bool:
+        excess = self.review(problem, trajectory).excess
+        return self._space.largest(excess / self._allowances()) <= 1
+
+    def give_leeway(self, review: Review) -> bool:
+        """A multiplier that is lower by r s acts as a bound that is easier by s."""
+        if not self._space.largest(review.excess / self._sizes()) > _LARGE:
+            return False
+        self.multiplier -= self.pricing.parameter * _LEEWAY * review.excess
+        return True
+
+    def pending_change(self, problem: Problem, trajectory: Trajectory) -> float:
+        """What taking the prices as the next multipliers would change the penalty by."""
+        residual = self.pricing.residual(self.sample(problem, trajectory))
+        return self._total(self.pricing.parameter * residual**2) / 2
 
     def adopt(self, other: Multipliers) -> None:
-        self.multiplier[:] = other.multiplier
-        self._level, self.growth, self.magnitude = other.level, other.growth, other.magnitude
+        super().adopt(other)
         sizes = np.maximum(self._sizes(), self.magnitude / 5)  # a tiny bound must start softly too
-        self._parameter[:] = np.maximum(self._level * self._discount / sizes**2, 1e-300)
-
-    def penalties(self, column: Floats) -> Floats:
-        """At each time, per unit of time, from the limit's column of a trajectory's sums."""
-        if self.is_pointwise:
-            return column[:, 0]
-        found = np.zeros(len(column))
-        if self.has_penalty:
-            residual = self._residual(column)
-            penalties = ((self.multiplier + self._parameter * residual / 2) * residual)[:, 0]
-            found[-len(penalties) :] = penalties / self._dt if self._is_summed else penalties
-        return found
-
-    def set_prices(self, column: Floats) -> None:
-        """Those that the sweeps backward charge for an integral, from the same column."""
-        if self.is_pointwise:
-            return
-        measure = self._area
-        if self._is_summed:
-            measure *= _LOOSE * self._dt * self._in_force.sum()
-        self._price[:] = self.prices(column)
-        self._curvature[:] = np.where(self._price > 0, self._parameter * measure, 0)
+        self.pricing.parameter[:] = np.maximum(self.level * self._discount / sizes**2, _NO_PENALTY)
 
     def prices(self, amounts: Floats) -> Floats:
-        """The multiplier that the amounts call for."""
-        wanted = self.multiplier + self._parameter * self._excess(amounts)
-        return np.where(self._where() & self.has_penalty, np.maximum(wanted, 0), 0)
+        return self.pricing.prices(amounts) * self.has_penalty
 
     def price(self, amounts: Floats) -> float:
         """The gain from easing the bound by a unit, wherever and whenever it applies."""
         return self._total(self.prices(amounts))
 
-    def violation(self, amounts: Floats) -> float:
-        """In allowances: the largest excess, or the largest slack that still has a price."""
-        return self._space.largest(np.abs(self._residual(amounts)) / self._allowances())
-
     def is_pinned(self, amounts: Floats) -> bool:
         """Whether a price holds some amount at exactly 0, which any higher one would do too."""
-        is_exact = (self._bound == 0) & (self._excess(amounts) == 0)
+        is_exact = (self.pricing.bound == 0) & (self.pricing.excess(amounts) == 0)
         return self._total(np.where(is_exact, self.prices(amounts), 0)) > 0.01 * self.price(amounts)
 
     def uncertainty(self, first: int = 0) -> float:
         """What the allowances from that step on are worth, at the multipliers."""
-        worth = self.multiplier * self._allowances()
+        worth = np.maximum(self.multiplier, 0) * self._allowances()
         if self._is_summed:
-            return self._total(worth) * float(self._in_force[first:].any())
+            return self._total(worth) * float(self.in_force[first:].any())
         return self._total(worth[first:])
 
-    def slackness(self, amounts: Floats) -> float:
-        """What the excess and the slack are worth at the prices."""
-        return self._total(self.prices(amounts) * np.abs(self._excess(amounts)))
-
-    def pending_change(self, amounts: Floats) -> float:
-        """What taking the prices as the next multipliers would change the penalty by."""
-        return self._total(self._parameter * self._residual(amounts) ** 2) / 2
-
     def worst(self, amounts: Floats) -> Worst:
-        excess, found = np.where(self._where(), self._excess(amounts), -np.inf), []
+        excess, found = np.where(self.pricing.applies, self.pricing.excess(amounts), -np.inf), []
         if excess.size:
             rounded = np.round(excess / self._sizes(), 9)  # so that round-off decides no tie
             step, node = np.unravel_index(rounded.argmax(), excess.shape)
-            bound = float(self._bound[step, 0])
+            bound = float(self.pricing.bound[step, 0])
             worst = Worst(
                 bound + self._sign * float(excess[step, node]),
                 bound,
@@ -203,36 +191,47 @@ class Limit:
         while the limit does not apply.
         """
         prices = np.broadcast_to(self.prices(amounts), amounts.shape)
-        blank = np.where(self._in_force[:, 0] > 0, 0, np.nan)
+        blank = np.where(self.in_force[:, 0] > 0, 0, np.nan)
         if not self.is_pointwise:
-            return amounts[:, 0] + blank, (prices * self._in_force)[:, 0]
-        own = np.max(self._sign * amounts, axis=1, where=self._region > 0, initial=-np.inf)
+            return amounts[:, 0] + blank, (prices * self.in_force)[:, 0]
+        own = np.max(self._sign * amounts, axis=1, where=self.region > 0, initial=-np.inf)
         worst = self._sign * np.max(self._space.comm.allgather(own), axis=0)
         return worst + blank, self._space.sum(prices @ self._space.weights)
 
+    def _pricing(self) -> Pricing:
+        times, is_summed = self._times, self._is_summed
+        applies = np.ones((1, 1)) if is_summed else self.in_force
+        bound = np.where(applies, _bound(self.declared, times, applies > 0), 0)
+        measure = self._space.integral(self.region)
+        if is_summed:
+            measure *= _LOOSE * self._dt * self.in_force.sum()
+        if self.is_pointwise:
+            applies = applies * (self.region > 0)
+        return Pricing(
+            dt=self._dt,
+            is_summed=is_summed,
+            sign=np.full((1, 1), float(self._sign)),
+            measure=np.full((1, 1), measure),
+            applies=applies > 0,
+            bound=bound,
+            multiplier=np.zeros(applies.shape),
+            parameter=np.full(bound.shape, _NO_PENALTY),
+            charged=np.zeros((len(times), 1)),
+            curvature=np.zeros((len(times), 1)),
+        )
+
     def _sizes(self) -> Floats:
-        """That of the bound at each time. Where it is 0, or nearly, the amounts lend theirs."""
-        sizes = np.abs(self._bound)
+        """That of the bound at each time. Where it is 0, or nearly, or where it dwarfs all that a
+        policy can change, the amounts lend theirs."""
+        sizes = np.abs(self.pricing.bound)
         if not sizes.any():
             return sizes + self.magnitude
+        if self.has_penalty:
+            sizes = np.minimum(sizes, 10 * self.magnitude)
         return np.maximum(sizes, 0.01 * min(sizes.max(), self.magnitude))
 
     def _allowances(self) -> Floats:
         return self.declared.tolerance * self._sizes()
-
-    def _summed(self, amounts: Floats) -> Floats:
-        return self._dt * amounts.sum(keepdims=True) if self._is_summed else amounts
-
-    def _excess(self, amounts: Floats) -> Floats:
-        return self._sign * (self._summed(amounts) - self._bound)
-
-    def _residual(self, amounts: Floats) -> Floats:
-        """The excess, but no more slack than takes the price to 0."""
-        least = -self.multiplier / self._parameter
-        return np.where(self._where(), np.maximum(self._excess(amounts), least), 0)
-
-    def _where(self) -> Flags:
-        return self._applies & (self._region > 0) if self.is_pointwise else self._applies
 
     def _total(self, values: Floats) -> float:
         """Over all that the limit holds for separately."""
@@ -240,7 +239,7 @@ class Limit:
             return float(values.sum())
         if not self.is_pointwise:
             return self._dt * float(values.sum())
-        return self._dt * self._space.integral(values.sum(axis=0) * self._region)
+        return self._dt * self._space.integral(values.sum(axis=0) * self.region)
 
 
 def _in_force(limit: declaration.Limit, is_on_states: bool, times: Floats) -> Floats:

@@ -10,6 +10,7 @@ By Jensen's inequality, r × the measure of the integral bounds the curvature th
 """
 
 import functools
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 
@@ -17,34 +18,31 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
-from pollctl_fem.limits.multipliers import Limit, LimitSymbols
-from pollctl_fem.model import formulas
-from pollctl_fem.model.mistakes import explain_depth
-from pollctl_fem.model.overflow import without_overflow
+from pollctl_fem.limits.limit import Limit, LimitSymbols
+from pollctl_fem.limits.pools import FEWEST_TO_POOL, Pool
+from pollctl_fem.limits.prices import Pricing
 from pollctl_fem.model.symbols import (
     Expr,
-    Numbers,
     Symbol,
     Symbols,
+    add_up,
     derivative,
-    field,
+    is_zero,
     names_in,
     scalar,
     ufl,
 )
-from pollctl_fem.native.codegen import Specification, compile_loops, density
-from pollctl_fem.native.loops import Function
-from pollctl_fem.native.march import march
+from pollctl_fem.native.loops import Arrays
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
-from pollctl_fem.scenario import declaration, governing, names
+from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.sweeps.discrete import DiscreteModel, Term
+from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.scheme import DT
 from pollctl_fem.sweeps.trajectory import Payoff, Trajectory
 
 _PERSISTENCE, _MOST_PERSISTENCE = scalar("the persistence"), 40  # see `_hidden_curvature`
-_AMOUNT = field("the amount")
 
 
 @dataclass(frozen=True)
@@ -56,21 +54,40 @@ class Charge(Term):
 
 
 class Penalised(Payoff):
-    """The objective less the limits' penalties."""
+    """The objective less the limits' penalties. The pools' amounts are its own columns."""
 
-    def __init__(self, model: DiscreteModel, limits: list[Limit]) -> None:
+    def __init__(self, model: DiscreteModel, limits: list[Limit], pools: list[Pool]) -> None:
         super().__init__(model)
-        self.limits, self.persistence = limits, np.ones(1)
+        self.limits, self._pools, self.persistence = limits, pools, np.ones(1)
+        pooled = [limit.name for limit in itertools.chain(*(pool.limits for pool in pools))]
+        self.own_columns = len(pooled)
+        self._columns = model.columns | {_column(x): i - len(pooled) for i, x in enumerate(pooled)}
+
+        self._pointwise = [self._place(limit) for limit in limits if limit.is_pointwise]
+        self._integrals: list[tuple[Pricing, list[int]]] = []  # each with its columns
+        for limit in limits:
+            if not (limit.is_pointwise or limit.name in pooled):
+                self._integrals.append((limit.pricing, [self._place(limit)]))
+        for pool in pools:
+            self._integrals.append((pool.pricing, [self._place(limit) for limit in pool.limits]))
+
+    def complete(self, arrays: Arrays) -> Floats:
+        return np.hstack([pool.amounts(arrays) for pool in self._pools])
 
     def value(self, sums: Floats, first: int = 0, end: int | None = None) -> Value:
-        penalties = sum(limit.penalties(self.column(limit, sums)) for limit in self.limits)
-        penalty = float(self.model.scheme.integral(np.asarray(penalties)[first:end]))
-        return replace(super().value(sums, first, end), penalty=penalty)
+        penalties = sums[:, self._pointwise].sum(axis=1)
+        for pricing, columns in self._integrals:
+            penalties += pricing.penalties(sums[:, columns])
+        penalty = float(self.model.scheme.integral(penalties[first:end]))
+        plain = super().value(sums, first, end)
+        return replace(plain, penalty=plain.penalty + penalty)
 
     def linearise(self, sums: Floats) -> None:
-        for limit in self.limits:
-            limit.set_prices(self.column(limit, sums))
-        growth = max(limit.growth for limit in self.limits)
+        for pricing, columns in self._integrals:
+            pricing.charge(sums[:, columns])
+        for pool in self._pools:
+            pool.spread_prices()
+        growth = max(1, *(limit.growth for limit in self.limits))
         self.persistence[0] = min(growth**0.5, _MOST_PERSISTENCE)
 
     def uncertainty(self, first: int = 0) -> float:
@@ -78,28 +95,36 @@ class Penalised(Payoff):
 
     def column(self, limit: Limit, sums: Floats) -> Floats:
         """At each time: the penalty of a limit at each point, or else the amount."""
-        return sums[:, self.model.columns[_column(limit.name)], None]
+        return sums[:, self._place(limit), None]
+
+    def _place(self, limit: Limit) -> int:
+        return self._columns[_column(limit.name)]
 
 
 def under_limits(problem: Problem) -> Problem:
-    model, reader, times = problem.model, problem.discretisation.reader, problem.scheme.times
-    numbers, data = Numbers("limit number"), dict(problem.data)
-    discount = problem.declaration.discount.value
-    with explain_depth():
-        amounts = _amounts(problem, numbers)
-    limits, charges, at_horizon = [], [], []
-    for declared in problem.declaration.limits:
-        of = amounts[declared.name]
-        is_on_states = _is_on_states(declared, names_in(of), problem.declaration)
-        region = reader.region(declared.region)
-        limits.append(Limit(declared, is_on_states, problem.space, region, times, discount))
-        charges.append(_charge(declared, of, model))
-        data |= limits[-1].arrays()
-        if is_on_states:
-            at_horizon.append(replace(charges[-1], weight=DT * charges[-1].weight))
-            for name in sorted(names_in(of).intersection(model.forms.parameters)):
-                setting = problem.declaration.parameters[name]
-                data[model.forms.parameters[name]] = reader.field(setting, times)
+    model, data = problem.model, dict(problem.data)
+    limits = [_limit(problem, declared) for declared in problem.declaration.limits]
+    alike: dict[tuple[str, str], list[Limit]] = {}
+    for limit in limits:
+        alike.setdefault((limit.declared.of, limit.declared.over), []).append(limit)
+
+    charges, at_horizon, pools = [], [], []
+    for group in alike.values():
+        of = model.forms.further[f"{_column(group[0].name)}.of"]
+        if group[0].declared.over == "space and time":
+            of = model.scheme.mean(model.forms, of)
+        if len(group) >= FEWEST_TO_POOL and not group[0].is_pointwise:
+            pools.append(Pool(group, of, problem.space))
+            own = [_charge(replace(group[0].declared, sign=1), of, pools[-1].symbols)]
+            data |= pools[-1].arrays()
+        else:
+            own = [_charge(limit.declared, of, LimitSymbols(limit.name)) for limit in group]
+            for limit in group:
+                data |= limit.arrays()
+        charges += own
+        if group[0].is_on_states:
+            at_horizon += [replace(charge, weight=DT * charge.weight) for charge in own]
+            data |= _parameters_to_horizon(problem, of)
 
     model = replace(
         model,
@@ -107,10 +132,10 @@ def under_limits(problem: Problem) -> Problem:
         final=[*model.final, *at_horizon],
         hidden_curvature=functools.partial(_hidden_curvature, model, charges),
     )
-    payoff = Penalised(model, limits)
-    data |= {symbol: np.array([value]) for symbol, value in numbers.values.items()}
+    payoff = Penalised(model, limits, pools)
     data[_PERSISTENCE] = payoff.persistence
-    return replace(problem, model=model, data=data, payoff=payoff)
+    relaxations = (*problem.relaxations, *limits)
+    return replace(problem, model=model, data=data, payoff=payoff, relaxations=relaxations)
 
 
 def limits_of(problem: Problem) -> list[Limit]:
@@ -123,35 +148,35 @@ def amounts_of(problem: Problem, limit: Limit, trajectory: Trajectory) -> Floats
     assert isinstance(problem.payoff, Penalised)
     if not limit.is_pointwise:
         return problem.payoff.column(limit, trajectory.sums)
-    loop = problem.model.compiled(_amount_loops, problem.space.comm)[_column(limit.name)]
-    amounts = np.zeros_like(limit.multiplier)
-    bound = loop.bind(problem.sweeps.along(trajectory) | {_AMOUNT: amounts})
-    march([bound], range(problem.scheme.steps + limit.is_on_states))
+    probe = problem.model.compiled(_probes, problem.space.comm)[_column(limit.name)]
+    amounts, steps = np.zeros_like(limit.multiplier), problem.scheme.steps + limit.is_on_states
+    amounts[:steps] = probe.over(problem.sweeps.along(trajectory), steps)[:, 0]
     return amounts
 
 
 def fields_held(declared: Declaration) -> int:
-    """The start is kept for a second search. A limit at each point has its multiplier, the best
-    run's and the amounts, and NumPy makes three more fields on the way."""
+    """Three policies are kept for a second search. A limit at each point has its multiplier, the
+    best run's and the amounts, and NumPy makes three more fields on the way."""
     pointwise = len(declared.layout.prices)
-    return len(declared.controls) * bool(declared.limits) + 3 * pointwise + 3 * bool(pointwise)
+    return 3 * len(declared.controls) * bool(declared.limits) + 3 * pointwise + 3 * bool(pointwise)
 
 
 def _column(name: str) -> str:
     return f"limits.{name}"
 
 
-def _amounts(problem: Problem, numbers: Numbers) -> dict[str, Expr]:
-    """What each limit is of. It may use the scenario's definitions."""
-    scenario, arithmetic = problem.setup.scenario, formulas.operations(numbers)
-    known, found = dict(problem.model.forms.quantities), {}
-    if scenario.definitions:
-        for key, formula in names.formulas(scenario).items():
-            if key.startswith("definitions."):
-                known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
-    for limit in problem.declaration.limits:
-        value = governing.formula(limit, problem.declaration, scenario).evaluate(known, arithmetic)
-        found[limit.name] = without_overflow(ufl.as_ufl(value))
+def _limit(problem: Problem, declared: declaration.Limit) -> Limit:
+    used = names_in(problem.model.forms.further_formulas[f"{_column(declared.name)}.of"])
+    is_on_states = _is_on_states(declared, used, problem.declaration)
+    return Limit(declared, is_on_states, problem, amounts_of)
+
+
+def _parameters_to_horizon(problem: Problem, of: Expr) -> Arrays:
+    """Those that it uses, with a value at the horizon too."""
+    symbols, reader, found = problem.model.forms.parameters, problem.discretisation.reader, {}
+    for name in sorted(names_in(of).intersection(symbols)):
+        setting = problem.declaration.parameters[name]
+        found[symbols[name]] = reader.field(setting, problem.scheme.times)
     return found
 
 
@@ -167,11 +192,8 @@ def _is_on_states(limit: declaration.Limit, used: set[str], declared: Declaratio
     return used.isdisjoint(declared.control_names) and limit.over != "space and time"
 
 
-def _charge(limit: declaration.Limit, of: Expr, model: DiscreteModel) -> Charge:
-    own, column = LimitSymbols(limit.name), _column(limit.name)
-    applies = own.region * own.in_force > 0
-    if limit.over == "space and time":
-        of = model.scheme.mean(model.forms, of)
+def _charge(limit: declaration.Limit, of: Expr, own: LimitSymbols) -> Charge:
+    column, applies = _column(limit.name), own.region * own.in_force > 0
     amount, label = ufl.conditional(applies, of, 0), f"{column}.of"
     if limit.over != "each point":
         return Charge(column, label, -limit.sign * own.price, amount, amount, own.curvature)
@@ -189,9 +211,11 @@ def _hidden_curvature(
     A source goes on adding to a state for many steps, which a P with no cross terms does not see.
     The persistence stands in for that.
     """
-    forms, total = model.forms, ufl.zero()
+    forms, of_integrals = model.forms, []
     for charge in charges:
-        total += charge.curvature * derivative(charge.amount, a) * derivative(charge.amount, b)
+        of = charge.amount
+        of_integrals.append(charge.curvature * derivative(of, a) * derivative(of, b))
+    total = add_up(of_integrals)
     for name, source in forms.sources.items():
         sent = model.received_of_one[name] ** 2 * derivative(source, a) * derivative(source, b)
         for state, rate in forms.rates.items():
@@ -200,9 +224,7 @@ def _hidden_curvature(
     return total
 
 
-def _amount_loops(model: DiscreteModel) -> dict[str, Function]:
+def _probes(model: DiscreteModel) -> dict[str, Probe]:
+    """Of the amounts of the limits at each point."""
     charges = [term for term in model.running if isinstance(term, Charge)]
-    loops = []
-    for index, charge in enumerate(charges):
-        loops.append(Specification(f"amount_{index}", {_AMOUNT: density(charge.amount)}))
-    return dict(zip((charge.name for charge in charges), compile_loops(*loops), strict=True))
+    return {charge.name: Probe([charge.amount]) for charge in charges if is_zero(charge.curvature)}

@@ -6,18 +6,15 @@ import numpy as np
 
 from pollctl_fem.analysis.sensitivities import Derivatives
 from pollctl_fem.arrays import Floats
-from pollctl_fem.limits import augmented_lagrangian
-from pollctl_fem.limits.multipliers import Multipliers
-from pollctl_fem.limits.multistart import PricedMultistart
 from pollctl_fem.limits.penalties import amounts_of, limits_of
 from pollctl_fem.limits.standing import add_standing
-from pollctl_fem.optimize.method import Method
-from pollctl_fem.optimize.objective import Outcome, Watcher
+from pollctl_fem.optimize.objective import Watcher
+from pollctl_fem.optimize.status import Status
+from pollctl_fem.relaxed.relaxation import Multipliers
 from pollctl_fem.scenario.layout import price_name
-from pollctl_fem.scenario.schema import Optimizer
 from pollctl_fem.search.multistart import Findings
 from pollctl_fem.solving.progress import Progress
-from pollctl_fem.solving.solver import Report, SolverWrapper, search
+from pollctl_fem.solving.solver import Report, SolverWrapper
 from pollctl_fem.solving.starts import Source
 from pollctl_fem.sweeps.trajectory import Trajectory
 
@@ -25,20 +22,14 @@ _SAVED_AS = {"level": "rigour", "growth": "stiffening", "magnitude": "magnitude"
 
 
 class LimitedSolver(SolverWrapper):
-    _is_restored = False
+    """It records the limits. relaxed/solver.py meets them."""
 
     def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
-        """It finds the prices anew, unless they have just been restored."""
-        if not self._is_restored:
-            augmented_lagrangian.forget(self.problem)
-        self._is_restored = False
-        return search(self, PricedMultistart, start, watch, progress)
-
-    def climb(
-        self, method: type[Method], start: Floats, settings: Optimizer, watch: Watcher
-    ) -> Outcome:
-        """It carries on from the present multipliers."""
-        return augmented_lagrangian.maximize(self.problem, method, start, settings, watch)
+        findings = super().solve(start, watch, progress)
+        if findings.outcome.status is Status.INFEASIBLE:  # the costates would be the penalties'
+            for limit in limits_of(self.problem):
+                limit.forget()
+        return findings
 
     def describe(self, findings: Findings, trajectory: Trajectory, report: Report) -> None:
         super().describe(findings, trajectory, report)
@@ -69,13 +60,14 @@ class LimitedSolver(SolverWrapper):
     def restore(self, saved: dict[str, Any], source: Source) -> None:
         """A limit whose multipliers were not all saved finds them anew."""
         super().restore(saved, source)
-        steps, self._is_restored = self.problem.scheme.steps, True
+        steps = self.problem.scheme.steps
         for limit in limits_of(self.problem):
             own = saved["limits"][limit.name]
             if own["steps"] == steps == len(source.times) - 1:
                 multiplier = own["multiplier"] or self._read(source, price_name(limit.name))
                 numbers = {name: own[key] for name, key in _SAVED_AS.items()}
                 limit.adopt(Multipliers(np.array(multiplier), **numbers))
+                limit.is_restored = True
 
     def _read(self, source: Source, name: str) -> list[Floats]:
         found = []

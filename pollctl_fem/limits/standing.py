@@ -3,7 +3,7 @@
 import numpy as np
 
 from pollctl_fem.arrays import place
-from pollctl_fem.limits.multipliers import Limit, Worst
+from pollctl_fem.limits.limit import Limit, Worst
 from pollctl_fem.limits.penalties import amounts_of, limits_of
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
@@ -18,8 +18,8 @@ def add_standing(problem: Problem, trajectory: Trajectory, status: Status, repor
     report.facts["limits"] = summary = {}
     for limit in limits_of(problem):
         name, declared, amounts = limit.name, limit.declared, amounts_of(problem, limit, trajectory)
-        if not limit.has_penalty:
-            limit.measure([amounts])
+        if not limit.has_penalty and status is not Status.INFEASIBLE:
+            limit.measure(amounts)
         worst = limit.worst(amounts)
         is_met = declared.sign * (worst.amount - worst.bound) <= worst.allowance
         has_price = limit.has_penalty and status is not Status.INFEASIBLE

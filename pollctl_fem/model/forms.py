@@ -8,11 +8,12 @@ model/transport.py has the forms of the left-hand side, and sweeps/scheme.py mak
 """
 
 import contextlib
-from collections.abc import Collection, Mapping
+import copy
+from collections.abc import Callable, Collection, Mapping
 from dataclasses import replace
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.model import mistakes
+from pollctl_fem.model import formulas, mistakes
 from pollctl_fem.model.choice import Choice
 from pollctl_fem.model.overflow import without_overflow
 from pollctl_fem.model.symbols import (
@@ -54,18 +55,33 @@ class Forms:
 
         self._system = system = choice.system(self.numbers)
         self.equations = equations = mistakes.equations_of(system, self.quantities, declaration)
-        self.rates = {name: without_overflow(equations.rates[name]) for name in self.states}
-        self.sources = {name: without_overflow(equations.sources[name]) for name in self.spillovers}
-        discount = ufl.exp(-DISCOUNT_RATE * TIME)
-        self.terms = {}  # discounted, like the final payoff
-        for name, term in {**equations.gains, **equations.costs}.items():
-            self.terms[name] = discount * without_overflow(term)
-        self.final = discount * without_overflow(equations.final)
+        # What else the scenario asks for at each node and time, by its key.
+        self.further_formulas = formulas.further(
+            choice.scenario, declaration, self.quantities, self.numbers
+        )
+        self._prepare(without_overflow)
 
         signs = dict.fromkeys(equations.gains, 1) | dict.fromkeys(equations.costs, -1)
         self.layout = replace(declaration.layout, terms=signs | {FINAL: 1})
         integrands = system._totals(self.quantities)
         self.totals = {name: integrands[name] for name in self.layout.totals}
+
+    def rewritten(self, rewrite: Callable[[Expr], Expr]) -> "Forms":
+        """The same model, with that done to each of its equations as the user wrote them."""
+        other = copy.copy(self)
+        other._prepare(lambda formula: without_overflow(rewrite(formula)))
+        return other
+
+    def _prepare(self, prepared: Callable[[Expr], Expr]) -> None:
+        equations = self.equations
+        self.rates = {name: prepared(equations.rates[name]) for name in self.states}
+        self.sources = {name: prepared(equations.sources[name]) for name in self.spillovers}
+        discount = ufl.exp(-DISCOUNT_RATE * TIME)
+        self.terms = {}  # discounted, like the final payoff
+        for name, term in {**equations.gains, **equations.costs}.items():
+            self.terms[name] = discount * prepared(term)
+        self.final = discount * prepared(equations.final)
+        self.further = {key: prepared(formula) for key, formula in self.further_formulas.items()}
 
     def by_key(self) -> Mapping[str, Expr]:
         """Each of the equations, under the key that a scenario file would give it."""

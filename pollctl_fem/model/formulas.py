@@ -7,7 +7,8 @@ from typing import Any
 
 from pollctl_fem.model.symbols import Expr, Numbers, atan2, floor, ufl
 from pollctl_fem.model.system import Equations, System
-from pollctl_fem.scenario import names
+from pollctl_fem.scenario import governing, names
+from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.expressions import Operations
 from pollctl_fem.scenario.scenario import Scenario
 
@@ -33,6 +34,24 @@ class Formulas(System):
             costs={name: found[f"payoff.costs.{name}"] for name in scenario.payoff.costs},
             final=found["payoff.final"],
         )
+
+
+def further(
+    scenario: Scenario, declaration: Declaration, quantities: Mapping[str, Expr], numbers: Numbers
+) -> dict[str, Expr]:
+    """The formulas beside the equations, by their keys. They may use the definitions."""
+    known, arithmetic, found = dict(quantities), operations(numbers), {}
+    if scenario.definitions and declaration.limits:
+        for key, formula in names.formulas(scenario).items():
+            if key.startswith("definitions."):
+                known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
+    by_text: dict[str, Expr] = {}
+    for limit in declaration.limits:
+        if limit.of not in by_text:
+            formula = governing.formula(limit, declaration, scenario)
+            by_text[limit.of] = ufl.as_ufl(formula.evaluate(known, arithmetic))
+        found[f"limits.{limit.name}.of"] = by_text[limit.of]
+    return found
 
 
 def operations(numbers: Numbers) -> Operations:

@@ -51,10 +51,12 @@ class Symbol(ufl.Coefficient):
         raise TypeError("an expression is not a number")
 
 
-class Floor(Symbol):
-    """UFL has no floor. As a coefficient it has the derivative 0, which is right between steps."""
+class Frozen(Symbol):
+    """The value of an expression, or its floor, which UFL lacks. As a coefficient it has the
+    derivative 0, which for the floor is right between steps."""
 
     argument: Expr
+    is_floor: bool
 
 
 Symbols = dict[str, Symbol]  # by the name of a state, a control or another quantity
@@ -92,10 +94,14 @@ def family_like(role: str, symbols: Symbols) -> Symbols:
     return {name: symbol(f"{role} {name}", own.kind) for name, own in symbols.items()}
 
 
-def floor(argument: Expr) -> Expr:
-    new = Floor(_SPACE)
-    new.argument = argument
+def frozen(argument: Expr, is_floor: bool = False) -> Expr:
+    new = Frozen(_SPACE)
+    new.argument, new.is_floor = ufl.as_ufl(argument), is_floor
     return new
+
+
+def floor(argument: Expr) -> Expr:
+    return frozen(argument, is_floor=True)
 
 
 class Numbers:
@@ -114,11 +120,14 @@ class Numbers:
         return new
 
 
-def parts(expression: Expr) -> Iterator[Expr]:
+def parts(expression: Expr, visited: set[Expr] | None = None) -> Iterator[Expr]:
     """Each distinct subexpression, after those that it is made of."""
-    for part in unique_post_traversal(ufl.as_ufl(expression)):
-        if isinstance(part, Floor):
-            yield from parts(part.argument)
+    visited = set() if visited is None else visited
+    if ufl.as_ufl(expression) in visited:
+        return
+    for part in unique_post_traversal(ufl.as_ufl(expression), visited):
+        if isinstance(part, Frozen):
+            yield from parts(part.argument, visited)
         yield part
 
 
@@ -126,7 +135,7 @@ def names_in(*expressions: Expr) -> set[str]:
     names = set()
     for expression in expressions:
         for part in parts(expression):
-            if isinstance(part, Symbol) and not isinstance(part, Floor):
+            if isinstance(part, Symbol) and not isinstance(part, Frozen):
                 names.add(part.name)
     return names
 
@@ -144,9 +153,17 @@ def substitute(expression: Expr, values: Mapping[Symbol, Expr]) -> Expr:
         return expression
     replacements = dict(values)
     for part in unique_post_traversal(ufl.as_ufl(expression)):
-        if isinstance(part, Floor):
-            replacements[part] = floor(substitute(part.argument, values))
+        if isinstance(part, Frozen):
+            replacements[part] = frozen(substitute(part.argument, values), part.is_floor)
     return ufl.replace(ufl.as_ufl(expression), replacements)
+
+
+def add_up(terms: Iterable[Expr]) -> Expr:
+    """Their sum. A long one is added up in halves, which keeps UFL's tree shallow."""
+    listed = list(terms)
+    if len(listed) <= 8:
+        return sum(listed, ufl.zero())
+    return add_up(listed[: len(listed) // 2]) + add_up(listed[len(listed) // 2 :])
 
 
 def clip(value: Expr, lower: Expr, upper: Expr) -> Expr:
@@ -192,8 +209,8 @@ def fingerprint(expressions: Iterable[tuple[str, Expr]]) -> str:
 
 
 def _description(part: Expr, digests: dict[Any, str]) -> list[str]:
-    if isinstance(part, Floor):
-        return ["floor", digests[part.argument]]
+    if isinstance(part, Frozen):
+        return ["floor" if part.is_floor else "frozen", digests[part.argument]]
     if isinstance(part, Symbol):
         return [part.name, part.kind]
     if isinstance(part, ufl.classes.ScalarValue):

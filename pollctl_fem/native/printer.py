@@ -16,7 +16,7 @@ from dataclasses import dataclass, replace
 from typing import Any
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.model.symbols import Expr, Floor, Symbol, ufl
+from pollctl_fem.model.symbols import Expr, Frozen, Symbol, ufl
 
 _FUNCTIONS = ("Exp", "Sin", "Cos", "Tan", "Sinh", "Cosh", "Tanh", "Asin", "Acos", "Atan", "Erf")
 _TEMPLATES = {
@@ -97,9 +97,11 @@ class Printer:
         if isinstance(node, ufl.classes.ScalarValue | ufl.classes.Zero):
             literal = repr(float(node)).replace("inf", "INFINITY").replace("nan", "NAN")
             return _Printed(f"all({literal})", False)
-        if isinstance(node, Floor):
+        if isinstance(node, Frozen):
             argument = self._visit(node.argument)
-            return self._define(f"v_floor({argument.code})", argument)
+            return (
+                self._define(f"v_floor({argument.code})", argument) if node.is_floor else argument
+            )
         if isinstance(node, Symbol):
             return self._symbol(node)
         if kind in _TRANSPARENT:

@@ -12,6 +12,7 @@ import psutil
 from pollctl_fem.errors import InputError
 from pollctl_fem.fem import fields
 from pollctl_fem.parallel import MPI, Comm
+from pollctl_fem.reduced.expansion import coupled_states
 from pollctl_fem.scenario.declaration import Transport
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.scenario.schema import Solver
@@ -21,6 +22,7 @@ from pollctl_fem.sweeps.discrete import DiscreteModel
 _PROCESS = 0.2e9  # bytes for Python and the libraries, on each rank
 _FILL = 0.8  # the share of the memory that the faster method may plan to take
 _PER_NODE = 500  # bytes for the mesh
+_PER_STEP = 1000  # bytes for the sums, the totals and their tables
 _MATRIX, _MULTIGRID, _FACTOR = 300, 300, 1250  # bytes for each node and state
 _MOST_ROWS = 200_000_000  # the matrix has 9 entries in a row, and PETSc counts them in 32 bits
 
@@ -51,7 +53,10 @@ class Budget:
         # value's model, and what the kernels deliver and return.
         spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
         self._full = always + 4 * controls + 3 * states + len(adjoint.stored) + len(spread)
-        if settings.method != "auto":
+        self._full += len(coupled_states(model))
+        if settings.method == "quasi-newton":  # its pairs and its subproblem, and a survey's passes
+            self._lean = self._full = self._full + 24 * controls
+        elif settings.method != "auto":
             self._full = self._lean
         self._settings, self._states = scenario.solver, states
         is_even = all(_is_even(state.transport) for state in declaration.states)
@@ -97,7 +102,8 @@ class Budget:
 
     def _with(self, nodes: int, held: int, solver: int) -> float:
         per_node = 8 * held * (self.steps + 1) + _PER_NODE + self._states * (_MATRIX + solver)
-        return min(nodes, 10**30) * per_node + self._ranks * _PROCESS + self.for_kernels
+        per_rank = _PROCESS + _PER_STEP * self.steps
+        return min(nodes, 10**30) * per_node + self._ranks * per_rank + self.for_kernels
 
     def admit(self, nodes: int) -> None:
         if self.spare(nodes) < 0 or nodes > self._most_nodes:

@@ -7,6 +7,7 @@ another, with some of its parts replaced. Nothing in or below this folder knows 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
+from typing import Any
 
 from pollctl_fem.admissible.policies import AdmissibleSet
 from pollctl_fem.fem.space import Space
@@ -38,6 +39,7 @@ class Problem:
     payoff: Payoff
     admissible: AdmissibleSet
     objective_type: type[ReducedObjective] = ReducedObjective
+    relaxations: tuple[Any, ...] = ()  # see relaxed/relaxation.py
     wrappers: tuple[Wrapper, ...] = ()  # those that made it from the plain problem
 
     @cached_property
@@ -94,6 +96,7 @@ def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem
     model = discretise(setup.forms, discretisation.scheme) if discretisation else setup.model
     discretisation = discretisation or setup.discretisation
     space, times = discretisation.space, discretisation.scheme.times
+    inside, bounds = discretisation.inside, discretisation.bounds
     with misfits.blamed(setup.warnings):
         data, peaks = discretisation.data(model), {}
         for name, setting in setup.declaration.parameters.items():
@@ -106,7 +109,7 @@ def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem
         model=model,
         data=data,
         payoff=Payoff(model),
-        admissible=AdmissibleSet(space, times, setup.declaration, discretisation.inside),
+        admissible=AdmissibleSet(space, times, setup.declaration, inside, bounds),
     )
 
 

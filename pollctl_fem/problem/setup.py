@@ -5,6 +5,7 @@ from typing import Self
 
 import numpy as np
 
+from pollctl_fem.admissible.policies import declared_bounds_of
 from pollctl_fem.errors import NotFiniteError, PollctlError
 from pollctl_fem.fem import fields, interop
 from pollctl_fem.fem.reader import Reader
@@ -39,7 +40,7 @@ class Setup:
         comm: Comm,
         model: PythonModel | None = None,
         kernel: kernels.PythonKernels | None = None,
-        further_fields: Callable[[Declaration], int] = lambda _: 0,
+        further_fields: Callable[[DiscreteModel], int] = lambda _: 0,
     ) -> None:
         self.comm = comm
         with together(comm):
@@ -49,9 +50,10 @@ class Setup:
         self.declaration = declare(self.gathered)
         self.python_kernels = kernels.by_spillover(kernel, self.declaration)
         with together(comm):
-            further = further_fields(self.declaration)
             self.model = plain_model(self.choice, self.declaration, self.python_kernels)
             self.forms = self.model.forms
+            with explain_depth():
+                further = further_fields(self.model)
         self.memory = Budget(self.scenario, self.model, further, comm)
 
         space = Space(comm, lambda: build_mesh(self.gathered.domain, self.memory.admit))
@@ -96,6 +98,7 @@ class Setup:
             space=space,
             reader=reader,
             inside=inside,
+            bounds=declared_bounds_of(declaration),
             operators=operators,
             kernels=built,
             time=self.scenario.time,

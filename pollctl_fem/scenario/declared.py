@@ -1,15 +1,16 @@
 """The tables with which a scenario declares a model of its own."""
 
+import math
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, model_validator
 
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import declaration, names, transport
-from pollctl_fem.scenario.basics import Number, Table
+from pollctl_fem.scenario.basics import Number, Table, as_number
 from pollctl_fem.scenario.declaration import Declaration, Setting
 from pollctl_fem.scenario.layout import Layout
-from pollctl_fem.scenario.schema import Pair, key
+from pollctl_fem.scenario.schema import key
 from pollctl_fem.scenario.values import (
     Kernel,
     Region,
@@ -30,6 +31,7 @@ def _formula(value: Any) -> float | str:
 
 
 Formula = Annotated[float | str, BeforeValidator(_formula)]
+Bound = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(as_number)]
 
 
 class State(Table):
@@ -41,13 +43,15 @@ class State(Table):
 
 
 class Control(Table):
-    bounds: Pair = key(..., "the least and the most")
+    bounds: tuple[Bound, Bound] = key(..., "the least and the most; either may be inf or -inf")
     start: SignedSpaceTimeField | None = key(None, "a field, may use t")
     region: Region | None = key(None, "outside it the control is 0")
 
     @model_validator(mode="after")
     def _ordered(self) -> Self:
         lower, upper = self.bounds
+        if math.isnan(upper - lower):
+            raise InputError(f"its bounds are {lower:g} and {upper:g}. Write two, as in [0, inf].")
         if lower > upper:
             raise InputError(
                 f"its bounds are crossed: {lower:g} is above {upper:g}. Write the lower one first."
@@ -112,7 +116,8 @@ def _layout(scenario: Any) -> Layout:
     for bound in scenario.joint_bounds.values():
         room = bound.at_most - sum(bounds[name][0] for name in bound.controls)
         for name in bound.controls:
-            bounds[name][1] = min(bounds[name][1], bounds[name][0] + room)
+            if room < math.inf:
+                bounds[name][1] = min(bounds[name][1], bounds[name][0] + room)
     states, controls = list(scenario.states), list(scenario.controls)
     return Layout(
         states=states,

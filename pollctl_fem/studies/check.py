@@ -7,7 +7,7 @@ from pollctl_fem.analysis.taylor import taylor_orders
 from pollctl_fem.errors import StepTooLongError
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.parallel import Comm, communicator
-from pollctl_fem.posing import posed
+from pollctl_fem.posing import posed, with_finite_bounds
 from pollctl_fem.problem.starting import starting_policy
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.scenario import Scenario
@@ -38,7 +38,7 @@ def check(
     """
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
-    with waiting.shown(progress), posed(scenario, comm, model, kernel) as problem:
+    with waiting.shown(progress), posed(scenario, comm, model, kernel, may_smooth=False) as problem:
         start = starting_policy(problem)
         for line in summary.headlines(summary.describe(problem)):
             printer.line(line)
@@ -50,6 +50,7 @@ def check(
             if overshoot.unstable:
                 raise StepTooLongError(overshoot.message)
             printer.line(f"note: {overshoot.message}")
+        with_finite_bounds(problem, start)
         found = taylor_orders(problem.objective, start)
         orders = dict(zip(problem.declaration.control_names, found, strict=True))
     passed = all(order is None or order >= LEAST_ORDER for order in orders.values())

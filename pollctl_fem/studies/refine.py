@@ -92,9 +92,8 @@ def refine(
                 "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
             )
             if len(runs) == 1:
-                declared = declare(scenario)
-                further = further_fields(declared)
-                budget = memory.Budget(scenario, plain_model(choice, declared), further, comm)
+                plain = plain_model(choice, declare(scenario))
+                budget = memory.Budget(scenario, plain, further_fields(plain), comm)
                 budget.admit(facts["nodes"] * 2 ** (dim * halvings))
             if interruption.requested(comm):
                 break

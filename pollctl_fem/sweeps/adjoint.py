@@ -12,7 +12,17 @@ control u is ∂H/∂u. This is the discrete adjoint: see Hager (2000).
 
 from collections.abc import Iterable
 
-from pollctl_fem.model.symbols import DX, TEST, Expr, Form, derivative, is_zero, names_in, ufl
+from pollctl_fem.model.symbols import (
+    DX,
+    TEST,
+    Expr,
+    Form,
+    add_up,
+    derivative,
+    is_zero,
+    names_in,
+    ufl,
+)
 from pollctl_fem.sweeps.discrete import DiscreteModel, Term
 
 
@@ -61,7 +71,7 @@ class Adjoint:
 
 
 def _weighted(terms: Iterable[Term]) -> Expr:
-    return sum((term.weight * term.integrand for term in terms), ufl.zero())
+    return add_up(term.weight * term.integrand for term in terms)
 
 
 def _is_finite(value: Expr) -> Expr:

@@ -43,6 +43,7 @@ class DiscreteModel:
     final: list[Term]
     bounds: Bounds
     returned: Symbols  # for each spillover, what a unit that is sent from here is worth
+    penalties: tuple[str, ...] = ()  # the terms that only guide the search
     # What reduced/expansion.py should add to Q_ab, given its P, since a node cannot see it.
     hidden_curvature: Callable[[Symbols, Symbol, Symbol], Expr] = _no_curvature
 

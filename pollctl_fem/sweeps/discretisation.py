@@ -29,6 +29,7 @@ class Discretisation:
     space: Space
     reader: Reader
     inside: Floats  # the controls' regions
+    bounds: Floats  # and the bounds that the search works within, as `AdmissibleSet` takes them
     operators: list[Operator]  # the transport of each state
     kernels: dict[str, Kernel]
     time: Time  # the scenario's table. Results cover its steps, and the scheme may go further

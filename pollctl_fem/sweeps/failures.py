@@ -6,13 +6,11 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import NotFiniteError, StepTooLongError
-from pollctl_fem.model.symbols import Expr, field
-from pollctl_fem.native.codegen import Specification, compile_loops, density
-from pollctl_fem.native.loops import Function, rows
 from pollctl_fem.native.march import march
 from pollctl_fem.sweeps import stability
 from pollctl_fem.sweeps.compiled import INFINITE
 from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.sweeps import Sweeps
 from pollctl_fem.sweeps.trajectory import Trajectory
 
@@ -39,25 +37,9 @@ class _Probes:
         self.final = {term.label: term.integrand for term in model.final}
         self.has_stages = any(values for _, values in model.scheme.points(model.forms))
         self.jacobian = stability.jacobian(model)
-        self.running_loop, self.final_loop, self.jacobian_loop = compile_loops(
-            _probe("running", list(self.running.values())),
-            _probe("final", list(self.final.values())),
-            _probe("jacobian", list(self.jacobian.values()), derivatives=True),
-        )
-
-
-def _probe(name: str, parts: list[Expr], derivatives: bool = False) -> Specification:
-    outputs = {field(f"part {row}"): density(part) for row, part in enumerate(parts)}
-    return Specification(name, outputs, derivatives)
-
-
-def _probed(
-    sweeps: Sweeps, trajectory: Trajectory, loop: Function, count: int, step: int
-) -> Floats:
-    values = np.zeros((count, len(sweeps.space.points)))
-    parts = [field(f"part {row}") for row in range(count)]
-    loop.bind(sweeps.along(trajectory) | rows(parts, values))(step)
-    return values
+        self.of_running = Probe(list(self.running.values()))
+        self.of_final = Probe(list(self.final.values()))
+        self.of_jacobian = Probe(list(self.jacobian.values()), derivatives=True)
 
 
 def require_finite(sweeps: Sweeps, trajectory: Trajectory) -> None:
@@ -75,11 +57,11 @@ def _failure(sweeps: Sweeps, trajectory: Trajectory, step: int) -> tuple[str, st
     """What failed at that step, and the remedy."""
     comm, times = sweeps.space.comm, sweeps.scheme.times
     probes = sweeps.model.compiled(_Probes, comm)
-    labels, loop = probes.final, probes.final_loop
+    labels, probe = probes.final, probes.of_final
     if step < sweeps.scheme.steps:
-        labels, loop = probes.running, probes.running_loop
+        labels, probe = probes.running, probes.of_running
         _deliver_again(sweeps, trajectory, step)
-    parts = _probed(sweeps, trajectory, loop, len(labels), step)
+    parts = probe.at(sweeps.along(trajectory), step)
 
     for label, values in zip(labels, parts, strict=True):
         if found := _first_not_finite(sweeps, trajectory, step, values):
@@ -176,7 +158,7 @@ def _stiffest_jacobian(
 ) -> tuple[Floats, str]:
     """That of the stiffest node on any rank, and its place."""
     space, probes = sweeps.space, sweeps.model.compiled(_Probes, sweeps.space.comm)
-    entries = _probed(sweeps, trajectory, probes.jacobian_loop, len(probes.jacobian), step)
+    entries = probes.of_jacobian.at(sweeps.along(trajectory), step)
     rounded, findings = stiffness.astype(np.float32), []  # so that round-off decides no tie
     if len(rounded):
         node = int(rounded.argmax())

@@ -88,6 +88,8 @@ class Sweeps:
                 raise
             return self.assume(policy, first)
         self._horizon(self.scheme.steps)
+        if self.payoff.own_columns:
+            sums[:, len(self.loops.sums) :] = self.payoff.complete(self.arrays | controls)[first:]
         if not np.isfinite(self.space.sum(sums)).all():
             return self.assume(policy, first)
         sums = self._storage.sums
@@ -152,10 +154,12 @@ class Sweeps:
         states = np.zeros((steps + 1, *self.implicit.rhs.shape))
         for row, initial in enumerate(model.initial.values()):
             states[0, row] = data[initial]
-        self._storage = Storage(states, np.zeros((steps + 1, len(self.loops.sums))))
+        sums = np.zeros((steps + 1, len(self.loops.sums) + self.payoff.own_columns))
+        self._storage = Storage(states, sums)
         self.costate = np.zeros_like(states[0])
 
-        arrays = rows(forms.states, states) | rows(self.loops.sums, self._storage.sums[..., None])
+        arrays = rows(forms.states, states)
+        arrays |= rows(self.loops.sums, sums[:, : len(self.loops.sums), None])
         arrays |= rows(model.costates, self.costate) | rows(model.rhs, self.implicit.rhs)
         arrays[INFINITE] = np.zeros((steps + 1, 1))
         for name, received in forms.spillovers.items():

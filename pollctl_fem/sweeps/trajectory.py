@@ -4,6 +4,7 @@ import math
 from dataclasses import dataclass
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.native.loops import Arrays
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.scenario.layout import FINAL
 from pollctl_fem.sweeps.discrete import DiscreteModel
@@ -57,8 +58,14 @@ class Trajectory:
 class Payoff:
     """The objective as a function of a trajectory's sums. This one adds them up."""
 
+    own_columns = 0  # the last ones of the sums, which no loop writes
+
     def __init__(self, model: DiscreteModel) -> None:
         self.model = model
+
+    def complete(self, arrays: Arrays) -> Floats:
+        """This rank's share of its own columns, from the arrays of a sweep forward."""
+        raise NotImplementedError
 
     def value(self, sums: Floats, first: int = 0, end: int | None = None) -> Value:
         """Of some of the steps, where the horizon counts as the last."""
@@ -69,7 +76,12 @@ class Payoff:
                 terms[name] = float(column.sum())
             else:
                 terms[name] = self.model.scheme.exact_integral(column)
-        return Value(terms, signs)
+        penalty = 0.0
+        for name in self.model.penalties:
+            column = sums[:, self.model.columns[name]].copy()
+            column[:-1] *= self.model.scheme.dt
+            penalty += float(column[first:end].sum())
+        return Value(terms, signs, penalty)
 
     def linearise(self, sums: Floats) -> None:
         """Set the weights of the terms to the derivatives at these sums, if they vary."""

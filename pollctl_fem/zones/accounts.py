@@ -15,7 +15,7 @@ from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.solution import Accounts
 from pollctl_fem.search.multistart import Findings
 from pollctl_fem.solving.solver import Report, SolverWrapper
-from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.sweeps.discrete import DiscreteModel, discretise
 from pollctl_fem.sweeps.trajectory import Trajectory
 from pollctl_fem.zones.costates import ZoneCostates, on_own_ground
 from pollctl_fem.zones.grouping import Grouping
@@ -104,7 +104,7 @@ def _social_costs(
     problem: Problem, trajectory: Trajectory, zones: Zones, grouping: Grouping
 ) -> dict[str, Floats]:
     """What each zone's payoff loses by a unit that is spread over a zone and the first period."""
-    sweeps, model = problem.sweeps, on_own_ground(problem.setup.model)
+    sweeps, model = problem.sweeps, on_own_ground(discretise(problem.model.forms, problem.scheme))
     count, states = len(zones.names), list(model.forms.states)
     steps, worth = min(grouping.steps, problem.discretisation.time.steps), []
     for first in range(0, count, _AT_ONCE):

@@ -4,7 +4,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FIXED, HALVES, SMALL, hard, pollctl, ruled, saved, sets, solve, summary
+from helpers import FIXED, HALVES, SMALL, hard, pollctl, ruled, saved, sets, solve, stock, summary
 
 import pollctl_fem as pc
 from pollctl_fem.problem import memory
@@ -132,6 +132,13 @@ def test_a_limit_that_cannot_be_met_says_by_how_much_and_where():
     assert summary("run")["status"] == "infeasible" and not found["met"] and not found["price"]
     assert (found["time"], found["point"]) == (0.25, [1, 1])
     assert f"t = 0.25, which is {found['value'] - 1.5:.3g} above its bound of 1.5" in out
+
+
+def test_an_infeasible_run_has_no_sensitivities():
+    scenario = stock(limit("p", "each point", at_most=0.1))
+    facts = pc.solve(scenario, sensitivities=True, progress=False).summary
+    assert facts["status"] == "infeasible" and "has no sensitivities" in facts["notes"][-1]
+    assert set(facts["sensitivities"].values()) == set(facts["elasticities"].values()) == {None}
 
 
 def test_limits_that_contradict_each_other_are_never_converged():

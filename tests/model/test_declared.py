@@ -339,7 +339,7 @@ def test_a_file_extends_a_declared_preset_key_by_key():
         ),
         ({"definitions.recycled": "recycled"}, "cycle: recycled → recycled"),
         ({"controls.u.bounds": [1, 0]}, "controls.u: its bounds are crossed"),
-        ({"controls.u.bounds": [0, math.inf]}, r"controls.u.bounds must be \[lower, upper\]"),
+        ({"controls.u.bounds": [0]}, r"controls.u.bounds must be \[lower, upper\]"),
         ({"controls.v.bounds": [0, 1]}, "controls.v is unused"),
         ({"controls.v.bounds": [0, 1], "definitions.idle": "v"}, "controls.v is unused"),
         (

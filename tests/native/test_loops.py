@@ -70,7 +70,7 @@ class Kinked(pc.Model):
 def test_the_sweeps_equal_the_assembled_forms(model, triangles, gamma):
     changes = {"domain.mesh": write_square("square.msh", triangles=triangles, jitter=0.4)}
     changes |= {"production.gamma": gamma, "policy.region": "all"}
-    with problem("wind", changes, model=model) as p:
+    with problem("wind", changes, model=model, may_smooth=False) as p:
         model, sweeps, step = p.model, p.sweeps, 3
         forms, adjoint, dt = model.forms, model.derived(Adjoint), p.scheme.dt
         arrays = sweeps.arrays | sweeps.controls(p.admissible.zeros())

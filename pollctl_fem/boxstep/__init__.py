@@ -1,0 +1,1 @@
+"""Bounds that are far wider than the best policy needs, or infinite."""

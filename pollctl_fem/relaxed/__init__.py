@@ -1,0 +1,1 @@
+"""What is first relaxed, and then enforced round by round: limits, kinks and edges."""

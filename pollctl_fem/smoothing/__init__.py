@@ -1,0 +1,1 @@
+"""Formulas that are not smooth: their edges, their kinks and their jumps."""
