@@ -1,6 +1,8 @@
-"""Random models of growth, resources and epidemics on an interval, with rules and limits."""
+"""Models on an interval: classical ones, and random ones of growth, resources and epidemics."""
 
 import math
+import tomllib
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -23,7 +25,10 @@ class Dice:
         return options[self._generator.integers(len(options))]
 
     def rule(self, *periods: float) -> Document:
-        return {"uniform": self.one_of("zones", "zones", "everywhere"), "period": self.one_of(*periods)}
+        return {
+            "uniform": self.one_of("zones", "zones", "everywhere"),
+            "period": self.one_of(*periods),
+        }
 
 
 def growth(dice: Dice) -> Document:
@@ -45,7 +50,12 @@ def growth(dice: Dice) -> Document:
         payoff["final"] = f"{n(1, 4)} * ln(k)"
     else:
         during = [100, 100] if ending == "bequest" else None
-        limits[ending] = {"of": "k", "over": "each point", "at_least": n(0.4, 0.85), "during": during}
+        limits[ending] = {
+            "of": "k",
+            "over": "each point",
+            "at_least": n(0.4, 0.85),
+            "during": during,
+        }
     policy = dice.one_of("free", "free", "cap", "rule")
     if policy == "cap":
         limits["cap"] = {"of": "p", "over": "space", "at_most": n(1.35, 1.8)}
@@ -130,6 +140,12 @@ def epidemic(dice: Dice) -> Document:
 
 
 FAMILIES = (growth, resource, epidemic)
+
+
+def classics(cells: int = 10) -> dict[str, pc.Scenario]:
+    tables = tomllib.loads(Path(__file__).with_name("classics.toml").read_text(encoding="utf-8"))
+    domain = {"domain": {"interval": [0, 1], "cells": cells}}
+    return {name: pc.Scenario.model_validate(table | domain) for name, table in tables.items()}
 
 
 def draw(seed: int, index: int, cells: int = 10) -> pc.Scenario:

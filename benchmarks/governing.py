@@ -75,7 +75,7 @@ def players() -> Iterator[Row]:
                     "forward": lambda: plain.append(alone.sweeps.forward(policy)),
                     "adjoint": lambda: alone.sweeps.backward(plain[-1]),
                     "iteration": lambda: (
-                        passes.backward(played[-1], StepControl(0.1)),
+                        passes.backward(played[-1], StepControl(0.1, 3)),
                         played.append(passes.forward()),
                     ),
                 }

@@ -47,3 +47,17 @@ def draw(seed: int, index: int) -> dict[str, Any]:
         "capital.initial": f"{between(0.6, 1.5)} + exp(-((x-0.5)^2 + (y-0.5)^2) / 0.1)",
         "pollution.initial": f"{between(0.05, 0.5)} * exp(x + y)",
     }
+
+
+def binding_limit(free: Any, seed: int, index: int) -> dict[str, Any]:
+    """A budget or a cap, which the result `free` of the same draw breaks."""
+    generator = np.random.default_rng([seed, index, 1])
+    share, horizon = generator.uniform(0.4, 0.85), free.scenario.time.horizon
+    spent = free.scenario.time.step * (free.fields["xi"] * free.fields["p"][:-1]).sum(axis=0)
+    if generator.uniform() < 0.5 and spent.any():
+        limit = {"of": "xi * p", "over": "space and time", "at_most": share * spent @ free.weights}
+    else:
+        peak = (free.fields["p"][len(free.times) // 2 :] @ free.weights).max()
+        limit = {"of": "p", "over": "space", "at_most": share * peak}
+        limit["during"] = [horizon / 2, horizon]
+    return {"limits.a": limit | {"at_most": float(f"{limit['at_most']:.3g}")}}

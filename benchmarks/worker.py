@@ -1,5 +1,6 @@
 """What processes.py runs under mpirun. Prints its findings as JSON."""
 
+import itertools
 import json
 import resource
 import sys
@@ -89,6 +90,31 @@ def draw(seed: str) -> Any:
     return WORLD.reduce(runs)
 
 
+def limited(seed: str) -> Any:
+    """Hold 100 default runs under a binding limit against the best that other searches find."""
+    runs: list[dict[str, Any]] = []
+    options: dict[str, Any] = {"comm": MPI.COMM_SELF, "progress": False}
+    for index in itertools.count(WORLD.rank, WORLD.size):
+        if len(runs) == 100 // WORLD.size:
+            break
+        changes = scenarios.draw(int(seed), index) | {"domain.cells": 4}
+        free = pc.solve(pc.Scenario.load("case3", changes), **options)
+        scenario = free.scenario.replace(scenarios.binding_limit(free, int(seed), index))
+        own = pc.solve(scenario, **options)
+        from_afar = scenario.replace({"optimizer": {"explore": False, "seed": 99, "starts": 5}})
+        rivals = [own, pc.solve(from_afar, start=free, **options)]
+        feasible = [one.objective for one in rivals if one.summary["limits"]["a"]["met"]]
+        if not feasible:
+            continue
+        size = sum(map(abs, own.summary["terms"].values()))
+        is_met = own.summary["limits"]["a"]["met"]
+        shortfall = (max(feasible) - own.objective) / size if is_met else 1.0
+        runs.append({"shortfall": shortfall, "status": own.status})
+        if shortfall > 1e-3 or own.status != "converged":
+            print(index, runs[-1], own.summary["sweeps"], file=sys.stderr)
+    return WORLD.reduce(runs)
+
+
 def _best_known(scenario: pc.Scenario) -> float:
     """Of the lean method, a survey with another seed, and twenty random starts, carried on."""
     with posed(scenario, MPI.COMM_SELF) as problem:
@@ -103,7 +129,8 @@ def _best_known(scenario: pc.Scenario) -> float:
 
 
 if __name__ == "__main__":
-    jobs: dict[str, Any] = {job.__name__: job for job in (gradient, sweep, peak, growth, draw)}
+    kinds = (gradient, sweep, peak, growth, draw, limited)
+    jobs: dict[str, Any] = {job.__name__: job for job in kinds}
     findings = jobs[sys.argv[1]](*sys.argv[2:])
     if WORLD.rank == 0:
         print(json.dumps(findings))

@@ -72,7 +72,9 @@ class _Program:
         found = solver(x0=guess, lbx=lower, ubx=upper, lbg=least, ubg=most)
         seconds = time.perf_counter() - began
         size = casadi.Function("size", [unknowns], [sum(map(casadi.fabs, self.terms.values()))])
-        return Answer(-float(found["f"]), float(size(found["x"])), solver.stats()["success"], seconds)
+        return Answer(
+            -float(found["f"]), float(size(found["x"])), solver.stats()["success"], seconds
+        )
 
     def _transcribe(self) -> None:
         scenario, steps = self.scenario, self.scenario.time.steps
