@@ -132,7 +132,7 @@ class InfiniteSolver(SolverWrapper):
             return _DEEPEST if future.growing else _FOR_EVENTS
         if future.growing or future.closing > future.value.scale:
             return _FOR_EVENTS
-        if not future.settles:
+        if future.drifts:
             return _FOR_EVENTS / 2
         return _FOR_SENSITIVITIES if self._has_sensitivities else 0
 

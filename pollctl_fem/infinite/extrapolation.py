@@ -29,7 +29,7 @@ class Future:
     growing: dict[str, float]  # the terms that outgrow the discount, with their rates
     closing: float  # the size of the final payoff that closes the computed horizon
     window: Floats  # each state's integral of |x|, at the saved times
-    settles: bool  # whether the states have come to rest by the last trusted step
+    drifts: bool  # whether some state is not coming to rest by the last trusted step
 
 
 def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
@@ -55,8 +55,9 @@ def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
     closing = sum(map(abs, terms_of(problem.scheme.steps, None).values()))
     saved = trajectory.states[: problem.discretisation.time.steps + 1]
     window = problem.space.sum(np.array([np.abs(step) @ problem.space.weights for step in saved]))
-    value, settles = Value(terms, trajectory.value.signs), _settles(problem, trajectory.states)
-    return Future(value, guessed, growing, closing, window, settles)
+    last, before = (_moves(problem, trajectory.states, end - n * length) for n in (0, 1))
+    drifts = bool((last > np.maximum(SETTLED, before / 2)).any())
+    return Future(Value(terms, trajectory.value.signs), guessed, growing, closing, window, drifts)
 
 
 def depends_on_time(problem: Problem) -> bool:
@@ -76,19 +77,19 @@ def long_run(
 ) -> tuple[bool, dict[str, float]]:
     """Whether the states have settled by the last trusted step, and the totals there."""
     end, length = problem.discretisation.trusted_steps, _block(problem)
-    settles = _settles(problem, states)
+    settles = bool((_moves(problem, states, end) <= SETTLED).all())
     first = end - length // 4 if settles else end  # a mean, since a control may chatter
     names = problem.model.forms.totals
     return settles, {name: float(totals[name][first : end + 1].mean()) for name in names}
 
 
-def _settles(problem: Problem, states: Floats) -> bool:
-    end, length = problem.discretisation.trusted_steps, _block(problem)
-    weights, last = problem.space.weights, states[end]
+def _moves(problem: Problem, states: Floats, end: int) -> Floats:
+    """Of each state in the block before that step, relative to its largest size."""
+    weights, last, length = problem.space.weights, states[end], _block(problem)
     moves = [np.abs(step - last) @ weights for step in states[end - length : end]]
     sizes = [np.abs(step) @ weights for step in states[: end + 1]]
     move, size = (problem.space.sum(np.array(rows)).max(axis=0) for rows in (moves, sizes))
-    return bool((move <= SETTLED * size).all())
+    return move / np.maximum(size, 1e-300)
 
 
 def runaway_states(problem: Problem, states: Floats) -> list[str]:
