@@ -169,7 +169,11 @@ class DDP(Method):
             self._maximise_below = min(self._maximise_below, prediction.gap / (scale or 1) / 10)
             self._regularisation.lost(is_undefined=not trial.is_finite)
             return False
-        self._regularisation.gained(gain, noise)
+        # Where the gains drown in round-off, the gap has to tell whether steps overshoot.
+        if gain > noise or prediction.gap < 2 * self._least_gap:
+            self._regularisation.gained(gain, noise)
+        else:
+            self._regularisation.lost()
         self._idle = 0 if gain > noise else self._idle + 1
         self._accept(trial, prediction.gap)
         return True
