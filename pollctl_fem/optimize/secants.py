@@ -19,7 +19,7 @@ from pollctl_fem.optimize.unknowns import Unknowns
 
 FIRST_STEP = 0.1  # relative to the spans
 LEAST_CURVATURE = 0.1  # of a new step, relative to what B expected: Powell's damping
-MOST_ROUNDS = 2  # of those two kinds of step
+MOST_ROUNDS = 5  # of those two kinds of step
 
 Projection = Callable[[Floats], Floats]  # of a step, to the nearest admissible one
 

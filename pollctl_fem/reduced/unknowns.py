@@ -9,6 +9,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.unknowns import Unknowns
 
 MOST_PAIRS, FEWEST_PAIRS = 30, 4
+_FEW, _PAIRS_OF_FEW = 1000, 100  # unknowns, which can afford a nearly whole matrix
 _SMALL = 4e6  # numbers, which any rank can spare
 
 
@@ -57,6 +58,8 @@ class PolicyUnknowns(Unknowns):
         count = round(space.comm.allreduce(own_count))
         affordable = max(_SMALL, (len(admissible.times) - 1) * space.nodes) / (4 * max(count, 1))
         self.pairs = int(np.clip(affordable, FEWEST_PAIRS, MOST_PAIRS))
+        if count <= _FEW:
+            self.pairs = _PAIRS_OF_FEW
         self._is_joint = any(len(block.rows) > 1 for block in admissible.blocks)
         self._is_idle = self._weights == 0  # outside the control's region
         self._spare = admissible.project(admissible.zeros()) if self._is_joint else None

@@ -46,9 +46,11 @@ def method_for(problem: Problem) -> type[Method]:
 
 def alternatives(problem: Problem, method: type[Method]) -> list[type[Method]]:
     """What `auto` may turn to where its method is slow. BFGS learns the curvature of a limit's
-    penalty, which no node can see, but it needs the memory for many policies."""
+    penalty, which no node can see, but it needs the memory for many policies. And it is slow along
+    a joint bound, where it takes only gradient steps."""
     entries = problem.space.nodes * problem.scheme.steps * len(problem.declaration.controls)
-    if problem.setup.scenario.optimizer.method == "auto" and method is DDP and entries <= FEW:
+    is_suited = entries <= FEW and not problem.declaration.joint_bounds
+    if problem.setup.scenario.optimizer.method == "auto" and method is DDP and is_suited:
         return [QuasiNewton]
     return []
 
