@@ -107,7 +107,7 @@ class Limit(Relaxation):
         self.adopt(Multipliers(np.zeros(1), level, 1.0, self.magnitude))
 
     def review(self, problem: Problem, trajectory: Trajectory) -> Review:
-        """Once its excess and slack are worth nothing, it only remains to meet the limit.
+        """Once its excess and slack are worth next to nothing, it only remains to meet the limit.
 
         Diffusion makes single nodes hard to move, and all of them together easy. So the next round
         then aims at a margin, which is the same for all.
@@ -115,7 +115,8 @@ class Limit(Relaxation):
         amounts, space = self.sample(problem, trajectory), self._space
         excess, prices = np.maximum(self.pricing.excess(amounts), 0), self.prices(amounts)
         slackness = self._total(prices * np.abs(self.pricing.excess(amounts)))
-        if slackness >= problem.setup.scenario.optimizer.tolerance * trajectory.value.scale:
+        tolerated = problem.setup.scenario.optimizer.tolerance * trajectory.value.scale
+        if slackness >= tolerated + min(self.uncertainty(), 10 * tolerated):
             violation = space.largest(np.abs(self.pricing.residual(amounts)) / self._allowances())
         elif (violation := space.largest(excess / self._allowances())) > 1:
             largest = np.max(space.comm.allgather(excess.max(axis=1, initial=0)), axis=0)

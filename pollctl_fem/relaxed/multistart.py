@@ -5,6 +5,7 @@ limits. So survey at the prices of the best so far, and follow up only what does
 """
 
 import contextlib
+import sys
 from dataclasses import dataclass, replace
 
 import numpy as np
@@ -23,7 +24,7 @@ from pollctl_fem.search.coarse import Offer, Surveyed
 from pollctl_fem.search.local import method_for
 from pollctl_fem.search.multistart import Attempt, Findings, Multistart
 from pollctl_fem.search.paths import Paths
-from pollctl_fem.search.race import DISTINCT, ROUGH, Maximum, height, maximum_of
+from pollctl_fem.search.race import DISTINCT, ROUGH, Maximum, Race, height, maximum_of
 
 SURVEYS, SURVEY_ITERATIONS = 3, 1500
 _RELAXED = 0.5  # how far the growth of a penalty parameter is undone for the fine mesh, as a power
@@ -110,16 +111,20 @@ class _Survey:
 
     def _climb(self, start: Floats, is_in_basin: bool = False) -> None:
         problem = self._problem
+        race = Race(Paths(problem), list(self._feasible), grace=sys.maxsize)  # only to merge
 
-        def watch(_: Iterate, best: Iterate) -> Status | None:
+        def watch(now: Iterate, best: Iterate) -> Status | None:
             leader = max(self._feasible, key=height, default=None)
             self._offer(best.policy if leader is None or leader.policy is None else leader.policy)
-            return Status.ABANDONED if interruption.requested(problem.space.comm) else None
+            is_over = race.is_lost(now) or interruption.requested(problem.space.comm)
+            return Status.ABANDONED if is_over else None
 
         settings = within(problem.setup.scenario.optimizer, ROUGH, SURVEY_ITERATIONS)
         try:
             outcome = maximize(problem, method_for(problem), start, settings, watch, is_in_basin)
         except (NotFiniteError, StepTooLongError):
+            return
+        if race.has_merged:
             return
         found = maximum_of(Paths(problem), outcome)
         maximum = PricedMaximum(**vars(found), multipliers=multipliers_of(problem))

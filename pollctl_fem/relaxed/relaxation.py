@@ -16,6 +16,7 @@ from pollctl_fem.sweeps.trajectory import Trajectory
 EASY_ROUND, LONG_ROUND = 10, 60  # iterations
 # The share of its violation that an easy round, or any other, may leave before the penalty grows.
 GOOD_PROGRESS, PROGRESS = 0.25, 0.6
+LEAST_GROWTH = 1 / 16
 NEAR = 3  # a lag or a violation within this factor of another counts as level with it
 
 
@@ -88,7 +89,7 @@ class Relaxation(ABC):
         if violation > max(1, GOOD_PROGRESS * earlier) and iterations <= EASY_ROUND:
             self.scale_penalty(4)
         elif lag > max(1, NEAR * violation) and (self.growth > 1 or iterations > LONG_ROUND):
-            self.scale_penalty(1 / 2)
+            self.scale_penalty(1 / 2 if self.growth > LEAST_GROWTH else 1)
         elif violation > max(1, PROGRESS * earlier, lag):
             self.scale_penalty(2)
 
