@@ -92,15 +92,16 @@ class Limit(Relaxation):
         self.magnitude = self._space.largest(np.abs(self.pricing.summed(amounts))) or 1.0
 
     def begin(self, samples: Sequence[Floats], scale: float) -> None:
-        """The magnitude is that of the excess, which is the same wherever a constant is written.
-        A slack counts only up to the amount, since the bound may mean no more than "large". A bound
-        of 0 takes its size from the magnitude, and so from the more moderate of the policies."""
+        """The magnitude is that of the excess, or of its change between the policies, which are the
+        same wherever a constant is written. A slack counts only up to the amount, since the bound
+        may mean no more than "large". A bound of 0 takes its size from the more moderate policy."""
         sizes = []
         for amounts in samples:
             excess = self.pricing.excess(amounts)
             slack = np.minimum(-excess, np.abs(self.pricing.summed(amounts)))
             sizes.append(self._space.largest(np.maximum(excess, slack)))
-        self.magnitude = max(sizes) or 1.0
+        change = self.pricing.excess(samples[0]) - self.pricing.excess(samples[-1])
+        self.magnitude = max(*sizes, self._space.largest(np.abs(change)) / 2) or 1.0
         if not self.pricing.bound.any():
             self.magnitude = max(min(filter(None, sizes), default=1.0), 0.01 * self.magnitude)
         level = 2 * _SOFT * scale / self._total(self._discount)
@@ -116,13 +117,14 @@ class Limit(Relaxation):
         excess, prices = np.maximum(self.pricing.excess(amounts), 0), self.prices(amounts)
         slackness = self._total(prices * np.abs(self.pricing.excess(amounts)))
         tolerated = problem.setup.scenario.optimizer.tolerance * trajectory.value.scale
-        if slackness >= tolerated + min(self.uncertainty(), 10 * tolerated):
-            violation = space.largest(np.abs(self.pricing.residual(amounts)) / self._allowances())
-        elif (violation := space.largest(excess / self._allowances())) > 1:
+        violation = space.largest(excess / self._allowances())
+        if violation <= 1 and slackness < tolerated + min(self.uncertainty(), 10 * tolerated):
+            prices = self.multiplier.copy()
+        elif slackness < tolerated:
             largest = np.max(space.comm.allgather(excess.max(axis=1, initial=0)), axis=0)
             prices = self.pricing.prices(amounts, _MARGIN * largest[:, None])
         else:
-            prices = self.multiplier.copy()
+            violation = space.largest(np.abs(self.pricing.residual(amounts)) / self._allowances())
         return Review(violation, prices, slackness, excess, space.largest(excess))
 
     def overrun(self, problem: Problem, trajectory: Trajectory) -> float:

@@ -16,7 +16,7 @@ from pollctl_fem.sweeps.trajectory import Trajectory
 EASY_ROUND, LONG_ROUND = 10, 60  # iterations
 # The share of its violation that an easy round, or any other, may leave before the penalty grows.
 GOOD_PROGRESS, PROGRESS = 0.25, 0.6
-LEAST_GROWTH = 1 / 16
+LEAST_GROWTH = 1 / 16  # a slow method would soften its penalty until the condition is lost
 NEAR = 3  # a lag or a violation within this factor of another counts as level with it
 
 
@@ -139,7 +139,7 @@ def needed(problem: Problem) -> list[Relaxation]:
 
 def begin_all(problem: Problem, fresh: list[Relaxation], start: Floats) -> float:
     """Give them penalties on the scale of the start, which is returned, and of a central policy.
-    The model may be singular at either."""
+    The model may be singular at either. They must differ, since one may meet a limit by chance."""
     for one in fresh:
         one.forget()
     values: list[Value] = []
@@ -147,8 +147,9 @@ def begin_all(problem: Problem, fresh: list[Relaxation], start: Floats) -> float
     for candidates in ([start], inner_policies(problem.objective)):
         for policy in candidates:
             trajectory = problem.objective.attempt(policy)
-            if trajectory.is_finite:
-                values.append(trajectory.value.without_penalty())
+            value = trajectory.value.without_penalty()
+            if trajectory.is_finite and not any(value.terms == seen.terms for seen in values):
+                values.append(value)
                 samples.append([one.sample(problem, trajectory) for one in fresh])
                 break
     if not values:

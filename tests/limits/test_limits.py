@@ -76,6 +76,7 @@ def test_each_price_equals_differences(kind):
         assert run.price_a @ run.weights == pytest.approx(run.totals["price_a"])
 
 
+@pytest.mark.slow
 def test_a_path_of_prices_says_what_easing_one_stretch_gains():
     def capped(bound):
         return SMALL | LOCAL | NO_TAX | limit("xi * p", "space", at_most=bound, tolerance=1e-6)
