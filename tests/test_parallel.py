@@ -233,9 +233,9 @@ def test_a_failure_ends_every_rank_with_one_message(changes, status, message):
         "raise OSError('mine')",
         "def kernel(x):\n if rank == 1: raise OSError('mine')\n return 1\n"
         "pc.solve(scenario, kernel=pc.Separable([kernel], [kernel]))",
-        "from pollctl_fem.transport.implicit import Stepper\n"
+        "from pollctl_fem.transport.implicit import ImplicitStep\n"
         "def fail(*_, **__): raise OSError('mine')\n"
-        "if rank == 1: Stepper.solve = fail\npc.solve(scenario)",
+        "if rank == 1: ImplicitStep.march = fail\npc.solve(scenario)",
     ],
     ids=["in the script", "on every rank", "in a callback", "in a solve"],
 )

@@ -52,6 +52,8 @@ def maximize(
         if again.status is Status.MAX_ITERATIONS:
             return _back_to(outcome, first, problem)
         return again
+    if not method.raises_objective:  # an equilibrium may well be worth less than its start
+        return outcome
 
     origin = start.copy() if is_below_start(outcome) else rounds.leaps.origin
     if origin is not None and rounds.iterations_left:

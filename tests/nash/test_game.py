@@ -128,6 +128,16 @@ def test_a_game_under_rules_and_a_shared_budget_resumes():
 
 
 @pytest.mark.slow
+def test_a_limit_with_slack_changes_no_equilibrium():
+    """The play starts from the planner's policy, which meets the limit and is worth more."""
+    changes = {"domain.cells": 3, "time.step": 0.5, "optimizer.explore": False} | HALVES
+    limit = {"limits.a": {"of": "p", "over": "space", "at_most": 100}}
+    free, limited = play(changes), play(changes | limit)
+    assert limited["nash"]["status"] == "converged"
+    assert limited["gain"] == pytest.approx(free["gain"], rel=1e-3)
+    assert free["gain"] > 0.1
+
+
 def test_an_infeasible_game_has_no_gain():
     limit = {"limits.a": {"of": "p", "over": "space", "at_most": 1}}
     found = play({"domain.cells": 3, "time.step": 0.5, "optimizer.explore": False} | HALVES | limit)
