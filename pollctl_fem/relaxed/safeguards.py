@@ -12,6 +12,7 @@ rounds are made once more, with stiffer limits:
 from dataclasses import replace
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.errors import NotFiniteError
 from pollctl_fem.optimize.method import Method
 from pollctl_fem.optimize.objective import Iterate, Outcome, Watcher
 from pollctl_fem.optimize.status import Status
@@ -23,6 +24,7 @@ from pollctl_fem.scenario.schema import Optimizer
 STIFF, FIRM = 1e4, 30  # the penalty parameters of those second searches, over the usual first one
 _CUT_SHORT = (Status.INTERRUPTED, Status.ABANDONED)
 _KEPT = "the search left the start's basin and found nothing better, so the start is kept"
+_SINGULAR = "the start meets the limits and is worth more than this, but its gradient is infinite"
 
 
 def maximize(
@@ -65,9 +67,13 @@ def maximize(
             outcome = _back_to(outcome, first, problem)
             watch(outcome.best, outcome.best)  # so that the history ends with it
     if kept and outcome.status not in _CUT_SHORT and is_below_start(outcome):
-        trajectory = problem.objective.evaluate(start)
-        best = Iterate(start, kept, problem.objective.gap(trajectory), trajectory)
         status = outcome.status if outcome.status is Status.MAX_ITERATIONS else Status.STALLED
+        trajectory = problem.objective.evaluate(start)
+        try:
+            best = Iterate(start, kept, problem.objective.gap(trajectory), trajectory)
+        except NotFiniteError:
+            outcome = _back_to(outcome, multipliers_of(problem), problem)
+            return replace(outcome, status=status, notes=(_SINGULAR,))
         return Outcome(status, best, (_KEPT,))
     return outcome
 

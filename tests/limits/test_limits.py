@@ -4,7 +4,20 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-from helpers import FIXED, HALVES, SMALL, hard, pollctl, ruled, saved, sets, solve, stock, summary
+from helpers import (
+    FIXED,
+    HALVES,
+    SMALL,
+    families,
+    hard,
+    pollctl,
+    ruled,
+    saved,
+    sets,
+    solve,
+    stock,
+    summary,
+)
 
 import pollctl_fem as pc
 from pollctl_fem.problem import memory
@@ -223,3 +236,10 @@ def test_bad_limits_are_named(keys, message):
     table = {"of": "p", "over": "space", "at_most": 9} | keys
     with pytest.raises(pc.PollctlError, match=message):
         solve("productive", SMALL | LOCAL | {"limits.a": table})
+
+
+def test_a_short_run_from_a_feasible_start_with_an_infinite_gradient_keeps_its_work():
+    short = {"optimizer": {"max_iterations": 2, "explore": False}}
+    result = pc.solve(families().draw(7, 73).replace(short), progress=False)
+    assert result.status == "max_iterations"
+    assert any("its gradient is infinite" in note for note in result.summary["notes"])
