@@ -52,7 +52,10 @@ class Crossing:
         root = present + 1e-3 * (present == 0)
         for _ in range(40):
             z, slope, _ = at(root)
-            root = root - np.resize(z / slope, len(root))  # a uniform spillover is one number
+            move = np.resize(z / slope, len(root))  # a uniform spillover is one number
+            root = root - move
+            if not (np.abs(move) > 1e-13 * (np.abs(root) + np.abs(present))).any():
+                break
         size = np.maximum(np.abs(root), np.abs(present) + 1e-6)
         near, far = (np.abs(at(root + way * size)[2] - at(root - way * size)[2]) for way in _WAYS)
         return bool(((near > far / 2) & (near > 1e-12 * np.abs(at(root)[2]))).any())
