@@ -78,9 +78,11 @@ class Bounds:
         if block.at_most is not None:
             total += price * (block.at_most - sum(self.controls[name] for name in block.names))
         for name in block.names:
-            net = gradient[name] - price
-            best = ufl.conditional(net > 0, self.upper[name], self.lower[name])
-            total += net * (best - self.controls[name])
+            net, now = gradient[name] - price, self.controls[name]
+            lower, upper = self.lower[name], self.upper[name]
+            # An undefined gradient, as ∞ − ∞ is, must not pass for one that presses on a bound.
+            otherwise = ufl.conditional(net <= 0, lower - now, upper - lower)
+            total += net * ufl.conditional(net > 0, upper - now, otherwise)
         return total
 
 
