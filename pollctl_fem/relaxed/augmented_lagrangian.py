@@ -14,6 +14,7 @@ import numpy as np
 from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.method import Experience, Method, within
 from pollctl_fem.optimize.objective import Iterate, Outcome, Value, Watcher
+from pollctl_fem.optimize.regularisation import GENTLE_DAMPING
 from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.relaxed.leaps import LeapWatch
@@ -165,9 +166,12 @@ class Rounds:
                 due.append((one, review, before))
         wanted = self._settings.tolerance + self._problem.payoff.uncertainty() / scale
         lag = min(best.gap, best.feedback_gap or np.inf) / (wanted * scale)
+        # Where an edge holds the steps back, a softer floor would only press the states against it.
+        state = self._experience.regularisation
+        blamed = 0.0 if state.is_near_edge and state.damping > GENTLE_DAMPING else lag
         for one, review, before in due:
             if not (is_gradual and one.give_leeway(review)):
-                one.tighten(review.violation, before, lag, self._iterations)
+                one.tighten(review.violation, before, blamed, self._iterations)
         return wanted, lag
 
     def _prepare_method(self, has_stalled: bool) -> None:
