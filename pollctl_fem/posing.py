@@ -52,9 +52,8 @@ def posed(
             problem = problem.wrapped(ruled.under_rules)
         if is_game:
             problem = problem.wrapped(players.as_game)
-        if (
-            is_smoothed
-        ):  # after the game, since the barrier and the limits charge every player alike
+        # After the game, since the barrier and the limits charge every player alike.
+        if is_smoothed:
             problem = problem.wrapped(edges.with_barrier)
         if setup.declaration.limits:
             problem = problem.wrapped(penalties.under_limits)
@@ -100,5 +99,5 @@ def further_fields(model: DiscreteModel, is_game: bool = False) -> int:
     """For the estimate of the memory."""
     declaration = model.forms.declaration
     count = ruled.fields_held(declaration) + penalties.fields_held(declaration)
-    count += kinks.fields_held(model.forms) + edges.fields_held(model.forms)
+    count += kinks.fields_held(model) + edges.fields_held(model)
     return count + players.fields_held(declaration) if is_game else count

@@ -28,8 +28,9 @@ from pollctl_fem import process
 from pollctl_fem.fem.compat import PETSc
 from pollctl_fem.problem.memory import cgroup_limits
 
-SHORT = {"time": {"horizon": 2, "step": 0.25}}
+SHORT = {"time.horizon": 2, "time.step": 0.25}
 MESH = {"domain.mesh": "square.msh"}
+SECOND = {"time.order": 2}
 DISSECTED = {"solver.method": "dissection"}
 GALE = {
     "capital.boundary": [{"on": "x > 0.99", "value": 0.7}],
@@ -47,11 +48,15 @@ GAMES = {
     | DISSECTED
     | {"zones.named": {"a": "x < -0.3", "b": "y < 0", "c": "all"}},
     "cosine": HALVES | ruled("zones", 0.5) | {"domain.cells": 9, "pollution.kernel": "local"},
+    "order 2": MESH | GALE | DISSECTED | HALVES | SECOND,
     "one cell": HALVES | DISSECTED | {"domain.cells": 1},
 }
 SCENARIOS = {
     "dissected": ("productive", MESH | DISSECTED | {"pollution.diffusion": 0}),
     "gale": ("productive", MESH | GALE | DISSECTED),
+    "gale, order 2": ("productive", MESH | GALE | DISSECTED | HALVES | LIMITS | SECOND),
+    "strips, order 2": ("wind", {"domain.cells": [40, 21]} | SECOND),
+    "one cell, order 2": ("productive", {"domain.cells": 1} | SECOND),
     "gale, by PETSc's LU": ("productive", MESH | GALE),
     "gale, surveyed coarsely": ("productive", GALE | {"domain": {"cells": 36, "periodic": "y"}}),
     "gale on one cell": ("productive", GALE | DISSECTED | {"domain.cells": 1}),

@@ -38,6 +38,7 @@ def balances(problem: Problem, policy: Floats) -> Balances:
     flows = np.zeros((problem.scheme.steps, 4, len(model.forms.states), 1))
     added, removed, crossed = flows[:, 0], flows[:, 1], flows[:, 2:, :, 0]
     arrays = sweeps.arrays | sweeps.controls(policy)
+    arrays |= rows(loops.sent, first_rhs := np.zeros_like(sweeps.of_predicted))
     rates = loops.of_rates.bind(arrays | rows(loops.added, added) | rows(loops.removed, removed))
     sent = {}
     for name, kernel in sweeps.kernels.items():
@@ -49,8 +50,8 @@ def balances(problem: Problem, policy: Floats) -> Balances:
             total += np.abs(arrays[model.sent[name]]) * (step < saved)
 
     with ExitStack() as stack:
-        stages: list[Stage] = [rates, add_up_what_is_sent, *_crossing(problem, crossed, stack)]
-        trajectory = sweeps.forward(policy, then=stages)
+        crossing = _crossing(problem, first_rhs, crossed, stack)
+        trajectory = sweeps.forward(policy, then=[rates, add_up_what_is_sent, *crossing])
     require_finite(sweeps, trajectory)
     moved = space.sum(problem.scheme.integral(flows[:saved, ..., 0]))
     initial, final = space.sum(trajectory.states[[0, saved]] @ space.weights)
@@ -76,27 +77,36 @@ def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
     return notes
 
 
-def _crossing(problem: Problem, sums: Floats, stack: ExitStack) -> list[Stage]:
-    """The stage that finds the rates at which the states enter and leave, if any do."""
+def _crossing(problem: Problem, first_rhs: Floats, sums: Floats, stack: ExitStack) -> list[Stage]:
+    """The stage that finds the rates at which the states enter and leave, if any do.
+
+    `first_rhs` is that of a solve within the step.
+    """
     space, operators = problem.space, problem.discretisation.operators
     outflow = np.array([operator.outflow for operator in operators])
     inflow = np.array([operator.inflow for operator in operators])
     is_fixed = np.array([operator.is_fixed for operator in operators])
     if not space.largest(np.abs(outflow) + np.abs(inflow) + is_fixed) > 0:
         return []
-    dt, sweeps = problem.scheme.dt, problem.sweeps
+    sweeps, dt = problem.sweeps, problem.sweeps.implicit.dt
     matrix = step_matrix(space, operators, dt)
     state, product = matrix.createVecs()
     for item in (matrix, state, product):
         stack.callback(item.destroy)
 
-    def cross(step: int) -> None:
-        new = np.array([sweeps.arrays[x][step + 1] for x in problem.model.forms.states.values()])
-        state.array_w[:] = new.ravel()
+    def inward_at(solved: Floats, rhs: Floats) -> Floats:
+        state.array_w[:] = solved.ravel()
         matrix.mult(state, product)
         # What a fixed node's own equation lacks is what it takes to hold it.
-        lacking = (product.array_r.reshape(new.shape) - sweeps.implicit.rhs) / dt - inflow
-        inward = inflow - outflow * new + is_fixed * lacking
+        lacking = (product.array_r.reshape(solved.shape) - rhs) / dt - inflow
+        return inflow - outflow * solved + is_fixed * lacking
+
+    def cross(step: int) -> None:
+        new = np.array([sweeps.arrays[x][step + 1] for x in problem.model.forms.states.values()])
+        *earlier, last = problem.scheme.solve_weights
+        inward = last * inward_at(new, sweeps.implicit.rhs)
+        for weight in earlier:
+            inward += weight * inward_at(sweeps.predicted[step], first_rhs)
         sums[step] = np.maximum(inward, 0).sum(axis=1), np.maximum(-inward, 0).sum(axis=1)
 
     return [cross]

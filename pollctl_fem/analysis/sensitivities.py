@@ -4,12 +4,13 @@ At an optimum the policy's own response does not count (the envelope theorem), s
 derivative of the Lagrangian, summed along one adjoint sweep. With λ the costates:
 
     a parameter a      Δt Σ_n m·∂H/∂a + m·∂final/∂a
-    of the transport   Δt Σ_n λ^(n+1)·(∂b − ∂K x^(n+1)), and for a fixed value what it holds up
+    of the transport   γΔt Σ_n λ^(n+1)·(∂b − ∂K x^(n+1)), and for a fixed value what it holds up
     an initial state   m·(λ^1 + Δt ∂H/∂x), which the sweep leaves as its last right-hand side
     a constant kernel  Δt Σ_n (m·source) (m·∂H/∂r)
     a bound            Δt Σ_n m·(the part of the gradient that presses on it)
 
-K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b.
+K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b. A
+solve within the step adds the same, with its own result for x, and Δt × what it returns for λ.
 """
 
 from collections import defaultdict
@@ -17,9 +18,10 @@ from collections import defaultdict
 import numpy as np
 
 from pollctl_fem.admissible.bounds import TIE, BoundSymbols
+from pollctl_fem.arrays import Floats
 from pollctl_fem.model.forms import DISCOUNT_RATE
 from pollctl_fem.model.symbols import Expr, Symbol, derivative, family, scalar, ufl
-from pollctl_fem.native.codegen import Specification, compile_loops, total
+from pollctl_fem.native.codegen import Specification, compile_loops, total, vector
 from pollctl_fem.native.loops import Stage, rows
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario.declaration import Setting
@@ -46,10 +48,11 @@ def derivatives(problem: Problem, trajectory: Trajectory) -> Derivatives:
     sweeps, space, scheme = problem.sweeps, problem.space, problem.scheme
     loops, declaration = problem.model.compiled(_Loops, space.comm), problem.declaration
     sums = np.zeros((scheme.steps + 1, len(loops.by), 1))
-    emitted, valued = np.zeros((2, scheme.steps, len(sweeps.kernels), 1))
+    emitted, valued = np.zeros((2, scheme.steps, len(loops.emitted), 1))
     arrays = sweeps.along(trajectory) | rows(list(loops.by.values()), sums)
     arrays |= rows(loops.emitted, emitted) | rows(loops.valued, valued)
-    found = _by_transport(problem, trajectory, loops.running.bind(arrays))
+    arrays |= rows(loops.sent_back, sent_back := np.zeros_like(sweeps.of_predicted))
+    found = _by_transport(problem, trajectory, loops.running.bind(arrays), sent_back)
     loops.final.bind(arrays)(scheme.steps)
 
     space.sum(sums)
@@ -64,9 +67,11 @@ def derivatives(problem: Problem, trajectory: Trajectory) -> Derivatives:
     by_initial = space.sum(sweeps.implicit.rhs.sum(axis=1))
     found += zip((state.initial for state in declaration.states), by_initial, strict=True)
     by_kernel = scheme.integral(space.sum(emitted) * space.sum(valued))[:, 0]
-    for spillover, value in zip(declaration.spillovers, by_kernel, strict=True):
-        if sweeps.kernels[spillover.name].uniform:
-            found.append((spillover.kernel, value))
+    for name, value in zip(loops.emitted, by_kernel, strict=True):
+        for spillover in declaration.spillovers:
+            is_own = spillover.name == problem.model.links[name].kernel
+            if is_own and sweeps.kernels[spillover.name].uniform:
+                found.append((spillover.kernel, value))
     return found
 
 
@@ -81,13 +86,17 @@ class _Loops:
                 running[symbol] = derivative(adjoint.hamiltonian, symbol)
                 final[symbol] = derivative(adjoint.final_payoff, symbol)
         self.by = {symbol: scalar(f"by {symbol.name}") for symbol in running}
-        self.emitted = family("emitted", forms.spillovers, "scalar")
-        self.valued = family("valued", forms.spillovers, "scalar")
+        spillovers = [name for name in model.links if name not in model.predicted]
+        self.emitted = family("emitted", spillovers, "scalar")
+        self.valued = family("valued", spillovers, "scalar")
+        self.sent_back = family("sent back", model.predicted)
 
         outputs = {self.by[symbol]: total(value) for symbol, value in running.items()}
-        for name, source in forms.sources.items():
-            outputs[self.emitted[name]] = total(source)
+        for name in spillovers:
+            outputs[self.emitted[name]] = total(model.links[name].source)
             outputs[self.valued[name]] = total(adjoint.emission(name))
+        for name, symbol in self.sent_back.items():
+            outputs[symbol] = vector(adjoint.emission(name))
         at_horizon = {self.by[symbol]: total(value) for symbol, value in final.items()}
         self.running, self.final = compile_loops(
             Specification("running", outputs, derivatives=True),
@@ -122,23 +131,32 @@ def _bound_settings(problem: Problem) -> dict[Symbol, Setting]:
     return found
 
 
-def _by_transport(problem: Problem, trajectory: Trajectory, then: Stage) -> Derivatives:
-    """Sweep backward, with `then` after each step."""
+def _by_transport(
+    problem: Problem, trajectory: Trajectory, then: Stage, sent_back: Floats
+) -> Derivatives:
+    """Sweep backward, with `then` after each step, which fills `sent_back`."""
     sweeps, space, transports = problem.sweeps, problem.space, problem.setup.transports
-    pattern, dt = transports.operators[0].rows, problem.scheme.dt  # the same for every state
+    pattern, dt = transports.operators[0].rows, sweeps.implicit.dt  # the same for every state
     # Sums over the steps: of λ_i x_j for each entry of K, of λ, and of the right-hand sides.
     pairs = np.zeros((len(sweeps.costate), len(pattern.values)))
     costates, worths = np.zeros((2, *sweeps.costate.shape))
     nodes, found = pattern.rows, []
     with space.reader(pattern.columns) as read:
 
-        def add(step: int) -> None:
-            costates[:] += sweeps.costate
-            worths[:] += sweeps.implicit.rhs
-            for row, state in enumerate(trajectory.states[step + 1]):
-                pairs[row] += sweeps.costate[row, nodes] * read(state)
+        def add(solved: Floats, costate: Floats, rhs: Floats) -> None:
+            for row, state in enumerate(solved):
+                costates[row] += costate[row]
+                worths[row] += rhs[row]
+                pairs[row] += costate[row, nodes] * read(state)
 
-        sweeps.backward(trajectory, before=[add], then=[then])
+        def add_last(step: int) -> None:
+            add(trajectory.states[step + 1], sweeps.costate, sweeps.implicit.rhs)
+
+        def add_within(step: int) -> None:
+            length = problem.scheme.dt
+            add(sweeps.predicted[step], length * sweeps.of_predicted, length * sent_back)
+
+        sweeps.backward(trajectory, before=[add_last], then=[then, add_within])
         for row, state in enumerate(problem.declaration.states):
             pulls = dt * costates[row, nodes] * transports.operators[row].rows.values
             for setting in filter(_is_number, transports.settings[state.name]):

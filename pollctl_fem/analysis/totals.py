@@ -4,7 +4,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.model.symbols import family, summands, ufl
-from pollctl_fem.native.codegen import Specification, compile_loops, total
+from pollctl_fem.native.codegen import Specification, compile_loops, total, vector
 from pollctl_fem.native.loops import rows
 from pollctl_fem.sweeps.adjoint import finite
 from pollctl_fem.sweeps.discrete import DiscreteModel
@@ -20,8 +20,9 @@ class IntegralLoops:
         self.totals = family("total", forms.totals, "scalar")
         self.added = family("added", forms.states, "scalar")
         self.removed = family("removed", forms.states, "scalar")
+        self.sent = family("sent again", model.predicted)
         totals = {self.totals[name]: total(value) for name, value in forms.totals.items()}
-        rates = {}
+        rates = {again: vector(model.links[name].source) for name, again in self.sent.items()}
         for name, rate in forms.rates.items():
             parts = [finite(model.scheme.mean(forms, part)) for part in summands(rate)]
             rates[self.added[name]] = total(sum(ufl.max_value(part, 0) for part in parts))

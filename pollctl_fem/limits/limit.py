@@ -68,7 +68,8 @@ class Limit(Relaxation):
         self.declared, self.name, self._sign = declared, declared.name, declared.sign
         self.is_on_states, self.is_pointwise = is_on_states, declared.over == "each point"
         self._is_summed = declared.over == "space and time"
-        self._space, self._times, self._dt = space, scheme.times, scheme.dt
+        self._space, self._dt = space, scheme.dt
+        self._times = scheme.times if is_on_states else scheme.data_times
         self.region = problem.discretisation.reader.region(declared.region)
         self.in_force = _in_force(declared, is_on_states, scheme.times)[:, None]
         self.pricing = self._pricing()

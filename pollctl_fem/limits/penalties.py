@@ -23,7 +23,6 @@ from pollctl_fem.limits.pools import FEWEST_TO_POOL, Pool
 from pollctl_fem.limits.prices import Pricing
 from pollctl_fem.model.symbols import (
     Expr,
-    Symbol,
     Symbols,
     add_up,
     derivative,
@@ -37,7 +36,7 @@ from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.declaration import Declaration
-from pollctl_fem.sweeps.discrete import DiscreteModel, Term
+from pollctl_fem.sweeps.discrete import DiscreteModel, Slope, Term
 from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.scheme import DT
 from pollctl_fem.sweeps.trajectory import Payoff, Trajectory
@@ -111,7 +110,7 @@ def under_limits(problem: Problem) -> Problem:
     charges, at_horizon, pools = [], [], []
     for group in alike.values():
         of = model.forms.further[f"{_column(group[0].name)}.of"]
-        if group[0].declared.over == "space and time":
+        if not group[0].is_on_states:
             of = model.scheme.mean(model.forms, of)
         if len(group) >= FEWEST_TO_POOL and not group[0].is_pointwise:
             pools.append(Pool(group, of, problem.space))
@@ -181,7 +180,7 @@ def _parameters_to_horizon(problem: Problem, of: Expr) -> Arrays:
 
 
 def _is_on_states(limit: declaration.Limit, used: set[str], declared: Declaration) -> bool:
-    """Such a limit holds from the first step's end to the horizon, and others a step earlier."""
+    """Such a limit holds from the first step's end to the horizon, and others within each step."""
     if spillovers := used.intersection(declared.spillover_names):
         raise InputError(
             f"limits.{limit.name}.of uses the spillover {min(spillovers)!r}. Limit its source, or "
@@ -204,7 +203,7 @@ def _charge(limit: declaration.Limit, of: Expr, own: LimitSymbols) -> Charge:
 
 
 def _hidden_curvature(
-    model: DiscreteModel, charges: Sequence[Charge], curvatures: Symbols, a: Symbol, b: Symbol
+    model: DiscreteModel, charges: Sequence[Charge], curvatures: Symbols, by_a: Slope, by_b: Slope
 ) -> Expr:
     """That of the integrals, and what a penalty's curvature P sends back through the kernels.
 
@@ -213,11 +212,10 @@ def _hidden_curvature(
     """
     forms, of_integrals = model.forms, []
     for charge in charges:
-        of = charge.amount
-        of_integrals.append(charge.curvature * derivative(of, a) * derivative(of, b))
+        of_integrals.append(charge.curvature * by_a(charge.amount) * by_b(charge.amount))
     total = add_up(of_integrals)
     for name, source in forms.sources.items():
-        sent = model.received_of_one[name] ** 2 * derivative(source, a) * derivative(source, b)
+        sent = model.received_of_one[name] ** 2 * by_a(source) * by_b(source)
         for state, rate in forms.rates.items():
             felt = curvatures[state] * derivative(rate, forms.spillovers[name]) ** 2
             total += _PERSISTENCE * DT * felt * sent

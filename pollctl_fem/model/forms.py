@@ -19,6 +19,7 @@ from pollctl_fem.model.overflow import without_overflow
 from pollctl_fem.model.symbols import (
     Expr,
     Numbers,
+    Symbol,
     Symbols,
     element,
     family,
@@ -52,6 +53,7 @@ class Forms:
         self.coordinates = family("", ["x", "y"])
         self.quantities = self.states | self.controls | self.parameters | self.spillovers
         self.quantities |= self.coordinates | {"t": TIME}
+        self.staged: list[Symbol] = []  # those that have a value for each stage of a step
 
         self._system = system = choice.system(self.numbers)
         self.equations = equations = mistakes.equations_of(system, self.quantities, declaration)

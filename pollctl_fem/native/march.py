@@ -49,7 +49,7 @@ def elementwise(
 
 def march(stages: Sequence[Stage], steps: range, stopped: Floats | None = None) -> None:
     """A stage can end the march early, by setting `stopped[0]`."""
-    if not steps:
+    if not (steps and stages):
         return
     if stopped is None:
         stopped = np.zeros(1)

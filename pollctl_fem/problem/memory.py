@@ -46,14 +46,15 @@ class Budget:
         settings = scenario.optimizer
         always = states + len(adjoint.stored) + further
         for parameter in declaration.parameters.values():
-            always += "t" in fields.variables(parameter) and not fields.is_uniform(parameter)
+            if "t" in fields.variables(parameter) and not fields.is_uniform(parameter):
+                always += 2 if model.scheme.abscissa else 1
         policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
         self._lean = always + max(policies * controls + len(adjoint.curvatures), controls + states)
         # With feedback: the policy, a trial, the best so far and the start; the kept states, the
-        # value's model, and what the kernels deliver and return.
-        spread = [name for name, r in model.forms.spillovers.items() if r.kind == "field"]
+        # value's model, and what the links deliver and return, with the rest of a prediction.
+        spread = [name for name, r in model.received.items() if r.kind == "field"]
         self._full = always + 4 * controls + 3 * states + len(adjoint.stored) + len(spread)
-        self._full += len(coupled_states(model))
+        self._full += len(coupled_states(model)) + len(model.predicted)
         if settings.method == "quasi-newton":  # its pairs and its subproblem, and a survey's passes
             self._lean = self._full = self._full + 24 * controls
         elif settings.method != "auto":

@@ -115,12 +115,12 @@ def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem
 
 def unused_names(problem: Problem) -> list[str]:
     """Notes on what a declared model defines and never uses."""
-    setup, model = problem.setup, problem.model
+    setup = problem.setup
     if setup.scenario.states is None:
         return []
     uses = dict(setup.forms.uses())
     for form in setup.transports.own_forms.values():
         uses[form.name] = set(form.parameters)
-    for term in (*model.running, *model.final):
-        uses[term.label] = names_in(term.integrand)
+    for key, formula in setup.forms.further_formulas.items():
+        uses[key] = names_in(formula)
     return names.unused(setup.declaration, uses)

@@ -78,8 +78,9 @@ class Setup:
         declaration, scheme = self.declaration, self.model.scheme
         system = self.choice.model if isinstance(self.choice.model, System) else None
         self.transports = Transports(space, declaration, system, self.notes)
-        for state in declaration.states:
-            self.notes += self.transports.step_notes(state, scheme.dt)
+        if scheme.order == 1:
+            for state in declaration.states:
+                self.notes += self.transports.step_notes(state, scheme.dt)
 
         built = {}
         for spillover in declaration.spillovers:

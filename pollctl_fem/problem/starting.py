@@ -10,7 +10,7 @@ from pollctl_fem.problem.problem import Problem
 def starting_policy(problem: Problem) -> Floats:
     """A control with no start takes the admissible value nearest to 0."""
     admissible, controls = problem.admissible, problem.declaration.controls
-    reader, times = problem.discretisation.reader, problem.scheme.times[:-1]
+    reader, times = problem.discretisation.reader, problem.scheme.data_times[:-1]
     policy, given = admissible.zeros(), {}
     for row, control in enumerate(controls):
         if control.start.value is not None:

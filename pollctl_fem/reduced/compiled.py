@@ -33,7 +33,7 @@ class PassLoops:
         self._model, forms, adjoint = model, model.forms, model.derived(Adjoint)
         self.expansion = self.expansion_type(model)
         self._search = GridSearch(model, model.bounds)
-        stored = {name: forms.spillovers[name] for name in adjoint.stored}
+        stored = {name: model.received[name] for name in adjoint.stored}
         self.latest = forms.states | forms.controls | stored
         self.kept, self.best = family_like("kept", self.latest), self._search.best
         self.earlier = family("earlier curvature", forms.states)
@@ -72,7 +72,9 @@ class PassLoops:
             expand[expansion.intercepts[name]] = density(expansion.intercept(name))
             expand[self._sizes[name]] = total(abs(state))
             expand_last[self.earlier[name]] = density(expansion.final_curvature(name))
-        refer = self._reference(self.latest)
+        rests = expansion.localised.rests
+        expand |= {symbol: density(symbol) for symbol in rests}  # for the forward pass
+        refer, known = self._reference(self.latest), expansion.definitions | rests
         for (a, b), correlation in self.correlations.items():
             expand[correlation] = density(expansion.earlier_correlation(a, b))
             expand_last[correlation] = density(expansion.final_correlation(a, b))
@@ -81,7 +83,7 @@ class PassLoops:
         return [
             Specification("refer", refer),
             Specification("refer_last", self._reference(model.forms.states)),
-            Specification("expand", expand, derivatives=True, definitions=expansion.definitions),
+            Specification("expand", expand, derivatives=True, definitions=known),
             Specification("expand_last", expand_last, derivatives=True),
         ]
 

@@ -47,9 +47,10 @@ from pollctl_fem.model.symbols import (
     ufl,
 )
 from pollctl_fem.native.codegen import Outputs
+from pollctl_fem.reduced.localised import Localised
 from pollctl_fem.reduced.pontryagin import at_controls
 from pollctl_fem.sweeps.adjoint import Adjoint, finite
-from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.sweeps.discrete import DiscreteModel, Slope
 from pollctl_fem.sweeps.scheme import DT
 
 DAMPING, CAUTION = scalar("the damping"), scalar("the caution")
@@ -73,7 +74,9 @@ class Expansion:
     """`local` has each control's problem, and `chosen` the controls that solve them."""
 
     def __init__(self, model: DiscreteModel) -> None:
-        self.model, self._adjoint, forms = model, model.derived(Adjoint), model.forms
+        self.localised = Localised(model)
+        self.model = model = self.localised.model
+        self._adjoint, forms = model.derived(Adjoint), model.forms
         self.definitions = Definitions()
         self.curvatures = family("value curvature", forms.states)  # P
         self.mixed = {(a, b): field(f"value curvature {a} {b}") for a, b in coupled_states(model)}
@@ -159,7 +162,7 @@ class Expansion:
         """What a node maximises, exactly in the controls: H, with V in place of λ y."""
         model, total = self.model, self._adjoint.payoff
         for name, returned in model.returned.items():
-            total += returned * model.forms.sources[name]
+            total += returned * model.links[name].source
         for name, intercept in self.intercepts.items():
             total += (intercept - self._times_moved(name) / 2) * model.moved(name) / DT
         total = at_controls(model, total, values)
@@ -189,7 +192,11 @@ class Expansion:
         by_second = {x: derivative(self.model.moved(x), second) for x in self.curvatures}
         for (row, column), entry in self._entries.items():
             parts.append(entry * by_first[row] * by_second[column])
-        return add_up(parts) / DT + self.model.hidden_curvature(self.curvatures, first, second)
+        hidden = self.model.hidden_curvature(self.curvatures, self._by(first), self._by(second))
+        return add_up(parts) / DT + hidden
+
+    def _by(self, quantity: Symbol) -> Slope:
+        return lambda expression: derivative(self.localised(expression), quantity)
 
     def _carried_by_control(self, name: str) -> Expr:
         return self._carried(name, name)
@@ -203,8 +210,8 @@ class Expansion:
         parts = [term.weight * derivative(term.integrand, by) for term in model.running]
         for state, increment in model.increments.items():
             parts.append(model.costates[state] * derivative(increment, by))
-        for spillover, source in model.forms.sources.items():
-            parts.append(model.returned[spillover] * derivative(source, by))
+        for own, link in model.links.items():
+            parts.append(model.returned[own] * derivative(link.source, by))
         return add_up(map(abs, parts))
 
     def _local_problems(self) -> dict[str, Control]:

@@ -133,7 +133,11 @@ class FeedbackPasses:
                 arrays[loops.kept[name]] = kept_controls[symbol]
             else:
                 arrays[loops.kept[name]] = np.zeros(sweeps.arrays[symbol].shape)
-        for name, received in model.forms.spillovers.items():
+        for symbol in expansion.localised.rests:
+            arrays[symbol] = sweeps.zeros(symbol, sweeps.scheme.steps)
+        for name, received in model.received.items():
+            if name in model.predicted:
+                continue
             arrays[model.returned[name]] = sweeps.zeros(model.returned[name], sweeps.scheme.steps)
             if name not in loops.latest:  # merely added to some rates, it changes no choice
                 arrays[received] = sweeps.zeros(received)

@@ -9,6 +9,7 @@ from typing import Any
 # By time.order: subclasses of sweeps.scheme.Scheme.
 SCHEMES = {
     1: "pollctl_fem.sweeps.euler:Euler",
+    2: "pollctl_fem.sweeps.ralston:Ralston",
 }
 
 # By optimizer.method: subclasses of optimize.method.Method.

@@ -163,16 +163,16 @@ def declare(scenario: Scenario) -> Declaration:
 
 
 def require_short_step(scenario: Scenario, peaks: Mapping[str, float]) -> None:
-    """Refuse a step that could take a state below 0. `peaks` has the fields' maxima, by key."""
+    """Refuse a step in which a state could lose all. `peaks` has the fields' maxima, by key."""
     declaration, time, rate = declare(scenario), scenario.time, 0.0
     for state in declaration.states:
         losses = [peaks.get(loss.key, loss.value) for loss in state.losses]
         rate = max(rate, sum(loss for loss in losses if isinstance(loss, float)))
     if time.step * rate > 1 + 1e-12:
         states = " and ".join(declaration.layout.nouns[name] for name in declaration.state_names)
+        aim = f"keep {states} non-negative" if time.order == 1 else f"follow the losses of {states}"
         raise InputError(
-            f"time.step = {time.step:g} is too long to keep {states} non-negative. "
-            f"{time.step_advice(rate)}"
+            f"time.step = {time.step:g} is too long to {aim}. {time.step_advice(rate)}"
         )
 
 

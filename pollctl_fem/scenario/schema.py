@@ -116,7 +116,7 @@ class Domain(Table):
 class Time(Table):
     horizon: Positive = key(5.0, "T")
     step: Positive = key(0.05, "Δt, which must divide T")
-    order: Order = key(1, "of the scheme in time; 1 is the paper's, Euler's")
+    order: Order = key(1, "of the step: 1 is the paper's, and 2 far more accurate")
     infinite: bool = key(False, "the economy goes on for ever, and T is the part that is saved")
 
     @model_validator(mode="after")

@@ -20,7 +20,7 @@ import numpy as np
 from pollctl_fem.admissible.samples import steady_policies
 from pollctl_fem.arrays import Floats
 from pollctl_fem.model.forms import DISCOUNT_RATE, TIME, Forms
-from pollctl_fem.model.symbols import Expr, Symbol, field, names_in, scalar, ufl
+from pollctl_fem.model.symbols import Expr, Symbol, field, names_in, scalar, substitute, ufl
 from pollctl_fem.native.loops import rows
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.relaxed.relaxation import Multipliers, Relaxation, Review
@@ -41,7 +41,7 @@ _COLUMN = "the barrier"
 
 def with_barrier(problem: Problem) -> Problem:
     model = problem.model
-    running, final = _all_edges(model.forms)
+    running, final = _all_edges(model)
     if not (running or final):
         return problem
     barrier = Barrier(problem, len(running) + len(final))
@@ -57,9 +57,9 @@ def with_barrier(problem: Problem) -> Problem:
     return replace(problem, model=model, data=data, payoff=Payoff(model), relaxations=relaxations)
 
 
-def fields_held(forms: Forms) -> int:
+def fields_held(model: DiscreteModel) -> int:
     """Each edge has its reach and the best run's, and a review makes three more."""
-    return 5 * sum(map(len, _all_edges(forms)))
+    return 5 * sum(map(len, _all_edges(model)))
 
 
 class Barrier(Relaxation):
@@ -157,12 +157,14 @@ def _distances(problem: Problem, trajectory: Trajectory) -> Floats:
     return found
 
 
-def _all_edges(forms: Forms) -> tuple[list[Expr], list[Expr]]:
-    """Those of each step, and those of the horizon."""
-    running: list[Expr] = []
-    for table in (forms.rates, forms.sources, forms.terms, forms.further):
-        running += table.values()
-    return _edges(running, forms), _edges([forms.final], forms)
+def _all_edges(model: DiscreteModel) -> tuple[list[Expr], list[Expr]]:
+    """Those of each step, at its points and at its start, and those of the horizon."""
+    forms, running = model.forms, []
+    dynamics, further = [*forms.rates.values(), *forms.sources.values()], forms.further.values()
+    for z in _edges([*dynamics, *forms.terms.values(), *further], forms):
+        running += [substitute(z, values) for _, values in model.scheme.stages(forms)]
+    running += _edges([*dynamics, *further], forms)
+    return list(dict.fromkeys(running)), _edges([forms.final], forms)
 
 
 def _edges(formulas: Iterable[Expr], forms: Forms) -> list[Expr]:

@@ -10,6 +10,7 @@ the optimum has, so w need not tend to 0. Results have the formulas' own values,
 derivatives.
 """
 
+import itertools
 from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any
@@ -18,7 +19,17 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.model.forms import Forms
-from pollctl_fem.model.symbols import Expr, clip, derivative, field, frozen, is_zero, scalar, ufl
+from pollctl_fem.model.symbols import (
+    Expr,
+    clip,
+    derivative,
+    field,
+    frozen,
+    is_zero,
+    scalar,
+    substitute,
+    ufl,
+)
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.parallel import root_first
 from pollctl_fem.problem.problem import Problem
@@ -26,7 +37,7 @@ from pollctl_fem.relaxed.relaxation import Multipliers, Relaxation, Review
 from pollctl_fem.smoothing.jumps import Crossing
 from pollctl_fem.smoothing.switches import Switch, movers, rewritten
 from pollctl_fem.sweeps.adjoint import finite
-from pollctl_fem.sweeps.discrete import discretise
+from pollctl_fem.sweeps.discrete import DiscreteModel, discretise
 from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.trajectory import Payoff, Trajectory
 
@@ -37,20 +48,26 @@ ALLOWANCE = 10  # by how many tolerances the rounding may change the objective
 
 def with_rounded_kinks(problem: Problem) -> Problem:
     """It must be the first wrapper, since it makes the discrete model anew."""
+    if not problem.model.derived(_count):
+        return problem
     rounding = _Rounding(problem.model.forms)
     forms = problem.model.forms.rewritten(rounding)
-    if not rounding.switches:
-        return problem
-    model, kinks = discretise(forms, problem.scheme), Kinks(problem, rounding.switches)
+    forms.staged = [own for index in range(len(rounding.switches)) for own in _symbols(index)]
+    model = discretise(forms, problem.scheme)
+    kinks = Kinks(problem, model, rounding.switches)
     data = {**problem.data, **kinks.arrays()}
     return replace(problem, model=model, data=data, payoff=Payoff(model), relaxations=(kinks,))
 
 
-def fields_held(forms: Forms) -> int:
+def fields_held(model: DiscreteModel) -> int:
     """Each kink has its multiplier and the best run's, and a review makes three more."""
-    rounding = _Rounding(forms)
-    forms.rewritten(rounding)
-    return 5 * len(rounding.switches)
+    return 5 * model.derived(_count) * len(model.scheme.points(model.forms))
+
+
+def _count(model: DiscreteModel) -> int:
+    rounding = _Rounding(model.forms)
+    model.forms.rewritten(rounding)
+    return len(rounding.switches)
 
 
 class _Rounding:
@@ -92,13 +109,22 @@ def _symbols(index: int) -> tuple[Expr, Expr]:
     return field(f"multiplier of kink {index}"), scalar(f"width of kink {index}")
 
 
-def _probes(switches: Sequence[Switch], forms: Forms) -> tuple[Probe, dict[int, Crossing]]:
-    """Of each z, and of the switches that may be jumps, by their places."""
-    crossings = {}
-    for index, switch in enumerate(switches):
-        if not switch.is_continuous:
-            crossings[index] = Crossing(switch.z, switch.exact, forms)
-    return Probe([switch.z for switch in switches]), crossings
+class _Columns:
+    """One for each switch at each stage of a step. Making them calls the compiler."""
+
+    def __init__(self, model: DiscreteModel, switches: Sequence[Switch]) -> None:
+        self.symbols, in_step = [], []  # y and w, and z
+        stages = model.scheme.stages(model.forms)
+        for (index, switch), (_, values) in itertools.product(enumerate(switches), stages):
+            self.symbols.append([values.get(own, own) for own in _symbols(index)])
+            in_step.append(substitute(switch.z, values))
+        self.in_step = Probe(in_step)
+        self.at_horizon = Probe([switch.z for switch in switches for _ in stages])
+        self.crossings = []  # of the switches that may be jumps, with their columns
+        for index, switch in enumerate(switches):
+            if not switch.is_continuous:
+                columns = slice(index * len(stages), (index + 1) * len(stages))
+                self.crossings.append((columns, Crossing(switch.z, switch.exact, model.forms)))
 
 
 @dataclass(frozen=True)
@@ -112,28 +138,26 @@ class Kinks(Relaxation):
 
     is_pointwise = True
 
-    def __init__(self, problem: Problem, switches: Sequence[Switch]) -> None:
-        shape = problem.scheme.steps + 1, len(switches), len(problem.space.weights)
-        super().__init__(np.zeros(shape))
-        self._widths, self._is_exact = np.zeros((len(switches), 1)), np.zeros(1)
+    def __init__(self, problem: Problem, model: DiscreteModel, switches: Sequence[Switch]) -> None:
+        self._columns = root_first(problem.space.comm, lambda: _Columns(model, switches))
+        count = len(self._columns.symbols)
+        super().__init__(np.zeros((problem.scheme.steps + 1, count, len(problem.space.weights))))
+        self._widths, self._is_exact = np.zeros((count, 1)), np.zeros(1)
         self._mismatch = np.inf  # what the rounding changed the objective by, at the last review
-        forms, comm = problem.model.forms, problem.space.comm
-        self._probe, self._crossings = root_first(comm, lambda: _probes(switches, forms))
 
     def arrays(self) -> Arrays:
         found = {IS_EXACT: self._is_exact}
-        for index, width in enumerate(self._widths):
-            y, w = _symbols(index)
-            found |= {y: self.multiplier[:, index], w: width}
+        for index, (y, w) in enumerate(self._columns.symbols):
+            found |= {y: self.multiplier[:, index], w: self._widths[index]}
         return found
 
     def sample(self, problem: Problem, trajectory: Trajectory) -> _Sample:
         space, z = problem.space, self._margins(problem, trajectory)
         sizes = space.sum(np.abs(z).mean(axis=0) @ space.weights)
         sizes /= space.integral(np.ones_like(space.weights))
-        for index, crossing in self._crossings.items():
+        for columns, crossing in self._columns.crossings:
             if crossing.jumps(problem, trajectory):
-                sizes[index] = 0
+                sizes[columns] = 0
         return _Sample((z > 0).astype(float), sizes)
 
     def begin(self, samples: Sequence[_Sample], scale: float) -> None:
@@ -165,7 +189,7 @@ class Kinks(Relaxation):
 
     def _margins(self, problem: Problem, trajectory: Trajectory) -> Floats:
         """Each z. At the horizon, the controls and all else that has no value there keep theirs."""
-        probe, steps = self._probe, problem.scheme.steps
+        probes, steps = self._columns, problem.scheme.steps
         arrays = problem.sweeps.along(trajectory)
         latest = {symbol: own[-1] if own.ndim == 2 else own for symbol, own in arrays.items()}
-        return np.nan_to_num([*probe.over(arrays, steps), probe.at(latest, 0)])
+        return np.nan_to_num([*probes.in_step.over(arrays, steps), probes.at_horizon.at(latest, 0)])

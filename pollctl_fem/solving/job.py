@@ -3,6 +3,7 @@
 import time
 from typing import Any
 
+from pollctl_fem.analysis import chatter, signs
 from pollctl_fem.analysis.balance import balances
 from pollctl_fem.analysis.sensitivities import by_key
 from pollctl_fem.analysis.totals import totals
@@ -98,6 +99,8 @@ class Job:
         facts |= self._facts | {"balance": balance.by_state}
         self._note(*outcome.start_notes, *outcome.notes, *summary.remarks(outcome, self._progress))
         self._note(*failures.remarks(sweeps, trajectory), *balance.notes)
+        self._note(*signs.remarks(problem, trajectory))
+        self._note(*chatter.remarks(problem, trajectory.policy))
 
         report = Report(facts, totals(sweeps, trajectory))
         self._solver.describe(findings, trajectory, report)

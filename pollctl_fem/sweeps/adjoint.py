@@ -1,13 +1,13 @@
 """The exact adjoint of a discrete model, derived by UFL from its Hamiltonian.
 
-With λ the costates at the end of the step, Φ the increments and r the spillovers:
+With λ the costates at the end of the step, Φ the increments and r what the links receive:
 
     H = e^(−ρt) payoff + Σ λ Φ + Σ returned × source
     returned(x') = ∫ φ(x', x) ∂H/∂r (x) dx
 
-So `returned` is what a unit sent from here is worth, wherever it lands. The costates start from
-∂final/∂x at the horizon, and sweeps/scheme.py steps them back. The gradient of the objective by a
-control u is ∂H/∂u. This is the discrete adjoint: see Hager (2000).
+So `returned` is what a unit sent from here is worth, wherever a link's operator φ takes it. The
+costates start from ∂final/∂x at the horizon, and sweeps/scheme.py steps them back. The gradient of
+the objective by a control u is ∂H/∂u. This is the discrete adjoint: see Hager (2000).
 """
 
 from collections.abc import Iterable
@@ -24,6 +24,7 @@ from pollctl_fem.model.symbols import (
     ufl,
 )
 from pollctl_fem.sweeps.discrete import DiscreteModel, Term
+from pollctl_fem.sweeps.scheme import DT
 
 
 class Adjoint:
@@ -36,10 +37,10 @@ class Adjoint:
         for name, costate in model.costates.items():
             self.hamiltonian += costate * model.increments[name]
         for name, returned in model.returned.items():
-            self.hamiltonian += returned * forms.sources[name]
+            self.hamiltonian += returned * model.links[name].source
 
         self.derivatives = {}  # of H
-        for name, quantity in (forms.states | forms.controls | forms.spillovers).items():
+        for name, quantity in (forms.states | forms.controls | model.received).items():
             self.derivatives[name] = derivative(self.hamiltonian, quantity)
         self.final_derivatives = {}
         for name, state in forms.states.items():
@@ -52,9 +53,12 @@ class Adjoint:
             if not is_zero(second):
                 self.curvatures[name] = -second
 
-        # The spillovers whose history the derivatives use: not those merely added to some rates.
-        costates = names_in(*model.costates.values())
-        self.stored = [r for r in forms.spillovers if names_in(self.derivatives[r]) - costates]
+        # What the derivatives need the history of: not a spillover that is merely added to rates.
+        weights = names_in(*model.costates.values(), *model.returned.values(), DT)
+        self.stored = []
+        for name in model.links:
+            if name in model.predicted or names_in(self.derivatives[name]) - weights:
+                self.stored.append(name)
 
     def step(self, state: str) -> Form:
         """The right-hand side of a step backward."""
@@ -65,9 +69,9 @@ class Adjoint:
         """The right-hand side that starts the adjoint."""
         return finite(self.final_derivatives[state]) * TEST * DX
 
-    def emission(self, spillover: str) -> Form:
-        """What the kernel's transpose turns into `returned`."""
-        return finite(self.derivatives[spillover]) * TEST * DX
+    def emission(self, link: str) -> Form:
+        """What the link's transpose turns into `returned`."""
+        return finite(self.derivatives[link]) * TEST * DX
 
 
 def _weighted(terms: Iterable[Term]) -> Expr:

@@ -17,50 +17,50 @@ from pollctl_fem.sweeps.scheme import DT
 
 GAP = scalar("the gap")
 INFINITE = scalar("infinite derivatives")  # how many of them the adjoint counted as 0
-# Each is a sum that shows whether all of the values that its loop writes are finite.
-CHECK_SEND, CHECK_RECEIVE = scalar("check of send"), scalar("check of receive")
-CHECK_GRADIENT = scalar("check of the gradient")
+CHECK_GRADIENT = scalar("check of the gradient")  # a sum that shows whether all of it is finite
 
 
 class SweepLoops:
     """Get them as `model.compiled(SweepLoops, comm)`.
 
-    What a kernel delivers is known only once every node has sent. So `send` does all that it can
-    without that, and `receive` the rest. Backward, `gradient` serves an optimiser: it gives the
-    gradient per unit of area and time, and the gap. `partials` gives plain partial derivatives.
+    Forward, each exchange has a loop in `send`, and `receive` follows the last. Each output is
+    written as soon as the last exchange allows. Backward, `send_back` feeds each exchange's
+    transpose. Then `gradient` serves an optimiser: it gives the gradient per unit of area and time,
+    and the gap. `partials` gives plain partial derivatives.
     """
 
     def __init__(self, model: DiscreteModel) -> None:
         self._model, self._adjoint = model, model.derived(Adjoint)
         self._terms = family("term", model.columns, "scalar")
-        self.sums = [*self._terms.values(), CHECK_SEND, CHECK_RECEIVE]
+        count = len(model.exchanges)
+        # Each is a sum that shows whether all of the states that its loop writes are finite.
+        self._checks = [scalar(f"check of loop {index}") for index in range(count + 1)]
+        self.sums = [*self._terms.values(), *self._checks]
         loops = compile_loops(*self._forward(), *self._backward(), stability.stiffness_loop(model))
-        self.send, self.receive, self.horizon = loops[:3]
-        self.terminal, self.send_back, self.gradient, self.partials = loops[3:7]
-        self.stiffness = loops[7]
+        self.send, self.send_back = loops[:count], loops[count + 3 : 2 * count + 3]
+        self.receive, self.horizon, self.terminal = loops[count : count + 3]
+        self.gradient, self.partials, self.stiffness = loops[-3:]
 
     def _forward(self) -> list[Specification]:
-        model, forms = self._model, self._model.forms
+        model = self._model
         outputs = {rhs: vector(model.moved(name) * TEST * DX) for name, rhs in model.rhs.items()}
         for term in model.running:
             outputs[self._terms[term.name]] = total(term.integrand)
 
-        send: Outputs = {}
-        receive: Outputs = {}
+        loops: list[Outputs] = [{} for _ in self._checks]
         for target, output in outputs.items():
-            if names_in(output.integrand).isdisjoint(forms.spillovers):
-                send[target] = output
-            else:
-                receive[target] = output
-        for own, check in ((send, CHECK_SEND), (receive, CHECK_RECEIVE)):
-            new_states = [output.integrand for output in own.values() if output.kind == "vector"]
-            own[check] = total(sum(new_states))
-        for name, sent in model.sent.items():
-            send[sent] = _to_kernel(sent, forms.sources[name] * TEST * DX)
+            is_early = len(loops) > 1 and names_in(output.integrand).isdisjoint(model.exchanges[-1])
+            loops[-2 if is_early else -1][target] = output
+        for own, exchange, check in zip(loops, [*model.exchanges, {}], self._checks, strict=True):
+            states = [output.integrand for output in own.values() if output.kind == "vector"]
+            states += [link.source for link in exchange.values() if link.kernel is None]
+            own[check] = total(sum(states))
+            for name, link in exchange.items():
+                own[model.sent[name]] = _to_link(model.sent[name], link.source * TEST * DX)
         horizon = {self._terms[term.name]: total(term.integrand) for term in model.final}
         return [
-            Specification("send", send),
-            Specification("receive", receive),
+            *(Specification(f"send_{index}", own) for index, own in enumerate(loops[:-1])),
+            Specification("receive", loops[-1]),
             Specification("horizon", horizon),
         ]
 
@@ -80,17 +80,16 @@ class SweepLoops:
 
 
 def costate_loops(model: DiscreteModel) -> list[Specification]:
-    """`terminal` starts a sweep backward, and `send_back` feeds the kernels' transposes."""
+    """`terminal` starts a sweep backward, and the others feed each exchange's transpose."""
     adjoint = model.derived(Adjoint)
     terminal = {rhs: vector(adjoint.terminal(name)) for name, rhs in model.rhs.items()}
     terminal[INFINITE] = total(count_infinite(adjoint.final_derivatives.values()))
-    send_back: Outputs = {}
-    for name, sent in model.sent.items():
-        send_back[sent] = _to_kernel(sent, adjoint.emission(name))
-    return [
-        Specification("terminal", terminal, derivatives=True),
-        Specification("send_back", send_back, derivatives=True),
-    ]
+    loops = [Specification("terminal", terminal, derivatives=True)]
+    for index, exchange in enumerate(model.exchanges):
+        sent = {model.sent[name]: adjoint.emission(name) for name in exchange}
+        outputs = {target: _to_link(target, form) for target, form in sent.items()}
+        loops.append(Specification(f"send_back_{index}", outputs, derivatives=True))
+    return loops
 
 
 def adjoint_outputs(model: DiscreteModel) -> Outputs:
@@ -107,6 +106,6 @@ def gradient_outputs(model: DiscreteModel) -> Outputs:
     return outputs
 
 
-def _to_kernel(sent: Symbol, form: Form) -> Output:
+def _to_link(sent: Symbol, form: Form) -> Output:
     """A uniform kernel needs only the total of what is sent."""
     return total(form) if sent.kind == "scalar" else vector(form)

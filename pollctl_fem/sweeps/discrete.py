@@ -8,9 +8,10 @@ from typing import Any, TypeVar
 from pollctl_fem.admissible.bounds import Bounds, declared_bounds
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.mistakes import explain_depth
-from pollctl_fem.model.symbols import Expr, Symbol, Symbols, family, family_like, fingerprint, ufl
+from pollctl_fem.model.symbols import Expr, Symbols, family, family_like, fingerprint, ufl
 from pollctl_fem.parallel import Comm, root_first
 from pollctl_fem.scenario.layout import FINAL
+from pollctl_fem.sweeps.links import Exchange, Link, received_of_one
 from pollctl_fem.sweeps.scheme import Scheme
 
 T = TypeVar("T")
@@ -28,7 +29,10 @@ class Term:
     integrand: Expr
 
 
-def _no_curvature(curvatures: Symbols, a: Symbol, b: Symbol) -> Expr:
+Slope = Callable[[Expr], Expr]  # the derivative by some state or control, as a node sees it
+
+
+def _no_curvature(curvatures: Symbols, by_a: Slope, by_b: Slope) -> Expr:
     return ufl.zero()
 
 
@@ -39,13 +43,14 @@ class DiscreteModel:
     forms: Forms
     scheme: Scheme
     increments: dict[str, Expr]  # Φ of each state
+    exchanges: list[Exchange]
     running: list[Term]
     final: list[Term]
     bounds: Bounds
-    returned: Symbols  # for each spillover, what a unit that is sent from here is worth
+    returned: Symbols  # for each link, what a unit that is sent from here is worth
     penalties: tuple[str, ...] = ()  # the terms that only guide the search
     # What reduced/expansion.py should add to Q_ab, given its P, since a node cannot see it.
-    hidden_curvature: Callable[[Symbols, Symbol, Symbol], Expr] = _no_curvature
+    hidden_curvature: Callable[[Symbols, Slope, Slope], Expr] = _no_curvature
 
     @functools.cached_property
     def initial(self) -> Symbols:
@@ -65,14 +70,26 @@ class DiscreteModel:
         return family("gradient", self.forms.controls)
 
     @functools.cached_property
+    def links(self) -> dict[str, Link]:
+        return {name: link for exchange in self.exchanges for name, link in exchange.items()}
+
+    @functools.cached_property
+    def received(self) -> Symbols:
+        return {name: link.received for name, link in self.links.items()}
+
+    @functools.cached_property
+    def predicted(self) -> Symbols:
+        """What a solve within the step gives for each state, if there is one."""
+        return {name: link.received for name, link in self.links.items() if link.kernel is None}
+
+    @functools.cached_property
     def sent(self) -> Symbols:
-        """What goes into each kernel, or into its transpose."""
-        return family_like("sent", self.forms.spillovers)
+        """What goes into each link, or into its transpose."""
+        return family_like("sent", self.received)
 
     @functools.cached_property
     def received_of_one(self) -> Symbols:
-        """What each place receives through each kernel, if every place sends 1."""
-        return family_like("unit of", self.forms.spillovers)
+        return {name: received_of_one(own) for name, own in self.received.items()}
 
     @functools.cached_property
     def columns(self) -> dict[str, int]:
@@ -106,8 +123,10 @@ class DiscreteModel:
     @functools.cached_property
     def _key(self) -> str:
         forms, bounds = self.forms, self.bounds
-        tables = [forms.quantities, forms.rates, forms.sources, forms.totals, self.increments]
+        sources = {name: link.source for name, link in self.links.items()}
+        tables = [forms.quantities, forms.rates, sources, forms.totals, self.increments]
         tables += [self.returned, dict(bounds.lower), dict(bounds.upper), dict(bounds.inside)]
+        tables.append(forms.further)
         expressions: list[tuple[str, Expr]] = []
         for table in tables:
             expressions += table.items()
@@ -122,12 +141,15 @@ def discretise(forms: Forms, scheme: Scheme) -> DiscreteModel:
     for name, term in forms.terms.items():
         sign = forms.layout.terms[name]
         running.append(Term(name, f"the {name} term", sign, scheme.mean(forms, term)))
+    exchanges = [exchange for exchange in scheme.exchanges(forms) if exchange]
+    received = {name: link.received for exchange in exchanges for name, link in exchange.items()}
     return DiscreteModel(
         forms=forms,
         scheme=scheme,
-        increments={name: scheme.mean(forms, rate) for name, rate in forms.rates.items()},
+        increments={name: scheme.increment(forms, name) for name in forms.states},
+        exchanges=exchanges,
         running=running,
         final=[Term(FINAL, f"the final payoff ({FINAL})", 1, forms.final)],
         bounds=declared_bounds(forms.declaration),
-        returned=family_like("returned", forms.spillovers),
+        returned=family_like("returned", received),
     )

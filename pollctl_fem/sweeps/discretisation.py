@@ -9,7 +9,7 @@ from pollctl_fem.fem.reader import Reader
 from pollctl_fem.fem.space import Space
 from pollctl_fem.model.forms import DISCOUNT_RATE
 from pollctl_fem.model.symbols import Symbol, names_in
-from pollctl_fem.native.loops import WEIGHTS
+from pollctl_fem.native.loops import WEIGHTS, rows
 from pollctl_fem.scenario.expressions import coordinates
 from pollctl_fem.scenario.schema import Time
 from pollctl_fem.sweeps.discrete import DiscreteModel
@@ -50,12 +50,18 @@ class Discretisation:
         arrays |= {WEIGHTS: space.weights, **self.scheme.arrays()}
         for name, values in coordinates(space.points).items():
             arrays[forms.coordinates[name]] = np.zeros_like(space.weights) + values
-        at_horizon = names_in(forms.final)
+        at_horizon, within = names_in(forms.final), self.scheme.data_within(forms)
         for name, setting in forms.declaration.parameters.items():
             own_times = times if name in at_horizon else times[:-1]
             arrays[forms.parameters[name]] = self.reader.field(setting, own_times)
+            if (other := within.get(forms.parameters[name])) is not None:
+                arrays[other] = self.reader.field(setting, self.scheme.data_times[:-1])
         for state in forms.declaration.states:
             arrays[model.initial[state.name]] = self.reader.field(state.initial, np.zeros(1))
         for name, kernel in self.kernels.items():
             arrays[model.received_of_one[name]] = kernel.received_of_one()
+        if model.predicted:
+            self.implicit.rhs[:] = space.weights
+            self.implicit.solve(of_one := np.empty_like(self.implicit.rhs), backward=True)
+            arrays |= rows([model.received_of_one[name] for name in model.predicted], of_one)
         return arrays

@@ -25,20 +25,25 @@ _UNDEFINED = (
     "Keep the model defined wherever the states and controls go, as with max(k, 0) or a narrower "
     "bound, or start from another policy."
 )
+_AT_A_STAGE = (
+    f"{_UNDEFINED} This order can take a sharp peak's neighbours below 0, which a shorter "
+    "time.step or time.order = 1 avoids."
+)
 
 
 class _Probes:
     """Loops that give each part of the model at each node, by its label."""
 
     def __init__(self, model: DiscreteModel) -> None:
-        self.dynamics = {f"the source of {r}": source for r, source in model.forms.sources.items()}
-        self.dynamics |= {f"the rate of {x}": rate for x, rate in model.increments.items()}
-        self.running = self.dynamics | {term.label: term.integrand for term in model.running}
-        self.final = {term.label: term.integrand for term in model.final}
+        dynamics = [(link.label, link.source) for link in model.links.values()]
+        dynamics += [(f"the rate of {x}", rate) for x, rate in model.increments.items()]
+        running = dynamics + [(term.label, term.integrand) for term in model.running]
+        self.dynamics, self.running = ([label for label, _ in own] for own in (dynamics, running))
+        self.final = [term.label for term in model.final]
         self.has_stages = any(values for _, values in model.scheme.points(model.forms))
         self.jacobian = stability.jacobian(model)
-        self.of_running = Probe(list(self.running.values()))
-        self.of_final = Probe(list(self.final.values()))
+        self.of_running = Probe([part for _, part in running])
+        self.of_final = Probe([term.integrand for term in model.final])
         self.of_jacobian = Probe(list(self.jacobian.values()), derivatives=True)
 
 
@@ -65,21 +70,21 @@ def _failure(sweeps: Sweeps, trajectory: Trajectory, step: int) -> tuple[str, st
 
     for label, values in zip(labels, parts, strict=True):
         if found := _first_not_finite(sweeps, trajectory, step, values):
-            failure = f"{label} is {found}"
+            failure, remedy = f"{label} is {found}", _UNDEFINED
             if label in probes.running and probes.has_stages:
                 failure += ", or at a stage of the step from there"
+                remedy = _AT_A_STAGE
             if label in probes.dynamics:
                 when = f"time step {step + 1} (t = {times[step + 1]:g})"
                 failure = f"the state is not finite at {when}: {failure}"
             is_huge = comm.allreduce(int((np.abs(trajectory.states[step]) > 1e30).any()))
-            return failure, _OVERFLOW if is_huge else _UNDEFINED
+            return failure, _OVERFLOW if is_huge else remedy
     return f"the state is not finite at time step {step} (t = {times[step]:g})", _OVERFLOW
 
 
 def _deliver_again(sweeps: Sweeps, trajectory: Trajectory, step: int) -> None:
     """The spillovers of that step, which later steps may have overwritten."""
-    send = sweeps.loops.send.bind(sweeps.along(trajectory))
-    march([send, *sweeps.delivering], range(step, step + 1))
+    march(sweeps.exchanging(sweeps.controls(trajectory.policy)), range(step, step + 1))
 
 
 def _first_not_finite(
@@ -124,8 +129,9 @@ def find_overshoot(
     """Whether the step is too long for the rates, along the trajectory or its first `steps`.
 
     With μ an eigenvalue of their Jacobian, a step multiplies a change by the scheme's amplification
-    of Δt μ, where the equations do by e^(Δt μ). A mode that decays or rotates overshoots if
-    Δt |μ| > 1. The ratio of the two factors, over all such steps, says how far an error grows.
+    of Δt μ, where the equations do by e^(Δt μ). A mode that decays or rotates is lost if
+    Δt |μ| > 1: at order 1 it overshoots, and at order 2 a faster decay removes less. The ratio of
+    the two factors, over all such steps, says how far an error grows.
     """
     space, scheme = sweeps.space, sweeps.scheme
     stiffness, excess = np.zeros(len(space.points)), np.zeros((scheme.steps, 1))
@@ -145,7 +151,8 @@ def find_overshoot(
             growth += max(by_step - max(z.real, 0), 0)
         if sizes.max() > fastest:
             fastest, state = sizes.max(), list(sweeps.model.forms.states)[np.abs(mode).argmax()]
-            subject = f"the rate of {state}, which overshoots at {where}"
+            lingers = z.imag == 0 and scheme.amplification(z).real > 0
+            subject = f"the rate of {state}, which {'lags' if lingers else 'overshoots'} at {where}"
     if subject is None:
         return None
     advice = sweeps.discretisation.time.step_advice(fastest / scheme.dt)

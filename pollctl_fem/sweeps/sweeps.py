@@ -15,12 +15,13 @@ from pollctl_fem.sweeps.adjoint import Adjoint
 from pollctl_fem.sweeps.compiled import CHECK_GRADIENT, INFINITE, SweepLoops
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.discretisation import Discretisation
+from pollctl_fem.sweeps.links import Exchange, is_solve
 from pollctl_fem.sweeps.trajectory import Payoff, Storage, Trajectory
 from pollctl_fem.transport.kernels import Kernel
 
 
 class Costates(Protocol):
-    """How a step backward finds the costates, and what the kernels return."""
+    """How a step backward finds the costates, and what the links return."""
 
     def start(self) -> None:
         """At the horizon."""
@@ -28,7 +29,7 @@ class Costates(Protocol):
     def stages(
         self, arrays: Arrays, before: Sequence[Stage], after: Sequence[Stage]
     ) -> list[Stage]:
-        """The solve, `before`, the kernels, and `after`. `arrays` has the controls at least."""
+        """The solve, `before`, the links, and `after`. `arrays` has the controls at least."""
 
 
 class Sweeps:
@@ -43,16 +44,12 @@ class Sweeps:
         self.loops = model.compiled(SweepLoops, self.space.comm)
         self.arrays = {**data, **self._allocate(data)}
 
-        self._send, self._receive = self.loops.send.bind(self.arrays), None
-        if self.kernels:
-            self._receive = self.loops.receive.bind(self.arrays)
+        self._send = [loop.bind(self.arrays) for loop in self.loops.send]
+        self._receive = self.loops.receive.bind(self.arrays)
         self._horizon = self.loops.horizon.bind(self.arrays)
         self._partials = self.loops.partials.bind(self.arrays)
         self._solving = self.implicit.solving(self._storage.states[1:])
-        self.delivering = []
-        for name, kernel in self.kernels.items():
-            sent, received = model.sent[name], model.forms.spillovers[name]
-            self.delivering.append(kernel.stage(self.arrays[sent], self.arrays[received]))
+        self._delivering = [self._deliveries(exchange) for exchange in model.exchanges]
         self._costates: Costates = OneCostate(self)
 
     def controls(self, policy: Floats) -> dict[Symbol, Floats]:
@@ -77,9 +74,7 @@ class Sweeps:
         self.discretisation.tally.sweeps += 1
         self._storage.turn += 1
         controls, sums = self.controls(policy), self._storage.sums[first:]
-        stages: list[Stage] = [*choosing, self._send.bind(controls)]
-        if self._receive:
-            stages += [*self.delivering, self._receive.bind(controls)]
+        stages: list[Stage] = [*choosing, *self.exchanging(controls), self._receive.bind(controls)]
         sums[:] = 0
         try:
             self.implicit.march([*stages, *self._solving, *then], range(first, self.scheme.steps))
@@ -94,6 +89,13 @@ class Sweeps:
             return self.assume(policy, first)
         sums = self._storage.sums
         return self.assume(policy, first, self.payoff.value(sums, first), sums)
+
+    def exchanging(self, controls: Arrays) -> list[Stage]:
+        """The stages of a step forward that find what the links receive."""
+        stages: list[Stage] = []
+        for send, delivering in zip(self._send, self._delivering, strict=True):
+            stages += [send.bind(controls), *delivering]
+        return stages
 
     def assume(
         self, policy: Floats, first: int = 0, value: Value = UNDEFINED, sums: Floats | None = None
@@ -134,10 +136,18 @@ class Sweeps:
         self.implicit.march(stages, range(trajectory.first, self.scheme.steps)[::-1])
 
     def all_costates(self, trajectory: Trajectory) -> Floats:
-        """In the shape of the states."""
-        costates = np.empty_like(trajectory.states)
-        self.backward(trajectory, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
-        self.implicit.solve(costates[0], backward=True)
+        """In the shape of the states. The paper's are λ. But the solve moves λ by O(Δt), so a
+        scheme of a higher order has the derivatives by the states, which go into that solve."""
+        costates, weights = np.empty_like(trajectory.states), self.space.weights
+        if self.scheme.order == 1:
+            self.backward(trajectory, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
+            self.implicit.solve(costates[0], backward=True)
+            return costates
+        per_weight = [~operator.is_fixed / weights for operator in self.discretisation.operators]
+        rhs = self.implicit.rhs
+        self.backward(trajectory, before=[lambda n: np.copyto(costates[n + 1], rhs)])
+        costates[0] = rhs
+        costates *= per_weight
         return costates
 
     @contextmanager
@@ -148,6 +158,15 @@ class Sweeps:
             yield
         finally:
             self._costates = before
+
+    def _deliveries(self, exchange: Exchange) -> list[Stage]:
+        if is_solve(exchange):
+            return self.implicit.solving(self.predicted)
+        stages = []
+        for name, link in exchange.items():
+            sent, received = self.arrays[self.model.sent[name]], self.arrays[link.received]
+            stages.append(self.kernels[str(link.kernel)].stage(sent, received))
+        return stages
 
     def _allocate(self, data: Arrays) -> dict[Symbol, Floats]:
         model, forms, steps = self.model, self.model.forms, self.scheme.steps
@@ -162,13 +181,23 @@ class Sweeps:
         arrays |= rows(self.loops.sums, sums[:, : len(self.loops.sums), None])
         arrays |= rows(model.costates, self.costate) | rows(model.rhs, self.implicit.rhs)
         arrays[INFINITE] = np.zeros((steps + 1, 1))
-        for name, received in forms.spillovers.items():
-            is_kept = name in model.derived(Adjoint).stored
+        for name, received in model.received.items():
+            is_kept = name in model.derived(Adjoint).stored and name not in model.predicted
             arrays[received] = self.zeros(received, steps if is_kept else None)
-            for symbol in (model.sent[name], model.returned[name]):
-                arrays[symbol] = self.zeros(symbol)
+        # Of a solve within the step: its results, and what it returns. They have no rows if none.
+        self.predicted = np.zeros((steps, len(model.predicted), len(self.space.weights)))
+        self.of_predicted = np.zeros_like(self.predicted[0])
+        arrays |= rows(model.predicted, self.predicted)
+        arrays |= self.link_arrays(model, self.implicit.rhs, self.of_predicted)
         for symbol in (*model.gradient.values(), CHECK_GRADIENT):  # unless a caller wants them
             arrays[symbol] = self.zeros(symbol)
+        return arrays
+
+    def link_arrays(self, model: DiscreteModel, rhs: Floats, of_predicted: Floats) -> Arrays:
+        """For what the links are sent, and what they return. A solve has the given ones."""
+        arrays = {own: self.zeros(own) for own in (*model.sent.values(), *model.returned.values())}
+        for row, name in enumerate(model.predicted):
+            arrays[model.sent[name]], arrays[model.returned[name]] = rhs[row], of_predicted[row]
         return arrays
 
     def zeros(self, symbol: Symbol, steps: int | None = None) -> Floats:
@@ -183,8 +212,11 @@ class OneCostate:
     def __init__(self, sweeps: Sweeps) -> None:
         self._model, self._kernels, self._arrays = sweeps.model, sweeps.kernels, sweeps.arrays
         self._terminal = sweeps.loops.terminal.bind(sweeps.arrays)
-        self._send_back = sweeps.loops.send_back.bind(sweeps.arrays)
+        self._send_back = [loop.bind(sweeps.arrays) for loop in sweeps.loops.send_back]
         self._solving = sweeps.implicit.solving(sweeps.costate, backward=True)
+        self._solving_within: list[Stage] = []
+        if sweeps.model.predicted:
+            self._solving_within = sweeps.implicit.solving(sweeps.of_predicted, backward=True)
 
     def start(self) -> None:
         self._terminal(self._model.scheme.steps)
@@ -193,16 +225,22 @@ class OneCostate:
         self, arrays: Arrays, before: Sequence[Stage], after: Sequence[Stage]
     ) -> list[Stage]:
         returning: list[Stage] = []
-        if self._kernels:
-            every = {**self._arrays, **arrays}
-            returning = [self._send_back.bind(arrays), *returns(self._model, self._kernels, every)]
+        model, every = self._model, {**self._arrays, **arrays}
+        for exchange, send_back in zip(model.exchanges[::-1], self._send_back[::-1], strict=True):
+            returning.append(send_back.bind(arrays))
+            if is_solve(exchange):
+                returning += self._solving_within
+            else:
+                returning += returns(model, exchange, self._kernels, every)
         return [*self._solving, *before, *returning, *after]
 
 
-def returns(model: DiscreteModel, kernels: dict[str, Kernel], arrays: Arrays) -> list[Stage]:
+def returns(
+    model: DiscreteModel, exchange: Exchange, kernels: dict[str, Kernel], arrays: Arrays
+) -> list[Stage]:
     """The stages that take what is `sent` back through the kernels' transposes, to `returned`."""
     stages = []
-    for name, kernel in kernels.items():
+    for name, link in exchange.items():
         sent, returned = arrays[model.sent[name]], arrays[model.returned[name]]
-        stages.append(kernel.stage(sent, returned, transposed=True))
+        stages.append(kernels[str(link.kernel)].stage(sent, returned, transposed=True))
     return stages

@@ -44,7 +44,7 @@ class ImplicitStep:
         method = choose_method(settings.method, space, len(operators), is_even)
         root_first(space.comm, march.library)
         self.rhs = np.zeros((len(operators), len(space.weights)))
-        self._space, self._failed = space, np.zeros(1)
+        self.dt, self._space, self._failed = dt, space, np.zeros(1)
         self._immobile = [row for row, operator in enumerate(operators) if operator.even == 0]
         self._is_symmetric = all(operator.is_symmetric for operator in operators)
 

@@ -90,9 +90,14 @@ def step_notes(
     ]
 
 
-def own_form_notes(name: str, space: Space, rows: Rows) -> list[str]:
+def keeps_signs(space: Space, rows: Rows) -> bool:
+    """Whether no entry of K beside its diagonal is above 0."""
     beside = np.where(rows.is_diagonal, 0, rows.values)
-    if space.largest(beside - _ROUND_OFF * rows.sums(np.abs(rows.values))[rows.rows]) <= 0:
+    return space.largest(beside - _ROUND_OFF * rows.sums(np.abs(rows.values))[rows.rows]) <= 0
+
+
+def own_form_notes(name: str, space: Space, rows: Rows) -> list[str]:
+    if keeps_signs(space, rows):
         return []
     return [
         f"{name} is used as it stands, and on this mesh it can take a non-negative state below 0. "

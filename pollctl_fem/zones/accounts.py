@@ -115,7 +115,7 @@ def _social_costs(
         summed = np.zeros_like(own.costates)
         for step in reversed(range(steps)):
             sweeps.implicit.march(stages, range(step, step + 1))
-            summed += own.costates
+            summed += problem.scheme.worth_of_source(own.costates, own.of_predicted)
         worth.append(grouping.integrals(np.concatenate(summed)))
     costs = -np.concatenate(worth).reshape(count, len(states), count) / (steps * grouping.areas)
     return {name: costs[:, row].T + 0.0 for row, name in enumerate(states)}

@@ -13,6 +13,7 @@ from pollctl_fem.native.codegen import Specification, compile_loops
 from pollctl_fem.native.loops import Arrays, Stage, rows
 from pollctl_fem.sweeps.compiled import adjoint_outputs, costate_loops
 from pollctl_fem.sweeps.discrete import DiscreteModel, Term
+from pollctl_fem.sweeps.links import is_solve
 from pollctl_fem.sweeps.sweeps import Sweeps, returns
 
 OWN_GROUND = field("own ground")  # 1 where the payoff counts, and else 0
@@ -28,7 +29,7 @@ def on_own_ground(model: DiscreteModel) -> DiscreteModel:
 class _Loops:
     def __init__(self, model: DiscreteModel) -> None:
         step = Specification("step_back", adjoint_outputs(model), derivatives=True)
-        self.terminal, self.send_back, self.step_back = compile_loops(*costate_loops(model), step)
+        self.terminal, *self.send_back, self.step_back = compile_loops(*costate_loops(model), step)
 
 
 class ZoneCostates:
@@ -42,11 +43,11 @@ class ZoneCostates:
         self._loops = model.compiled(_Loops, sweeps.space.comm)
         self.costates, self.rhs = np.zeros((2, len(grounds), *sweeps.implicit.rhs.shape))
         self.arrays: list[Arrays] = []
-        for ground, costate, rhs in zip(grounds, self.costates, self.rhs, strict=True):
-            own = {OWN_GROUND: ground} | rows(model.costates, costate) | rows(model.rhs, rhs)
-            for symbol in (*model.sent.values(), *model.returned.values()):
-                own[symbol] = sweeps.zeros(symbol)
-            self.arrays.append(sweeps.arrays | own)
+        self.of_predicted = np.zeros((len(grounds), *sweeps.of_predicted.shape))
+        for zone, (ground, rhs) in enumerate(zip(grounds, self.rhs, strict=True)):
+            own = rows(model.costates, self.costates[zone]) | rows(model.rhs, rhs)
+            own |= sweeps.link_arrays(model, rhs, self.of_predicted[zone])
+            self.arrays.append(sweeps.arrays | own | {OWN_GROUND: ground})
         self._terminals = [self._loops.terminal.bind(arrays) for arrays in self.arrays]
         self.solving = sweeps.implicit.solving_together(self.rhs, self.costates)
 
@@ -60,13 +61,16 @@ class ZoneCostates:
         return [*self.solving, *self.returning(controls), *self.stepping(controls)]
 
     def returning(self, controls: Arrays) -> list[Stage]:
-        """The stages that find what the kernels return to each zone."""
-        if not self._sweeps.kernels:
-            return []
+        """The stages that find what the links return to each zone."""
+        model, sweeps, loops = self._model, self._sweeps, self._loops.send_back
         stages: list[Stage] = []
-        for arrays in self.arrays:
-            stages.append(self._loops.send_back.bind({**arrays, **controls}))
-            stages += returns(self._model, self._sweeps.kernels, arrays)
+        for exchange, send_back in zip(model.exchanges[::-1], loops[::-1], strict=True):
+            for arrays in self.arrays:
+                stages.append(send_back.bind({**arrays, **controls}))
+                if not is_solve(exchange):
+                    stages += returns(model, exchange, sweeps.kernels, arrays)
+            if is_solve(exchange):
+                stages += sweeps.implicit.solving_together(self.rhs, self.of_predicted)
         return stages
 
     def stepping(self, controls: Arrays) -> list[Stage]:

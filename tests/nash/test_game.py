@@ -67,8 +67,9 @@ def test_a_game_of_one_player_is_the_planners_problem():
         {},
         {"pollution.kernel": "exp(-(x - xs - 0.3)^2 - y*ys) / 4", "solver.method": "dissection"},
         {"pollution.kernel": "local", "pollution.velocity": [1, 0], "domain.mesh": "a.msh"},
+        pytest.param({"time.order": 2, "solver.method": "dissection"}, marks=pytest.mark.slow),
     ],
-    ids=["constant", "low rank, one pass", "wind"],
+    ids=["constant", "low rank, one pass", "wind", "order 2"],
 )
 def test_each_node_has_the_gradient_of_its_own_zones_payoff(changes):
     write_square("a.msh")

@@ -11,40 +11,40 @@ from pollctl_fem.scenario.choices import SCHEMES
 from pollctl_fem.sweeps.scheme import DT, Scheme
 
 
-class Midpoint(Scheme):
+class Heun(Scheme):
     def points(self, forms):
-        halfway = {state: state + DT / 2 * forms.rates[x] for x, state in forms.states.items()}
-        return [(1, halfway | {TIME: TIME + DT / 2})]
+        ahead = {state: state + DT * forms.rates[x] for x, state in forms.states.items()}
+        return [(0.5, {}), (0.5, ahead | {TIME: TIME + DT})]
 
     def amplification(self, z):
         return 1 + z + z**2 / 2
 
 
 @pytest.fixture
-def _midpoint(monkeypatch):
-    monkeypatch.setitem(SCHEMES, 1, f"{__name__}:Midpoint")
+def _heun(monkeypatch):
+    monkeypatch.setitem(SCHEMES, 1, f"{__name__}:Heun")
 
 
-@pytest.mark.usefixtures("_midpoint")
-def test_the_midpoint_rule_has_order_two():
+@pytest.mark.usefixtures("_heun")
+def test_heuns_method_has_order_two():
     model = """
         domain.cells = 1
         time.horizon = 1
-        objective.discount = 0.5
+        objective.discount = 0.1
         optimizer.method = "none"
         states.z = { initial = 1, rate = "-u * z" }
         controls.u = { bounds = [0, 1], start = 1 }
         payoff.gains.g = "z"
         """
-    exact, errors = 4 * (1 - math.exp(-1.5)) / 1.5, []
-    for step in (0.1, 0.05):
+    exact, errors = 4 * (1 - math.exp(-1.1)) / 1.1, []
+    for step in (0.05, 0.025):
         result = pc.solve(declared(model, {"time.step": step}), progress=False)
         errors.append(abs(result.objective - exact))
     assert math.log2(errors[0] / errors[1]) == pytest.approx(2, abs=0.05)
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_midpoint")
+@pytest.mark.usefixtures("_heun")
 def test_a_failure_at_a_stage_is_not_blamed_on_the_start_of_the_step():
     model = """
         domain.cells = 1
@@ -58,7 +58,7 @@ def test_a_failure_at_a_stage_is_not_blamed_on_the_start_of_the_step():
 
 
 @pytest.mark.slow
-@pytest.mark.usefixtures("_midpoint")
+@pytest.mark.usefixtures("_heun")
 def test_the_adjoint_rules_and_limits_follow_another_scheme():
     orders = taylor_orders(pc.Scenario.load("productive", SMALL))
     assert orders == pytest.approx([2, 2, 2], abs=0.1)
