@@ -201,14 +201,16 @@ def refine(
     output: Output,
     changes: Changes = None,
     halvings: Annotated[int, typer.Option(help="Of the cell size, and of the step.")] = 2,
+    accuracy: Annotated[
+        float | None, typer.Option(help="Recommend a mesh, an order and a step for this error.")
+    ] = None,
 ) -> None:
     """Estimate the discretisation error and the observed orders."""
     loaded = _load(scenario, changes)
     from pollctl_fem.studies.refine import refine
 
-    raise typer.Exit(
-        0 if refine(loaded, output=output, halvings=halvings)["converged"] else NOT_CONVERGED
-    )
+    study = refine(loaded, output=output, halvings=halvings, accuracy=accuracy)
+    raise typer.Exit(0 if study["converged"] else NOT_CONVERGED)
 
 
 @app.command()

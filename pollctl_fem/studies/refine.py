@@ -10,7 +10,7 @@ import numpy as np
 from pollctl_fem import interruption
 from pollctl_fem.arrays import Floats
 from pollctl_fem.driver import solve
-from pollctl_fem.errors import InputError
+from pollctl_fem.errors import InputError, NotFiniteError, StepTooLongError
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.optimize.status import FINISHED
 from pollctl_fem.parallel import Comm, communicator
@@ -21,7 +21,10 @@ from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.scenario.choices import SCHEMES
 from pollctl_fem.scenario.scenario import Scenario, declare
+from pollctl_fem.studies.accuracy import Convergence, cheapest, convergence
+from pollctl_fem.studies.objectives import size_of_terms
 from pollctl_fem.transport.kernels import PythonKernels
 
 _ORDER_IN_SPACE = 2
@@ -33,6 +36,7 @@ def refine(
     *,
     output: str | PathLike[str] | None = None,
     halvings: int = 2,
+    accuracy: float | None = None,
     comm: Comm | None = None,
     model: PythonModel | None = None,
     kernel: PythonKernels | None = None,
@@ -44,69 +48,111 @@ def refine(
         scenario: the coarsest of the problems.
         output: a folder for refine.json and refine.csv.
         halvings: how often, from 2 to 6.
+        accuracy: the error that is wanted, as a share of the objective. The step is then halved at
+            the other order too.
         comm, model, kernel, progress: as for `solve`.
 
     Returns:
         What refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`, the
         total `error` of the scenario's own `objective`, the `extrapolated` objective, and whether
-        the runs share the `same_basin`.
+        the runs share the `same_basin`. With an accuracy, `recommended` has the `changes` to the
+        scenario that reach it with the least work, the `error` to expect, and whether that `fits`
+        in the memory. It is None if nothing within reach does.
     """
     if not 2 <= halvings <= 6:
         raise InputError(f"halvings must be from 2, which an order needs, to 6, not {halvings}.")
+    if accuracy is not None and not 1e-10 <= accuracy < 1:
+        raise InputError(
+            f"accuracy is a share of the objective, from 1e-10 to below 1, and not {accuracy:g}. "
+            "For 0.1%, write 0.001."
+        )
     comm = communicator(comm)
     printer = Printer(progress and comm.rank == 0)
     choice = choose(scenario, model, kernel is not None)
     scenario = choice.scenario
-    plan = [
-        (0, 0),
-        *((n, 0) for n in range(1, halvings + 1)),
-        *((0, n) for n in range(1, halvings + 1)),
-    ]
-    runs: list[dict[str, Any]] = []
-    study: dict[str, Any] = {"runs": runs}
-    paths: list[Floats] = []
+    options = {"comm": comm, "model": choice.model or model, "kernel": kernel}
+    runs = _Runs(scenario, options, printer)
+    study: dict[str, Any] = {"runs": runs.rows}
     with ExitStack() as stack:
         names = ("refine.csv", "refine.json")
         folder = None if output is None else stack.enter_context(claimed(comm, output, names))
         stack.enter_context(interruption.deferred())
-        for in_space, in_time in plan:
-            finer = scenario.replace(
-                {
-                    "domain.refine": scenario.domain.refine + in_space,
-                    "time.step": scenario.time.step / 2**in_time,
-                }
-            )
-            # Each run starts afresh: a coarse policy would carry its own local maximum along.
-            result = solve(
-                finer, comm=comm, model=choice.model or model, kernel=kernel, progress=False
-            )
-            facts, dim = result.summary, result._solution.space.points.shape[1]
-            paths.append(_state_totals(result, 2**in_time))
-            del result
-            runs.append(
-                {"space_halvings": in_space, "time_halvings": in_time, "step": finer.time.step}
-                | {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
-                | {"maxima": 1 + len(facts.get("other_maxima", ())), "drift": _drift(paths)}
-            )
-            printer.line(
-                "{nodes:>9,} nodes, step {step:<8g} {status}: {objective:.10g}".format(**runs[-1])
-            )
-            if len(runs) == 1:
-                plain = plain_model(choice, declare(scenario))
-                budget = memory.Budget(scenario, plain, further_fields(plain), comm)
-                budget.admit(facts["nodes"] * 2 ** (dim * halvings))
-            if interruption.requested(comm):
-                break
-        study["converged"] = len(runs) == len(plan) and all(r["status"] in FINISHED for r in runs)
-        if len(runs) == len(plan):
-            study["same_basin"] = all(run["drift"] < _OTHER_BASIN for run in runs)
-            study |= _estimates(runs, scenario)
+        runs.add(0, 0, scenario.time.order)
+        plain = plain_model(choice, declare(scenario))
+        budget = memory.Budget(scenario, plain, further_fields(plain), comm)
+        budget.admit(runs.nodes(halvings))
+        for n in range(1, halvings + 1):
+            runs.add(n, 0, scenario.time.order)
+        for n in range(1, halvings + 1):
+            runs.add(0, n, scenario.time.order)
+        if not runs.is_cut_short:
+            study["same_basin"] = all(run["drift"] < _OTHER_BASIN for run in runs.rows)
+            study |= _estimates(runs)
+            if accuracy is not None:
+                runs.add_other_orders(halvings)
             _tell(study, printer)
+        if accuracy is not None and not runs.is_cut_short:
+            study["recommended"] = _recommended(runs, study, accuracy, budget)
+            printer.line(_advice(study["recommended"], accuracy))
+        are_finished = all(run["status"] in FINISHED for run in runs.rows)
+        study["converged"] = are_finished and not runs.is_cut_short
         if folder:
-            folder.do(
-                lambda f: f.write({names[0]: tables.to_csv(runs), names[1]: tables.to_json(study)})
-            )
+            files = {names[0]: tables.to_csv(runs.rows), names[1]: tables.to_json(study)}
+            folder.do(lambda own: own.write(files))
     return study
+
+
+class _Runs:
+    """Each starts afresh: a coarse policy would carry its own local maximum along."""
+
+    def __init__(self, scenario: Scenario, options: dict[str, Any], printer: Printer) -> None:
+        self.scenario, self._options, self._printer = scenario, options, printer
+        self.rows: list[dict[str, Any]] = []
+        self.is_cut_short, self.dimension, self.size_of_terms = False, 0, 0.0
+        self._paths: list[Floats] = []
+
+    def add(self, in_space: int, in_time: int, order: int) -> None:
+        if self.rows and interruption.requested(self._options["comm"]):
+            self.is_cut_short = True
+            return
+        step = self.scenario.time.step / 2**in_time
+        changes = {"domain.refine": self.scenario.domain.refine + in_space}
+        finer = self.scenario.replace(changes | {"time.step": step, "time.order": order})
+        result = solve(finer, progress=False, **self._options)
+        facts, self.dimension = result.summary, result._solution.space.points.shape[1]
+        self.size_of_terms = size_of_terms(result)
+        self._paths.append(_state_totals(result, 2**in_time))
+        row = {"space_halvings": in_space, "time_halvings": in_time, "step": step}
+        row |= {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
+        row |= {"maxima": 1 + len(facts.get("other_maxima", ())), "drift": _drift(self._paths)}
+        self.rows.append(row | {"order": order})
+        line = "{nodes:>9,} nodes, step {step:<8g} order {order}, {status}: {objective:.10g}"
+        self._printer.line(line.format(**self.rows[-1]))
+
+    def add_other_orders(self, halvings: int) -> None:
+        for order in sorted(SCHEMES.keys() - {self.scenario.time.order}):
+            try:
+                for n in range(halvings + 1):
+                    self.add(0, n, order)
+            except (NotFiniteError, StepTooLongError) as error:
+                self._printer.line(f"note: order {order} is left out, since {error}")
+
+    def series(self, axis: str, order: int) -> list[dict[str, Any]]:
+        """The runs that are halved in "space" or in "time" alone, from the coarsest on."""
+        other = "time" if axis == "space" else "space"
+        return [run for run in self.rows if run["order"] == order and not run[f"{other}_halvings"]]
+
+    def estimate(self, axis: str, order: int) -> tuple[dict[str, Any], Convergence]:
+        values = [run["objective"] for run in self.series(axis, order)]
+        is_optimised = self.scenario.optimizer.method != "none"
+        noise = 1e-11 * abs(values[0]) + is_optimised * max(run["gap"] for run in self.rows) / 100
+        formal = _ORDER_IN_SPACE if axis == "space" else order
+        found = richardson(values, formal, noise)
+        return found, convergence(values, found, formal)
+
+    def nodes(self, halvings: int) -> int:
+        """At most."""
+        return self.rows[0]["nodes"] * 2 ** (self.dimension * halvings)
 
 
 def _state_totals(result: Result, every: int) -> Floats:
@@ -122,18 +168,48 @@ def _drift(paths: list[Floats]) -> float:
     return float((np.abs(paths[-1] - paths[0]).max(axis=0) / size).max())
 
 
-def _estimates(runs: list[dict[str, Any]], scenario: Scenario) -> dict[str, Any]:
-    base, is_optimised = runs[0]["objective"], scenario.optimizer.method != "none"
-    noise = 1e-11 * abs(base) + is_optimised * max(run["gap"] for run in runs) / 100
-    parts = {}
-    for axis, formal in (("space", _ORDER_IN_SPACE), ("time", scenario.time.order)):
-        finer = [run["objective"] for run in runs if run[f"{axis}_halvings"]]
-        parts[axis] = richardson([base, *finer], formal, noise)
+def _estimates(runs: _Runs) -> dict[str, Any]:
+    base = runs.rows[0]["objective"]
+    parts = {axis: runs.estimate(axis, runs.scenario.time.order)[0] for axis in ("space", "time")}
     return parts | {
         "objective": base,
         "error": sum(abs(part["error"]) for part in parts.values()),
         "extrapolated": base - sum(part["error"] for part in parts.values()),
     }
+
+
+def _recommended(
+    runs: _Runs, study: dict[str, Any], accuracy: float, budget: memory.Budget
+) -> dict[str, Any] | None:
+    """An order counts if all its runs have ended, in the basin of the first."""
+    scenario, own, in_time = runs.scenario, runs.scenario.time.order, {}
+    for order in SCHEMES:
+        series = runs.series("time", order)
+        is_sound = all(one["status"] in FINISHED and one["drift"] < _OTHER_BASIN for one in series)
+        if order == own or (is_sound and len(series) == len(runs.series("time", own))):
+            in_time[order] = runs.estimate("time", order)[1]
+    allowed = accuracy * abs(study["extrapolated"])
+    choice = cheapest(runs.estimate("space", own)[1], in_time, runs.dimension, allowed)
+    if choice is None:
+        return None
+    halvings, order, divisor, error = choice
+    changes: dict[str, float] = {"domain.refine": scenario.domain.refine + halvings}
+    changes["time.order"] = order
+    changes["time.step"] = float(f"{scenario.time.step / divisor:.14g}")
+    is_optimised = scenario.optimizer.method != "none"
+    if is_optimised and scenario.optimizer.tolerance * runs.size_of_terms > allowed / 10:
+        changes["optimizer.tolerance"] = float(f"{allowed / 10 / runs.size_of_terms:.0e}")
+    fits = budget.over(budget.steps * divisor).spare(runs.nodes(halvings)) >= 0
+    return {"changes": changes, "error": error, "fits": fits}
+
+
+def _advice(recommended: dict[str, Any] | None, accuracy: float) -> str:
+    aim = f"an error of {accuracy:g} of the objective"
+    if recommended is None:
+        return f"no mesh and step within reach give {aim}. Ask for less"
+    flags = " ".join(f"--set {key}={value}" for key, value in recommended["changes"].items())
+    lack = "" if recommended["fits"] else "; it needs more memory than there is here"
+    return f"for {aim}, take {flags} (expect ± {recommended['error']:.2g}{lack})"
 
 
 def richardson(values: list[float], formal: int, noise: float) -> dict[str, Any]:

@@ -197,3 +197,24 @@ def test_refine_finds_the_orders_and_the_error():
     fine = solve("productive", FIXED | {"domain.cells": 96, "time.step": 0.002}).objective
     assert study["extrapolated"] == pytest.approx(fine, abs=0.05 * study["error"])
     assert len(rows("study/refine.csv")) == 5
+
+
+@pytest.mark.slow
+def test_refine_recommends_what_reaches_an_accuracy():
+    coarse = FIXED | {"domain.cells": 16, "time.step": 0.1}
+    done = pollctl("refine", "productive", "-o", "study", "--accuracy", "1e-4", *sets(coarse))
+    recommended = json.loads(Path("study/refine.json").read_text())["recommended"]
+    changes = recommended["changes"]
+    assert changes["time.order"] == 2 and recommended["fits"]
+    assert " ".join(sets(changes)) in done.stdout
+    finer = {"domain.refine": changes["domain.refine"] + 1, "time.step": changes["time.step"] / 2}
+    found, better = (solve("productive", coarse | changes | own).objective for own in ({}, finer))
+    error = abs(found - better) * 4 / 3
+    assert error < recommended["error"] and 1e-5 < recommended["error"] / abs(better) < 1e-4
+
+    scenario = pc.Scenario.load("productive", coarse)
+    loose = pc.refine(scenario, accuracy=0.2, progress=False)["recommended"]["changes"]
+    assert loose == {"domain.refine": 0, "time.order": 1, "time.step": 0.1}
+    assert pc.refine(scenario, accuracy=1e-10, progress=False)["recommended"] is None
+    with pytest.raises(pc.InputError, match=r"For 0\.1%, write 0\.001"):
+        pc.refine(scenario, accuracy=5)

@@ -1,0 +1,51 @@
+"""The cheapest mesh, order and step that reach a wanted accuracy, from the runs of refine.py.
+
+Each error is bounded by C / n^p, where n divides the scenario's cell size or its step. C is the
+largest that the runs show, and p the lower of the formal and the observed order.
+"""
+
+import itertools
+from dataclasses import dataclass
+from typing import Any
+
+# They keep the step a short decimal, and keep periods and switches on its ends.
+_DIVISORS = sorted(2**a * 5**b for a in range(24) for b in range(4))
+_MOST_HALVINGS = 8
+
+
+@dataclass(frozen=True)
+class Convergence:
+    """Of the objective, as the cells or the steps are halved."""
+
+    values: list[float]
+    limit: float
+    order: float
+
+    def error(self, divisor: int) -> float:
+        errors = [abs(value - self.limit) for value in self.values]
+        at_first = max(error * 2 ** (self.order * n) for n, error in enumerate(errors))
+        return float(at_first / divisor**self.order)
+
+
+def convergence(values: list[float], estimate: dict[str, Any], formal: int) -> Convergence:
+    """From Richardson's `estimate`."""
+    order = min(estimate["order"], formal) if estimate["regular"] else 1
+    return Convergence(values, values[0] - estimate["error"], order)
+
+
+def cheapest(
+    in_space: Convergence, in_time: dict[int, Convergence], dimension: int, allowed: float
+) -> tuple[int, int, int, float] | None:
+    """The halvings of the cells, the order, the divisor of the step, and the expected error.
+
+    The work grows with the nodes, the steps, and their solves, which are as many as the order.
+    """
+    options = []
+    for halvings, order in itertools.product(range(_MOST_HALVINGS + 1), in_time):
+        for divisor in _DIVISORS:
+            error = in_space.error(2**halvings) + in_time[order].error(divisor)
+            if error <= allowed:
+                work = 2 ** (dimension * halvings) * divisor * order
+                options.append((work, error, (halvings, order, divisor, error)))
+                break
+    return min(options)[-1] if options else None
