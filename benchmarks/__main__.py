@@ -11,6 +11,7 @@ GROUPS = {
     "declared": "gradients",
     "sizes": "gradients",
     "unstructured": "gradients",
+    "orders": "stepping",
     "mesh_solvers": "meshes",
     "mesh_ranks": "meshes",
     "optimiser": "optimising",

@@ -15,6 +15,7 @@ import numpy as np
 
 from pollctl_fem.scenario.expressions import Expression
 
+GAMMA = 1 - 0.5**0.5
 _ARITHMETIC = {
     "Add": operator.add,
     "Sub": operator.sub,
@@ -49,6 +50,10 @@ class _Program:
         self.weights = width * np.r_[0.5, np.ones(cells - 1), 0.5]
         differences = np.diff(np.eye(cells + 1), axis=0)
         self.laplacian = differences.T @ differences / width / self.weights[:, None]
+        self.matrices, length = {}, self.dt * (1 if scenario.time.order == 1 else GAMMA)
+        for name, state in scenario.states.items():
+            matrix = np.eye(cells + 1) + length * state.diffusion * self.laplacian
+            self.matrices[name] = casadi.sparsify(casadi.DM(matrix)), np.linalg.inv(matrix)
         self.unknowns: list[tuple[Any, Any, float, float]] = []  # with a guess and bounds
         self.constraints: list[tuple[Any, float, float]] = []
         self.terms: dict[str, Any] = {}
@@ -83,33 +88,55 @@ class _Program:
         starts = {}
         for name, control in scenario.controls.items():
             starts[name] = float(np.clip(control.start or 0, *control.bounds))
-        matrices = {}
-        for name, state in scenario.states.items():
-            matrix = np.eye(len(self.x)) + self.dt * state.diffusion * self.laplacian
-            matrices[name] = casadi.sparsify(casadi.DM(matrix)), np.linalg.inv(matrix)
-
         for step in range(steps):
             controls |= self._new_controls(step, starts, controls)
-            known = self._at(step) | states | controls
-            self._add_limits(step, known)
+            self._add_limits(step, [(1, self._at(step) | states)], on_states=True)
+            data = self._at(step + (scenario.time.order - 1) / 2)
+            points, states, guesses = self._step(data, states, controls, guesses, starts)
+            self._add_limits(step, points, on_states=False)
             for sign, table in ((1, scenario.payoff.gains), (-1, scenario.payoff.costs)):
                 for name, formula in table.items():
-                    self._add_term(name, sign * self.dt, formula, known)
-            guessed = self._at(step) | guesses | starts
-            for name, state in scenario.states.items():
-                matrix, inverse = matrices[name]
-                moved = guessed[name] + self.dt * self._value(state.rate, guessed)
-                guesses[name] = casadi.DM(inverse @ moved.full())
-                states[name] = self._unknown(guesses[name].full().ravel())
-                moved = known[name] + self.dt * self._value(state.rate, known)
-                self.constraints.append((matrix @ states[name] - moved, 0, 0))
+                    for weight, known in points:
+                        self._add_term(name, sign * weight * self.dt, formula, known)
         known = self._at(steps) | states
-        self._add_limits(steps, known)
+        self._add_limits(steps, [(1, known)], on_states=True)
         self._add_term("salvage", 1, scenario.payoff.final, known)
         for name, amount in self.budgets.items():
             self._require(scenario.limits[name], amount, known)
 
-    def _at(self, step: int) -> dict[str, Any]:
+    def _step(self, data: Any, states: Any, controls: Any, guesses: Any, starts: Any) -> Any:
+        """The points of the quadrature with their weights, the new states, and their guesses."""
+        both = [data | states | controls, data | guesses | starts]
+        if self.scenario.time.order == 1:
+            moved = [self._moved(one, [(self.dt, one)]) for one in both]
+            return [(1, both[0])], *self._solved(*moved)
+        sources = [self._moved(one, [(GAMMA * self.dt, one)]) for one in both]
+        moved, points = [], []
+        for old, source, first in zip(both, sources, self._solved(*sources), strict=True):
+            later = {x: old[x] + 2 / (3 * GAMMA) * (first[x] - old[x]) for x in first}
+            later = data | {name: old[name] for name in controls} | later
+            points.append([(1 / 4, old), (3 / 4, later)])
+            carried = {x: old[x] + (1 - GAMMA) / GAMMA * (first[x] - source[x]) for x in first}
+            moved.append(self._moved(carried, [(w * self.dt, one) for w, one in points[-1]]))
+        return points[0], *self._solved(*moved)
+
+    def _moved(self, old: Any, points: Any) -> dict[str, Any]:
+        states = self.scenario.states
+        return {name: old[name] + self._sum(own.rate, points) for name, own in states.items()}
+
+    def _sum(self, formula: float | str, points: Any) -> Any:
+        return sum(weight * self._value(formula, known) for weight, known in points)
+
+    def _solved(self, moved: Any, guessed: Any) -> tuple[dict[str, Any], dict[str, Any]]:
+        """New unknowns for the result of the implicit half, and their guesses."""
+        states, guesses = {}, {}
+        for name, (matrix, inverse) in self.matrices.items():
+            guesses[name] = casadi.DM(inverse @ guessed[name].full())
+            states[name] = self._unknown(guesses[name].full().ravel())
+            self.constraints.append((matrix @ states[name] - moved[name], 0, 0))
+        return states, guesses
+
+    def _at(self, step: float) -> dict[str, Any]:
         return {"x": casadi.DM(self.x), "t": step * self.dt}
 
     def _value(self, formula: float | str, known: dict[str, Any]) -> Any:
@@ -172,25 +199,25 @@ class _Program:
         term = weight * casadi.dot(self.weights, self._value(formula, known))
         self.terms[name] = self.terms.get(name, 0) + term
 
-    def _add_limits(self, step: int, known: dict[str, Any]) -> None:
-        scenario = self.scenario
+    def _add_limits(self, step: int, points: Any, on_states: bool) -> None:
+        scenario, begins = self.scenario, step * self.dt
         for name, limit in (scenario.limits or {}).items():
             is_summed = limit.over == "space and time"
             first, last = limit.during or (0, scenario.time.horizon)
             if is_summed or self._uses_a_control(limit.of):
-                applies = first - 1e-9 <= known["t"] < min(last, scenario.time.horizon) - 1e-9
+                applies = not on_states and first - 1e-9 <= begins < last - 1e-9
             else:
-                applies = step > 0 and first - 1e-9 <= known["t"] <= last + 1e-9
+                applies = on_states and step > 0 and first - 1e-9 <= begins <= last + 1e-9
             if not applies:
                 continue
             nodes = np.flatnonzero(self._is_in(limit.region)).tolist()
-            amount = self._value(limit.of, known)[nodes]
+            amount = self._sum(limit.of, points)[nodes]
             if limit.over != "each point":
                 amount = casadi.dot(self.weights[nodes], amount)
             if is_summed:
                 self.budgets[name] = self.budgets.get(name, 0) + self.dt * amount
             else:
-                self._require(limit, amount, known)
+                self._require(limit, amount, points[0][1])
 
     def _uses_a_control(self, formula: str) -> bool:
         scenario = self.scenario
