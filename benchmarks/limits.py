@@ -19,7 +19,7 @@ def limits() -> Iterator[Row]:
             sweeps.arrays | sweeps.controls(policy) | rows(problem.model.gradient, ours.gradient)
         )
         send, receive, backward = (
-            loop.bind(arrays) for loop in (loops.send, loops.receive, loops.partials)
+            loop.bind(arrays) for loop in (*loops.send, loops.receive, loops.partials)
         )
         cosine = sweeps.implicit.solver.own
         code, plan = cosine._code, cosine._plan_address

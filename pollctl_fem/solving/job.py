@@ -98,8 +98,8 @@ class Job:
         facts = summary.conclude(outcome, self._progress, self._setup.scenario.optimizer.starts)
         facts |= self._facts | {"balance": balance.by_state}
         self._note(*outcome.start_notes, *outcome.notes, *summary.remarks(outcome, self._progress))
-        self._note(*failures.remarks(sweeps, trajectory), *balance.notes)
-        self._note(*signs.remarks(problem, trajectory))
+        below_zero = signs.remarks(problem, trajectory)
+        self._note(*failures.remarks(sweeps, trajectory, below_zero), *balance.notes)
         self._note(*chatter.remarks(problem, trajectory.policy))
 
         report = Report(facts, totals(sweeps, trajectory))

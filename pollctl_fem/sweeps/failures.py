@@ -192,8 +192,9 @@ def met_infinite_derivative(sweeps: Sweeps) -> bool:
     return bool(sweeps.arrays[INFINITE][1:].any())
 
 
-def remarks(sweeps: Sweeps, trajectory: Trajectory) -> list[str]:
-    """Notes on the trajectory, whose costates must have been found last."""
+def remarks(sweeps: Sweeps, trajectory: Trajectory, symptoms: list[str]) -> list[str]:
+    """Notes on the trajectory, whose costates must have been found last. If the step is too long,
+    those on its `symptoms` join that note."""
     notes = []
     times = sweeps.scheme.times[sweeps.space.sum(sweeps.arrays[INFINITE].flatten()) > 0]
     if len(times) and times[-1] == 0:
@@ -202,5 +203,6 @@ def remarks(sweeps: Sweeps, trajectory: Trajectory) -> list[str]:
         notes.append(f"from t = {times[0]:g} to {times[-1]:g}, {INFINITE_DERIVATIVE}")
     if overshoot := find_overshoot(sweeps, trajectory):
         effect = " With this step the results mean nothing." if overshoot.unstable else ""
-        notes.append(overshoot.message + effect)
-    return notes
+        joined = "".join(f" Also, {symptom}." for symptom in symptoms)
+        return [*notes, overshoot.message + effect + joined]
+    return notes + symptoms

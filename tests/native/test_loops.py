@@ -96,7 +96,7 @@ def test_the_sweeps_equal_the_assembled_forms(model, triangles, gamma):
         def assert_assembles_to(form, values):
             assert values == pytest.approx(real.assembled(form), rel=1e-11, abs=1e-15)
 
-        for loop in (sweeps.loops.send, sweeps.loops.receive):
+        for loop in (*sweeps.loops.send, sweeps.loops.receive):
             loop.bind(arrays)(step)
         sent = arrays[model.sent["received"]]
         assert_assembles_to(on_mesh(forms.sources["received"] * TEST), sent)

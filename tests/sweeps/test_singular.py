@@ -167,4 +167,5 @@ def test_a_step_that_is_too_long_is_refused(changes, safe, study):
 def test_a_step_that_overshoots_but_is_stable_gets_a_note():
     [note] = solve("lake", SHORT | {"parameters.b": 15}).summary["notes"]
     assert note.startswith("time.step = 0.1 is too long for the rate of P")
+    assert "the step takes P below 0" in note
     assert solve("lake", SHORT | {"parameters.b": 9}).summary["notes"] == []
