@@ -17,6 +17,7 @@ dependencies:
   - meshio
   - netcdf4
   - pillow
+  - pint>=0.24.4
   - psutil
   - pydantic>=2.10
   - pyogrio

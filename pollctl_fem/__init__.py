@@ -15,10 +15,12 @@ if TYPE_CHECKING:
     from pollctl_fem.functional import Functional
     from pollctl_fem.model.paper import Model
     from pollctl_fem.model.system import Equations, System
+    from pollctl_fem.runs.compare import compare
     from pollctl_fem.runs.report import report
     from pollctl_fem.runs.result import Result
     from pollctl_fem.runs.run import Run, load
     from pollctl_fem.scenario.scenario import Scenario
+    from pollctl_fem.studies.attribute import attribute
     from pollctl_fem.studies.check import check
     from pollctl_fem.studies.cost import cost
     from pollctl_fem.studies.game import game
@@ -39,7 +41,9 @@ __all__ = [
     "Scenario",
     "Separable",
     "System",
+    "attribute",
     "check",
+    "compare",
     "cost",
     "game",
     "load",
@@ -59,7 +63,9 @@ _HOMES = {
     "Scenario": "scenario.scenario",
     "Separable": "transport.kernels",
     "System": "model.system",
+    "attribute": "studies.attribute",
     "check": "studies.check",
+    "compare": "runs.compare",
     "cost": "studies.cost",
     "game": "studies.game",
     "load": "runs.run",

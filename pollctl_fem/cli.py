@@ -29,7 +29,7 @@ Source = Annotated[
     str,
     typer.Argument(
         metavar="SCENARIO",
-        help="A TOML file, or case0 … case3, productive, wind, line, lake or growth.",
+        help="A TOML file, or case0 … case3, productive, wind, line, lake, growth or dice.",
     ),
 ]
 Output = Annotated[Path, typer.Option("-o", "--output", metavar="DIR", help="The folder to write.")]
@@ -93,12 +93,15 @@ def check(scenario: Source, changes: Changes = None) -> None:
 @app.command()
 def init(preset: Annotated[str, typer.Argument(metavar="[PRESET]")] = "case3") -> None:
     """Print a commented scenario file."""
-    from pollctl_fem.scenario import governing, writing
+    from pollctl_fem.scenario import governing, outputs, writing
     from pollctl_fem.scenario.scenario import Scenario
 
     if process.launched()[0] == 0:
         header = "# A field is a number, or an expression in x and y.\n\n"
-        more = "".join(writing.blank(name, table) for name, table in governing.TABLES.items())
+        more = "".join(
+            writing.blank(name, table)
+            for name, table in (governing.TABLES | outputs.TABLES).items()
+        )
         sys.stdout.buffer.write((header + Scenario.load(preset).to_toml() + more).encode())
 
 
@@ -231,6 +234,27 @@ def game(scenario: Source, output: Output, changes: Changes = None, resume: Resu
 
     found = game(loaded, output=output, resume=resume)
     _exit_by([found[name]["status"] for name in ("nash", "planner")])
+
+
+@app.command()
+def compare(
+    base: Annotated[Path, typer.Argument(metavar="BASE", help="The baseline's run folder.")],
+    others: Annotated[list[Path], typer.Argument(metavar="OTHER...", help="Run folders.")],
+    output: Output,
+) -> None:
+    """Set the outputs of runs against a baseline's, with maps of the change."""
+    if process.launched()[0] == 0:
+        from pollctl_fem.runs.compare import compare
+
+        compare(base, *others, output=output)
+
+
+@app.command()
+def attribute(folder: Annotated[Path, typer.Argument(metavar="DIR", help="A run folder.")]) -> None:
+    """Say who pollutes whom: each zone's outputs, by the zone of their sources."""
+    from pollctl_fem.studies.attribute import attribute
+
+    attribute(folder)
 
 
 def _load(source: str, changes: list[str] | None) -> "Scenario":

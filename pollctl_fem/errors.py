@@ -28,6 +28,10 @@ class StepTooLongError(InputError, NotFiniteError):
     """The explicit half of the time step is unstable for the model's rates."""
 
 
+class Grave(str):
+    """A note by which the results may mean nothing. A run lists it among its warnings."""
+
+
 def suggest(word: str, choices: Iterable[str]) -> str:
     """A sentence that offers the nearest of `choices`, or lists them."""
     by_lower = {choice.lower(): choice for choice in choices}

@@ -8,6 +8,8 @@ import functools
 from collections.abc import Iterator
 from contextlib import contextmanager
 
+import numpy as np
+
 from pollctl_fem.arrays import Floats
 from pollctl_fem.boxstep.box import WorkingBox
 from pollctl_fem.boxstep.solver import BoxedSolver
@@ -15,6 +17,7 @@ from pollctl_fem.infinite.doubling import InfiniteSolver
 from pollctl_fem.limits import penalties
 from pollctl_fem.limits.solver import LimitedSolver
 from pollctl_fem.model.choice import PythonModel
+from pollctl_fem.model.symbols import names_in
 from pollctl_fem.nash import players
 from pollctl_fem.nash.equilibrium import GameSolver
 from pollctl_fem.parallel import Comm
@@ -28,8 +31,10 @@ from pollctl_fem.smoothing import edges, kinks
 from pollctl_fem.smoothing.jumps import JumpSolver
 from pollctl_fem.solving.solver import PlainSolver, Solver
 from pollctl_fem.sweeps.discrete import DiscreteModel
+from pollctl_fem.timeless.solver import TimelessSolver, first_step, is_timeless
 from pollctl_fem.transport.kernels import PythonKernels
 from pollctl_fem.zones.accounts import ZonedSolver
+from pollctl_fem.zones.attribution import Matrices, attributions
 
 
 @contextmanager
@@ -45,7 +50,7 @@ def posed(
     further = functools.partial(further_fields, is_game=is_game)
     with Setup(scenario, comm, model, kernel, further) as setup:
         problem = plain(setup)
-        is_smoothed = may_smooth and scenario.optimizer.method != "none"
+        is_smoothed = may_smooth and setup.scenario.optimizer.method != "none"
         if is_smoothed:
             problem = problem.wrapped(kinks.with_rounded_kinks)
         if setup.declaration.rules:
@@ -70,6 +75,12 @@ def solver_for(problem: Problem, sensitivities: bool = False) -> Solver:
 
 def finite_solver(problem: Problem) -> Solver:
     """Over the horizon that the problem has."""
+    if is_timeless(problem):
+        return TimelessSolver(_stepwise_solver, problem)
+    return _stepwise_solver(problem)
+
+
+def _stepwise_solver(problem: Problem) -> Solver:
     solver: Solver = PlainSolver(problem)
     if problem.declaration.rules:
         solver = RuledSolver(solver)
@@ -93,6 +104,14 @@ def with_finite_bounds(problem: Problem, start: Floats) -> None:
     """Give the admissible set working bounds, as a solver would."""
     if problem.setup.scenario.states is not None:
         WorkingBox(problem).fit(start)
+
+
+def attributed(problem: Problem, policy: Floats) -> tuple[Matrices, dict[str, float]]:
+    """Who pollutes whom, under that policy. A timeless problem needs one step for it."""
+    is_steady = is_timeless(problem) and "t" not in names_in(*problem.model.forms.outputs.values())
+    if is_steady and not problem.space.largest(np.ptp(policy, axis=0)) > 0:
+        problem, policy = first_step(problem), policy[:1]
+    return attributions(problem, policy)
 
 
 def further_fields(model: DiscreteModel, is_game: bool = False) -> int:

@@ -258,7 +258,7 @@ def read_field(mesh=None, signed=False, **table):
     weights = np.bincount(mesh.cells.ravel(), shares.ravel())
     field = pc.Scenario.load("case3", {"capital.initial": table}).capital.initial
     found = filefields.read_field(field, mesh, weights, signed)
-    return found.values, weights, "\n".join(found.notes)
+    return field.background + field.scale * found.values, weights, "\n".join(found.notes)
 
 
 def outline_mesh(path, **domain):

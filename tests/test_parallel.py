@@ -42,6 +42,7 @@ LIMITS = {
     "limits.floor": {"of": "k", "over": "each point", "at_least": 0.9},
     "limits.budget": {"of": "xi*p", "over": "space and time", "at_most": 1},
 }
+BUDGET = {"limits.budget": LIMITS["limits.budget"]}
 GAMES = {
     "one pass": MESH
     | GALE
@@ -54,7 +55,7 @@ GAMES = {
 SCENARIOS = {
     "dissected": ("productive", MESH | DISSECTED | {"pollution.diffusion": 0}),
     "gale": ("productive", MESH | GALE | DISSECTED),
-    "gale, order 2": ("productive", MESH | GALE | DISSECTED | HALVES | LIMITS | SECOND),
+    "gale, order 2": ("productive", MESH | GALE | DISSECTED | HALVES | BUDGET | SECOND),
     "strips, order 2": ("wind", {"domain.cells": [40, 21]} | SECOND),
     "one cell, order 2": ("productive", {"domain.cells": 1} | SECOND),
     "gale, by PETSc's LU": ("productive", MESH | GALE),

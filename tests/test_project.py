@@ -18,7 +18,17 @@ PACKAGE = ROOT / "pollctl_fem"
 ARCHITECTURE = (ROOT / "docs/architecture.md").read_text().partition("## A solve")[0]
 # The first column of that page's tables, in order.
 LAYERS = re.findall(r"`(\w+)(?:/|\.py)`", " ".join(re.findall(r"^\|(.*?)\|", ARCHITECTURE, re.M)))
-FEATURES = {"zones", "rules", "relaxed", "smoothing", "limits", "nash", "boxstep", "infinite"}
+FEATURES = {
+    "zones",
+    "rules",
+    "relaxed",
+    "smoothing",
+    "limits",
+    "nash",
+    "timeless",
+    "boxstep",
+    "infinite",
+}
 PAGES = sorted([ROOT / "README.md", *(ROOT / "docs").glob("*.md")])
 
 

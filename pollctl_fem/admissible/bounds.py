@@ -15,7 +15,7 @@ from collections.abc import Mapping
 from dataclasses import dataclass
 from functools import reduce
 
-from pollctl_fem.model.symbols import Expr, Symbols, family, scalar, ufl
+from pollctl_fem.model.symbols import Expr, Symbol, Symbols, clip, family, scalar, symbol, ufl
 from pollctl_fem.scenario.declaration import Declaration
 
 TIE = 1e-12  # sums of bounds that differ by less are equal but for round-off
@@ -94,6 +94,21 @@ class BoundSymbols:
         self.inside = family("inside", names)
         self.lower, self.upper = family("lower", names, "scalar"), family("upper", names, "scalar")
         self.at_most = [scalar(f"at most {index}") for index in range(len(declaration.blocks))]
+        self.varying: dict[str, list[Symbol]] = {}  # the declared sides, where either varies
+        for control in declaration.controls:
+            if control.has_varying_bounds:
+                self.varying[control.name] = [
+                    symbol(
+                        f"{side} declared for {control.name}",
+                        "scalar" if own.is_uniform else "field",
+                    )
+                    for side, own in (("lower", control.lower), ("upper", control.upper))
+                ]
+
+    def side(self, control: str, working: Symbol) -> Expr:
+        """A working bound, kept within the declared ones."""
+        within = clip(working, *self.varying[control]) if control in self.varying else working
+        return self.inside[control] * within
 
 
 def declared_bounds(declaration: Declaration) -> Bounds:
@@ -105,8 +120,8 @@ def declared_bounds(declaration: Declaration) -> Bounds:
     return Bounds(
         blocks=blocks,
         controls=family("", names),
-        lower={name: symbols.inside[name] * symbols.lower[name] for name in names},
-        upper={name: symbols.inside[name] * symbols.upper[name] for name in names},
+        lower={name: symbols.side(name, symbols.lower[name]) for name in names},
+        upper={name: symbols.side(name, symbols.upper[name]) for name in names},
         inside=symbols.inside,
     )
 

@@ -11,6 +11,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from pollctl_fem.admissible.quadratic import Control, Definitions, QuadraticStep
+from pollctl_fem.admissible.ranges import Ranges
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.space import Space
 from pollctl_fem.model.symbols import Symbol, field, scalar, ufl
@@ -39,13 +40,27 @@ class Box:
     lower: Floats  # (controls, 1), like `upper`
     upper: Floats
     inside: Floats  # (controls, own nodes)
+    ranges: Ranges
+
+    def sides(self, row: int, steps: int | None = None) -> list[Floats]:
+        """The control's lower and upper bound: at each node if they vary, and in each of so many
+        last steps if they use t."""
+        sides = [self.lower[row], self.upper[row]]
+        if row not in self.ranges:
+            return sides
+        sides = [self.ranges[row].clipped(side) + 0 * self.inside[row] for side in sides]
+        return [side[-steps:] if steps and side.ndim == 2 else side for side in sides]
+
+    def varies(self, block: Sequence[int]) -> bool:
+        return not self.ranges.keys().isdisjoint(block)
 
 
 class Slot:
     """The symbols of one of a block's controls."""
 
-    def __init__(self, place: int) -> None:
-        self.lower, self.upper = scalar(f"lower of {place}"), scalar(f"upper of {place}")
+    def __init__(self, place: int, varies: bool) -> None:
+        bound = field if varies else scalar
+        self.lower, self.upper = bound(f"lower of {place}"), bound(f"upper of {place}")
         self.inside, self.value = field(f"inside of {place}"), field(f"value of {place}")
         self.gradient, self.curvature = field(f"g of {place}"), field(f"h of {place}")
         self.new = field(f"new value of {place}")
@@ -55,8 +70,8 @@ class StepLoops:
     """`step` writes the new values and the `SUMS`: Σ g s, Σ |scale| s² and Σ h s². `price` adds
     that of the joint bound, times the `DURATION`, to `PRICE`."""
 
-    def __init__(self, size: int) -> None:
-        self.slots = [Slot(place) for place in range(size)]
+    def __init__(self, size: int, varies: bool) -> None:
+        self.slots = [Slot(place, varies) for place in range(size)]
         metric = ufl.max_value(abs(SCALE), LEAST_SCALE)
         controls, curvatures = [], []
         for slot in self.slots:
@@ -112,12 +127,16 @@ class BlockStep:
         A gradient or a curvature that is missing is 0. Returns the `SUMS` over all steps and nodes.
         """
         space, box = self._space, self._box
-        loops = root_first(space.comm, lambda: step_loops(len(self._block)))
+        varies = box.varies(self._block)
+        loops = root_first(space.comm, lambda: step_loops(len(self._block), varies))
         zeros, sums = np.zeros_like(space.weights), np.zeros((len(policy), len(SUMS), 1))
         arrays: dict[Symbol, Floats] = {WEIGHTS: space.weights, CAP: zeros + self._cap}
         arrays |= {SCALE: scale, LENGTH: np.array([length], float), **rows(SUMS, sums)}
         for slot, row in zip(loops.slots, self._block, strict=True):
-            arrays |= {slot.lower: box.lower[row], slot.upper: box.upper[row]}
+            for symbol, side in zip(
+                (slot.lower, slot.upper), box.sides(row, len(policy)), strict=True
+            ):
+                arrays[symbol] = side + zeros if varies else side
             arrays |= {slot.inside: box.inside[row], slot.value: policy[:, row]}
             arrays[slot.gradient] = gradient.get(row, zeros)
             arrays[slot.curvature] = curvature.get(row, zeros)

@@ -3,7 +3,7 @@
     final = initial + added − removed + entered − left
 
 A rate is split into its summands. Each counts as added where it is positive, and as removed where
-it is negative. What crosses the border is counted node by node too.
+it is negative. So does its `decay`. What crosses the border is counted node by node too.
 """
 
 from contextlib import ExitStack
@@ -35,7 +35,7 @@ def balances(problem: Problem, policy: Floats) -> Balances:
     """It sweeps forward."""
     sweeps, space, model = problem.sweeps, problem.space, problem.model
     loops, saved = model.compiled(IntegralLoops, space.comm), problem.discretisation.time.steps
-    flows = np.zeros((problem.scheme.steps, 4, len(model.forms.states), 1))
+    flows = np.zeros((problem.scheme.steps, 5, len(model.forms.states), 1))
     added, removed, crossed = flows[:, 0], flows[:, 1], flows[:, 2:, :, 0]
     arrays = sweeps.arrays | sweeps.controls(policy)
     arrays |= rows(loops.sent, first_rhs := np.zeros_like(sweeps.of_predicted))
@@ -53,7 +53,8 @@ def balances(problem: Problem, policy: Floats) -> Balances:
         crossing = _crossing(problem, first_rhs, crossed, stack)
         trajectory = sweeps.forward(policy, then=[rates, add_up_what_is_sent, *crossing])
     require_finite(sweeps, trajectory)
-    moved = space.sum(problem.scheme.integral(flows[:saved, ..., 0]))
+    *moved, decayed = space.sum(problem.scheme.integral(flows[:saved, ..., 0]))
+    moved[1] += decayed
     initial, final = space.sum(trajectory.states[[0, saved]] @ space.weights)
     by_state = {}
     for state, column in zip(model.forms.states, np.array([initial, *moved, final]).T, strict=True):
@@ -78,7 +79,7 @@ def _losses(problem: Problem, sent: dict[str, Floats]) -> list[str]:
 
 
 def _crossing(problem: Problem, first_rhs: Floats, sums: Floats, stack: ExitStack) -> list[Stage]:
-    """The stage that finds the rates at which the states enter and leave, if any do.
+    """The stage that finds the rates at which the states enter, leave and decay, if any do.
 
     `first_rhs` is that of a solve within the step.
     """
@@ -86,7 +87,8 @@ def _crossing(problem: Problem, first_rhs: Floats, sums: Floats, stack: ExitStac
     outflow = np.array([operator.outflow for operator in operators])
     inflow = np.array([operator.inflow for operator in operators])
     is_fixed = np.array([operator.is_fixed for operator in operators])
-    if not space.largest(np.abs(outflow) + np.abs(inflow) + is_fixed) > 0:
+    decay = np.array([operator.decay for operator in operators])
+    if not space.largest(np.abs(outflow) + np.abs(inflow) + decay + is_fixed) > 0:
         return []
     sweeps, dt = problem.sweeps, problem.sweeps.implicit.dt
     matrix = step_matrix(space, operators, dt)
@@ -105,8 +107,10 @@ def _crossing(problem: Problem, first_rhs: Floats, sums: Floats, stack: ExitStac
         new = np.array([sweeps.arrays[x][step + 1] for x in problem.model.forms.states.values()])
         *earlier, last = problem.scheme.solve_weights
         inward = last * inward_at(new, sweeps.implicit.rhs)
+        decayed = last * decay * new
         for weight in earlier:
             inward += weight * inward_at(sweeps.predicted[step], first_rhs)
-        sums[step] = np.maximum(inward, 0).sum(axis=1), np.maximum(-inward, 0).sum(axis=1)
+            decayed += weight * decay * sweeps.predicted[step]
+        sums[step] = np.sum([np.maximum(inward, 0), np.maximum(-inward, 0), decayed], axis=2)
 
     return [cross]

@@ -62,7 +62,7 @@ def _difference(other: Maximum, best: Maximum, layout: Layout, times: Floats) ->
             stays_gone = np.minimum.accumulate((low < 0.2 * low[0])[::-1])[::-1]
             if (candidates := is_gone & stays_gone).any():
                 state, step, verb = index, int((apart[:, index] * candidates).argmax()), fate
-    name = layout.states[state]
+    name = (layout.states or layout.controls)[state]  # as search/paths.py sketches them
     noun, letter = layout.nouns.get(name, name), layout.letters.get(name, name)
     if apart[step, state] < 0.02:
         return "the states' totals are much the same, but lie elsewhere"

@@ -4,43 +4,59 @@ At an optimum the policy's own response does not count (the envelope theorem), s
 derivative of the Lagrangian, summed along one adjoint sweep. With λ the costates:
 
     a parameter a      Δt Σ_n m·∂H/∂a + m·∂final/∂a
-    of the transport   γΔt Σ_n λ^(n+1)·(∂b − ∂K x^(n+1)), and for a fixed value what it holds up
     an initial state   m·(λ^1 + Δt ∂H/∂x), which the sweep leaves as its last right-hand side
     a constant kernel  Δt Σ_n (m·source) (m·∂H/∂r)
     a bound            Δt Σ_n m·(the part of the gradient that presses on it)
 
-K and b are piecewise linear in their keys, so differences of the assembled ones give ∂K and ∂b. A
-solve within the step adds the same, with its own result for x, and Δt × what it returns for λ.
+analysis/transport_sensitivities.py has those by the transport. A parameter that stands in another
+key's formula gets that key's share too, by the chain rule.
 """
 
+import functools
+import math
 from collections import defaultdict
+from collections.abc import Callable
 
 import numpy as np
 
 from pollctl_fem.admissible.bounds import TIE, BoundSymbols
+from pollctl_fem.analysis.transport_sensitivities import by_transport
 from pollctl_fem.arrays import Floats
+from pollctl_fem.fem.space import Space
 from pollctl_fem.model.forms import DISCOUNT_RATE
-from pollctl_fem.model.symbols import Expr, Symbol, derivative, family, scalar, ufl
-from pollctl_fem.native.codegen import Specification, compile_loops, total, vector
-from pollctl_fem.native.loops import Stage, rows
+from pollctl_fem.model.symbols import Expr, Symbol, derivative, family, field, scalar, ufl
+from pollctl_fem.native.codegen import Specification, compile_loops, density, total, vector
+from pollctl_fem.native.loops import rows
 from pollctl_fem.problem.problem import Problem
-from pollctl_fem.scenario.declaration import Setting
+from pollctl_fem.scenario.settings import Setting
 from pollctl_fem.sweeps.adjoint import Adjoint
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.trajectory import Trajectory
-
-NUDGE = 1e-4  # of a key of the transport, relative to its value
 
 Derivatives = list[tuple[Setting, float]]  # those by one key add up
 
 
 def by_key(derivatives: Derivatives) -> dict[str, float]:
-    """dI/d key, for every key whose value is a number. It may be infinite."""
+    """dI/d key, for every key whose value is a number. It may be infinite, or NaN if unknown."""
     found: dict[str, float] = defaultdict(float)
     for setting, value in derivatives:
-        if _is_number(setting):
+        if not (setting.key and setting.is_number and np.isfinite(setting.value)):
+            continue
+        if not setting.parameters:
             found[setting.key] += -float(value) if setting.complement else float(value)
+        for parameter, high, low, width in setting.nudges():
+            found[parameter.key] += float(value) * (high.value - low.value) / width
     return dict(sorted(found.items()))
+
+
+def by_parameters(
+    setting: Setting, read: Callable[[Setting], Floats], worth: Callable[[Floats], float]
+) -> Derivatives:
+    """Through a field, by the numbers in its formula. `worth` is that of a change of the field."""
+    if setting.is_number:
+        return []
+    nudges = setting.nudges()
+    return [(one, worth((read(high) - read(low)) / width)) for one, high, low, width in nudges]
 
 
 def derivatives(problem: Problem, trajectory: Trajectory) -> Derivatives:
@@ -49,30 +65,47 @@ def derivatives(problem: Problem, trajectory: Trajectory) -> Derivatives:
     loops, declaration = problem.model.compiled(_Loops, space.comm), problem.declaration
     sums = np.zeros((scheme.steps + 1, len(loops.by), 1))
     emitted, valued = np.zeros((2, scheme.steps, len(loops.emitted), 1))
-    arrays = sweeps.along(trajectory) | rows(list(loops.by.values()), sums)
+    arrays = sweeps.with_links(trajectory) | rows(list(loops.by.values()), sums)
     arrays |= rows(loops.emitted, emitted) | rows(loops.valued, valued)
-    arrays |= rows(loops.sent_back, sent_back := np.zeros_like(sweeps.of_predicted))
-    found = _by_transport(problem, trajectory, loops.running.bind(arrays), sent_back)
+    pressures = {own: sweeps.zeros(own, scheme.steps) for own in loops.pressures.values()}
+    arrays |= pressures | {
+        own: sweeps.zeros(own) for own in (*loops.sent.values(), *loops.sent_back.values())
+    }
+    found = by_transport(
+        problem, trajectory, loops.running.bind(arrays), arrays, loops.sent, loops.sent_back
+    )
     loops.final.bind(arrays)(scheme.steps)
-
     space.sum(sums)
     by_symbol = dict(zip(loops.by, scheme.integral(sums[:-1, :, 0]) + sums[-1, :, 0], strict=True))
     found.append((declaration.discount, by_symbol[DISCOUNT_RATE]))
     for name, setting in declaration.parameters.items():
         found.append((setting, by_symbol.get(problem.model.forms.parameters[name], 0.0)))
     responds = problem.setup.scenario.optimizer.method != "none"  # else it feels no bounds
+    reader = problem.discretisation.reader
     for symbol, setting in _bound_settings(problem).items():
         found.append((setting, by_symbol[symbol] if responds else 0.0))
-
-    by_initial = space.sum(sweeps.implicit.rhs.sum(axis=1))
-    found += zip((state.initial for state in declaration.states), by_initial, strict=True)
+        if responds and symbol in loops.pressures:
+            pressure = scheme.dt * space.weights * pressures[loops.pressures[symbol]]
+            read = functools.partial(reader.in_steps, steps=scheme)
+            found += by_parameters(setting, read, functools.partial(_product, space, pressure))
+    for state, worths in zip(declaration.states, sweeps.implicit.rhs, strict=True):
+        found.append((state.initial, _product(space, worths, np.ones(1))))
+        read = functools.partial(reader.field, times=scheme.times[:1])
+        found += by_parameters(state.initial, read, functools.partial(_product, space, worths))
     by_kernel = scheme.integral(space.sum(emitted) * space.sum(valued))[:, 0]
-    for name, value in zip(loops.emitted, by_kernel, strict=True):
-        for spillover in declaration.spillovers:
-            is_own = spillover.name == problem.model.links[name].kernel
-            if is_own and sweeps.kernels[spillover.name].uniform:
-                found.append((spillover.kernel, value))
+    by_link = dict(zip(loops.emitted, by_kernel, strict=True))
+    for spillover in declaration.spillovers:
+        if sweeps.kernels[spillover.name].uniform:
+            found += [
+                (spillover.kernel, by_link[one]) for one in problem.model.links_of(spillover.name)
+            ]
+        elif spillover.name not in problem.setup.python_kernels:  # its compression hides them
+            found += [(one, math.nan) for one in spillover.kernel.parameters.values()]
     return found
+
+
+def _product(space: Space, worths: Floats, change: Floats) -> float:
+    return space.comm.allreduce(float((worths * change).sum()))
 
 
 class _Loops:
@@ -89,14 +122,27 @@ class _Loops:
         spillovers = [name for name in model.links if name not in model.predicted]
         self.emitted = family("emitted", spillovers, "scalar")
         self.valued = family("valued", spillovers, "scalar")
-        self.sent_back = family("sent back", model.predicted)
+        self.sent, self.sent_back = (
+            family("sent again", spillovers),
+            family("sent back", model.links),
+        )
 
         outputs = {self.by[symbol]: total(value) for symbol, value in running.items()}
         for name in spillovers:
             outputs[self.emitted[name]] = total(model.links[name].source)
             outputs[self.valued[name]] = total(adjoint.emission(name))
+            outputs[self.sent[name]] = vector(model.links[name].source)
         for name, symbol in self.sent_back.items():
             outputs[symbol] = vector(adjoint.emission(name))
+        self.pressures, symbols = {}, BoundSymbols(forms.declaration)  # on the bounds that vary
+        for name in symbols.varying:
+            for side in {symbols.lower[name], symbols.upper[name]} & running.keys():
+                self.pressures[side] = field(f"pressure on {side.name}")
+        outputs |= {
+            self.pressures[side]: density(running[side])
+            for side in running
+            if side in self.pressures
+        }
         at_horizon = {self.by[symbol]: total(value) for symbol, value in final.items()}
         self.running, self.final = compile_loops(
             Specification("running", outputs, derivatives=True),
@@ -129,47 +175,3 @@ def _bound_settings(problem: Problem) -> dict[Symbol, Setting]:
             found[symbols.lower[control.name]] = control.lower
             found[symbols.upper[control.name]] = control.upper
     return found
-
-
-def _by_transport(
-    problem: Problem, trajectory: Trajectory, then: Stage, sent_back: Floats
-) -> Derivatives:
-    """Sweep backward, with `then` after each step, which fills `sent_back`."""
-    sweeps, space, transports = problem.sweeps, problem.space, problem.setup.transports
-    pattern, dt = transports.operators[0].rows, sweeps.implicit.dt  # the same for every state
-    # Sums over the steps: of λ_i x_j for each entry of K, of λ, and of the right-hand sides.
-    pairs = np.zeros((len(sweeps.costate), len(pattern.values)))
-    costates, worths = np.zeros((2, *sweeps.costate.shape))
-    nodes, found = pattern.rows, []
-    with space.reader(pattern.columns) as read:
-
-        def add(solved: Floats, costate: Floats, rhs: Floats) -> None:
-            for row, state in enumerate(solved):
-                costates[row] += costate[row]
-                worths[row] += rhs[row]
-                pairs[row] += costate[row, nodes] * read(state)
-
-        def add_last(step: int) -> None:
-            add(trajectory.states[step + 1], sweeps.costate, sweeps.implicit.rhs)
-
-        def add_within(step: int) -> None:
-            length = problem.scheme.dt
-            add(sweeps.predicted[step], length * sweeps.of_predicted, length * sent_back)
-
-        sweeps.backward(trajectory, before=[add_last], then=[then, add_within])
-        for row, state in enumerate(problem.declaration.states):
-            pulls = dt * costates[row, nodes] * transports.operators[row].rows.values
-            for setting in filter(_is_number, transports.settings[state.name]):
-                up = NUDGE * (abs(setting.value) or NUDGE)
-                down = -up if setting.value or setting.signed else 0.0
-                high = transports.varied(state, setting.key, up)
-                low = transports.varied(state, setting.key, down)
-                change = dt * costates[row] @ (high.inflow - low.inflow)
-                change -= dt * pairs[row] @ (high.rows.values - low.rows.values)
-                change += worths[row] @ (high.held - low.held) - pulls @ read(high.held - low.held)
-                found.append((setting, space.comm.allreduce(float(change)) / (up - down)))
-    return found
-
-
-def _is_number(setting: Setting) -> bool:
-    return bool(setting.key) and isinstance(setting.value, float) and np.isfinite(setting.value)

@@ -7,12 +7,10 @@ scheme of order 2 does so for every step (Bolley and Crouzeix 1978).
 
 import numpy as np
 
+from pollctl_fem.analysis.worths import sources
 from pollctl_fem.arrays import place
-from pollctl_fem.model.symbols import frozen, substitute
 from pollctl_fem.native.march import march
 from pollctl_fem.problem.problem import Problem
-from pollctl_fem.sweeps.discrete import DiscreteModel
-from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.trajectory import Trajectory
 from pollctl_fem.transport.numerical_diffusion import keeps_signs
 
@@ -51,18 +49,10 @@ def _is_kept_above(
 ) -> bool:
     """During that step."""
     sweeps, operator = problem.sweeps, problem.discretisation.operators[row]
-    is_own = problem.declaration.states[row].name in problem.setup.transports.own_forms
-    if is_own and not keeps_signs(problem.space, operator.rows):
+    if problem.setup.movements[row].own_form and not keeps_signs(problem.space, operator.rows):
         return False
     march(sweeps.exchanging(sweeps.controls(trajectory.policy)), range(step, step + 1))
-    probe = problem.model.compiled(_rates_at_zero, problem.space.comm)
+    probe = problem.model.compiled(sources, problem.space.comm)
     change = problem.scheme.dt * probe.at(sweeps.along(trajectory), step)[row]
     takes = (change < -noise) | (operator.inflow < 0) | (operator.held < 0)
     return not problem.space.largest(takes.astype(float))
-
-
-def _rates_at_zero(model: DiscreteModel) -> Probe:
-    forms, rates, zero = model.forms, [], frozen(0)  # UFL would refuse to divide by a plain 0
-    for name, state in forms.states.items():
-        rates.append(model.scheme.mean(forms, substitute(forms.rates[name], {state: zero})))
-    return Probe(rates)

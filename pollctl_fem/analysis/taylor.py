@@ -27,7 +27,7 @@ def taylor_orders(objective: ReducedObjective, start: Floats) -> list[float | No
     orders = []
     for control in range(gradient.shape[1]):
         direction = random_policy(admissible, (1, control))
-        least = admissible.least()[control]
+        least = admissible.least()[..., control, :]
         direction[:, control] = (direction[:, control] + base.policy[:, control] - 2 * least) / 4
         direction[:, np.arange(gradient.shape[1]) != control] = 0
         slope = admissible.inner(gradient, direction)

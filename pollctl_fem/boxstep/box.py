@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pollctl_fem.admissible.policies import declared_bounds_of
+from pollctl_fem.admissible.ranges import envelope
 from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
@@ -31,7 +31,9 @@ class _Trial:
 class WorkingBox:
     def __init__(self, problem: Problem) -> None:
         self._problem, self._bounds = problem, problem.discretisation.bounds[..., 0]
-        self.declared = declared_bounds_of(problem.declaration)[..., 0]
+        self.declared = envelope(problem.declaration, problem.admissible.ranges, problem.space)[
+            ..., 0
+        ]
         self._anchors = np.clip(0, *self.declared)
 
     @property

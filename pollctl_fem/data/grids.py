@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.data.times import Moment
 
 
 @dataclass(frozen=True)
@@ -20,13 +21,14 @@ class Grid:
     to_grid: Floats  # (2, 3): (u, v) = to_grid @ (x, y, 1)
     columns: Floats  # the u of the cells' edges, ascending
     rows: Floats  # and their v
-    # Some rows and columns of each of the selected layers, with NaN for no data.
-    read: Callable[[slice, slice], Iterator[Floats]]
+    # Some rows and columns of each of the selected layers of one time, with NaN for no data.
+    read: Callable[[slice, slice, int], Iterator[Floats]]
     crs: str | None  # as the file declares it
     units: str | None
     packing: tuple[float, float]  # a value is stored × the first + the second
     points_north: bool = False  # it says that a vector's components are eastward and northward
     notes: list[str] = field(default_factory=list)
+    moments: list[Moment] = field(default_factory=list)  # if the field names a dimension of time
 
     def coordinates(self, points: Floats) -> Floats:
         return points @ self.to_grid[:, :2].T + self.to_grid[:, 2]

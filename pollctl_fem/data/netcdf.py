@@ -13,10 +13,11 @@ import pyproj
 from pollctl_fem import libraries
 from pollctl_fem.arrays import Floats
 from pollctl_fem.data import filters
+from pollctl_fem.data.dimensions import attribute, exact, moments_of, picks_of
 from pollctl_fem.data.grids import Grid
+from pollctl_fem.data.times import Moment
 from pollctl_fem.errors import InputError, listing, reason
 from pollctl_fem.scenario.files import Raster
-from pollctl_fem.scenario.text import comparable
 
 # What marks a horizontal axis: its units, its standard name, or its own name.
 _AXES = {
@@ -39,15 +40,22 @@ def open_grid(field: Raster) -> Iterator[Grid]:
         crs = _crs(path, file, variable, _kind(east), field.crs)
         across, down = east.dimensions[0], north.dimensions[0]
         others = [name for name in variable.dimensions if name not in (across, down)]
-        picks, notes = _picks(path, file, others, field, netcdf.num2date)
+        time = field.time and filters.require(field.time, others, path, "among its dimensions")
+        picks, notes = picks_of(path, file, others, time, field, netcdf.num2date)
+        by_time, moments = [picks], list[Moment]()
+        if time:
+            axis = others.index(time)
+            by_time = [[*picks[:axis], [index], *picks[axis + 1 :]] for index in picks[axis]]
+            moments, remarks = moments_of(path, file, variable, time, picks[axis], netcdf.num2date)
+            notes += remarks
         is_turned = variable.dimensions.index(across) < variable.dimensions.index(down)
 
         count, first = len(east), _westernmost(east)
 
-        def read(rows: slice, columns: slice) -> Iterator[Floats]:
+        def read(rows: slice, columns: slice, when: int) -> Iterator[Floats]:
             start, stop = first + columns.start, first + columns.stop
             runs = [(start, min(stop, count)), (max(start - count, 0), stop - count)]
-            for layer in itertools.product(*picks):
+            for layer in itertools.product(*by_time[when]):
                 place = {down: rows} | dict(zip(others, layer, strict=True))
                 yield np.hstack([read_run(place | {across: slice(a, b)}) for a, b in runs if a < b])
 
@@ -64,18 +72,17 @@ def open_grid(field: Raster) -> Iterator[Grid]:
             rows=rows,
             read=read,
             crs=crs,
-            units=_text(variable, "units") or None,
+            units=attribute(variable, "units") or None,
             packing=(
                 float(getattr(variable, "scale_factor", 1)),
                 float(getattr(variable, "add_offset", 0)),
             ),
-            points_north=bool(re.search("eastward|northward", _text(variable, "standard_name"))),
+            points_north=bool(
+                re.search("eastward|northward", attribute(variable, "standard_name"))
+            ),
             notes=notes,
+            moments=moments,
         )
-
-
-def _text(item: Any, attribute: str) -> str:
-    return str(item.getncattr(attribute)).strip() if attribute in item.ncattrs() else ""
 
 
 def _require_whole(path: Path, file: Any) -> None:
@@ -89,10 +96,10 @@ def _require_whole(path: Path, file: Any) -> None:
 def _kind(axis: Any) -> str | None:
     """Which horizontal coordinate a variable is, if any."""
     for sign in (
-        _text(axis, "standard_name"),
-        _text(axis, "units"),
+        attribute(axis, "standard_name"),
+        attribute(axis, "units"),
         axis.name,
-        _text(axis, "axis"),
+        attribute(axis, "axis"),
     ):
         for kind, pattern in _AXES.items():
             if pattern.fullmatch(sign.lower()):
@@ -136,7 +143,7 @@ def _variable(path: Path, file: Any, name: str | None) -> tuple[Any, tuple[Any, 
 
 
 def _crs(path: Path, file: Any, variable: Any, kind: str | None, stated: str | None) -> str | None:
-    name = _text(variable, "grid_mapping").partition(":")[0]
+    name = attribute(variable, "grid_mapping").partition(":")[0]
     if name not in file.variables:
         return "OGC:CRS84" if kind == "lon" else None
     try:
@@ -156,10 +163,10 @@ def _crs(path: Path, file: Any, variable: Any, kind: str | None, stated: str | N
 def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, float]:
     """The cells' edges in ascending order, and the factor from the CRS's coordinate to them."""
     first = _westernmost(axis)
-    centres = np.roll(_exact(axis[:]), -first)
+    centres = np.roll(exact(axis[:]), -first)
     if _kind(axis) == "lon":
         centres = np.unwrap(centres, period=360)
-    steps, bounds = np.diff(centres), file.variables.get(_text(axis, "bounds"))
+    steps, bounds = np.diff(centres), file.variables.get(attribute(axis, "bounds"))
     has_bounds = bounds is not None and bounds.shape == (len(centres), 2)
     if not ((steps > 0).all() or (steps < 0).all()) or not (len(steps) or has_bounds):
         raise InputError(
@@ -168,7 +175,7 @@ def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, f
         )
     sign = -1.0 if (steps < 0).any() else 1.0
     if has_bounds:
-        reach = np.roll(_exact(bounds[:]), -first, axis=0) - centres[:, None]
+        reach = np.roll(exact(bounds[:]), -first, axis=0) - centres[:, None]
         if _kind(axis) == "lon":
             reach = (reach + 180) % 360 - 180
         ends = np.sort(sign * (centres[:, None] + reach), axis=1)
@@ -185,96 +192,15 @@ def _edges(path: Path, file: Any, axis: Any, crs: str | None) -> tuple[Floats, f
 
 def _westernmost(axis: Any) -> int:
     """Where the longitudes begin, in a file from 0 to 360 that was cropped around Greenwich."""
-    steps = np.diff(_exact(axis[:]))
+    steps = np.diff(exact(axis[:]))
     is_cropped = _kind(axis) == "lon" and (steps > 0).all() and (steps > 180).sum() == 1
     return int(steps.argmax()) + 1 if is_cropped else 0
 
 
-def _exact(values: Any) -> Floats:
-    """Coordinates in single precision, as the decimals that they stand for."""
-    plain = np.ma.getdata(values)
-    return (plain.astype(str) if plain.dtype == np.float32 else plain).astype(float)
-
-
 def _unit_ratio(axis: Any, crs: str | None) -> float:
     """Files often give kilometres in a system of metres."""
-    metres = _METRES.get(_text(axis, "units").lower().removesuffix("s"))
+    metres = _METRES.get(attribute(axis, "units").lower().removesuffix("s"))
     with contextlib.suppress(pyproj.exceptions.CRSError):  # that is reported where it is used
         if metres and crs and pyproj.CRS(crs).is_projected:
             return pyproj.CRS(crs).axis_info[0].unit_conversion_factor / metres
     return 1.0
-
-
-def _picks(
-    path: Path, file: Any, dimensions: list[str], field: Raster, to_dates: Any
-) -> tuple[list[list[int]], list[str]]:
-    """The indices to read along each of the other dimensions, and notes on them."""
-    select: Mapping[str, Any] = {
-        filters.require(key, dimensions, path, "to select by"): wanted
-        for key, wanted in (field.select or {}).items()
-    }
-    picks, notes = [], []
-    for name in dimensions:
-        labels = _labels(file, name, to_dates)
-        if labels is None:
-            labels = [str(index) for index in range(len(file.dimensions[name]))]
-            if len(labels) > 1:
-                notes.append(
-                    f"{path.name} gives no values for {name}, so `select` counts its "
-                    f"{len(labels)} places from 0"
-                )
-        if name not in select and len(labels) != 1:
-            raise InputError(
-                f"{path} has {len(labels)} values of {name}: {listing(labels, most=8)}. Pick one, "
-                f"by adding {name} to `select`."
-            )
-        found = _matching(path, name, labels, select[name]) if name in select else [0]
-        if len(found) > 1:
-            which = f"{len(found)} values of {name}, from {labels[found[0]]} to {labels[found[-1]]}"
-            if field.amounts:
-                raise InputError(
-                    f"{path}: select matches {which}, and amounts might be added or averaged. "
-                    "Pick one, or combine them first."
-                )
-            notes.append(f"{path.name}: the field is the plain mean over {which}")
-        picks.append(found)
-    return picks, notes
-
-
-def _labels(file: Any, name: str, to_dates: Any) -> list[str] | None:
-    """A dimension's values as text, if it has any."""
-    axis = file.variables.get(name)
-    if axis is not None and axis.ndim == 2 and axis.dtype == "S1":  # the classic format's text
-        axis.set_auto_chartostring(False)
-        return [
-            b"".join(row).decode(errors="replace").strip() for row in np.ma.filled(axis[:], b"")
-        ]
-    if axis is None or axis.ndim != 1:
-        return None
-    values, units = np.ma.getdata(axis[:]), _text(axis, "units")
-    if " since " in units:
-        with contextlib.suppress(ValueError, OverflowError):  # as for "months since"
-            dates = to_dates(values, units, _text(axis, "calendar") or "standard")
-            return [date.isoformat().removesuffix("T00:00:00") for date in dates]
-    if values.dtype.kind == "f":
-        values = _exact(values)
-    return [filters.as_text(value) for value in values.tolist()]
-
-
-def _matching(path: Path, name: str, labels: list[str], wanted: Any) -> list[int]:
-    """A date matches its year, its month and its day too."""
-    found = set()
-    for value in (wanted or [""]) if isinstance(wanted, list) else [wanted]:
-        text = re.sub(r"(?<=\d) (?=\d)", "t", comparable(value))
-        matches = []
-        for index, label in enumerate(map(comparable, labels)):
-            if re.fullmatch(r"\d{4}-\d\d-\d\d", label):
-                label += "t00:00:00"
-            is_within = label.startswith((f"{text}-", f"{text}t", f"{text}:"))
-            if label == text or (is_within and re.match(r"\d{4}-\d\d-\d\dt", label)):
-                matches.append(index)
-        if not matches:
-            ends = labels if len(labels) <= 12 else [*labels[:6], "…", *labels[-3:]]
-            raise InputError(f"{path} has no {name} = {value!r}. Choose from: {listing(ends)}.")
-        found.update(matches)
-    return sorted(found)

@@ -12,6 +12,7 @@ from pollctl_fem import libraries
 from pollctl_fem.arrays import Floats
 from pollctl_fem.data import filters, netcdf
 from pollctl_fem.data.grids import Grid
+from pollctl_fem.data.times import Moment, require_moment
 from pollctl_fem.errors import InputError, PollctlError, listing, reason
 from pollctl_fem.scenario.files import Raster
 from pollctl_fem.scenario.text import read_start
@@ -49,10 +50,12 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
                 f"{path} is a plain picture, which does not say where its cells lie. Give it a "
                 "georeference in a GIS program, or keep its .tfw file beside it."
             )
-        band = _band(path, file, field)
-        scale, offset = file.scales[band - 1], file.offsets[band - 1]
+        moments = _moments(path, file, field)
+        first = 1 if moments else _band(path, file, field)
 
-        def read(rows: slice, columns: slice) -> Iterator[Floats]:
+        def read(rows: slice, columns: slice, time: int) -> Iterator[Floats]:
+            band = first + time
+            scale, offset = file.scales[band - 1], file.offsets[band - 1]
             window = ((rows.start, rows.stop), (columns.start, columns.stop))
             packed = file.read(band, window=window, masked=True)
             values = np.ma.filled(packed.astype(float), np.nan) * scale + offset
@@ -60,7 +63,7 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
                 values[file.read(file.count, window=window) == 0] = np.nan
             yield values
 
-        tags = {name.lower(): text for name, text in (file.tags() | file.tags(band)).items()}
+        tags = {name.lower(): text for name, text in (file.tags() | file.tags(first)).items()}
         yield Grid(
             path=path,
             to_grid=np.reshape(tuple(~file.transform)[:6], (2, 3)),
@@ -68,9 +71,22 @@ def _geotiff(field: Raster) -> Iterator[Grid]:
             rows=np.arange(file.height + 1.0),
             read=read,
             crs=file.crs.to_wkt() if file.crs else None,
-            units=file.units[band - 1] or tags.get("units") or tags.get("unit"),
-            packing=(scale, offset),
+            units=file.units[first - 1] or tags.get("units") or tags.get("unit"),
+            packing=(file.scales[first - 1], file.offsets[first - 1]),
+            moments=moments,
         )
+
+
+def _moments(path: Path, file: Any, field: Raster) -> list[Moment]:
+    if field.time is None:
+        return []
+    if field.time != "band" or field.select or field.variable:
+        raise InputError(
+            f'{path} is a GeoTIFF, whose bands may be named by times. For that write time = "band", '
+            "with no `select` or `variable`."
+        )
+    names = enumerate(file.descriptions, 1)
+    return [require_moment(name, f"{path}, the name of band {band}") for band, name in names]
 
 
 def _band(path: Path, file: Any, field: Raster) -> int:

@@ -55,6 +55,9 @@ class Sheet:
     notes: list[str] = field(default_factory=list)
     is_eurostat: bool = False
     merged: Sequence[workbooks.Merged] = ()
+    _last: dict[tuple[int, ...], Any] = field(
+        default_factory=dict
+    )  # a table over time rereads them
 
     def place(self, name: str, purpose: str = "among its columns") -> int:
         found = filters.require(name, self.header, self.path, purpose)
@@ -69,7 +72,9 @@ class Sheet:
         filtered = {key: self.place(key, "to filter by") for key in where}
         wanted = sorted({*places, *filtered.values()})
         with waiting.step(f"reading {self.path.name}") as step:
-            lines, found = self._columns(wanted, step)
+            if tuple(wanted) not in self._last:
+                self._last = {tuple(wanted): self._columns(wanted, step)}
+            lines, found = self._last[tuple(wanted)]
             if not lines:
                 raise InputError(f"{self.path} has no rows below its header. Add some.")
             columns = dict(zip(wanted, map(_stripped, found), strict=True))

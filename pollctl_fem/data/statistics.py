@@ -7,6 +7,7 @@ from typing import Any
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.data import filters, numerals
+from pollctl_fem.data.series import has_times
 from pollctl_fem.data.sheets import Sheet, open_sheet, without_flags
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.scenario.files import Areas
@@ -27,8 +28,10 @@ def key_of(cell: Any) -> str:
 
 def open_statistics(path: Path, field: Areas) -> Sheet:
     assert field.join is not None
-    names = (field.join[1], field.value)
-    return open_sheet(path, field, lambda row: all(filters.find(name, row) for name in names))
+    key = field.join[1]
+    return open_sheet(
+        path, field, lambda row: bool(filters.find(key, row)) and has_times(row, field)
+    )
 
 
 def read_statistics(
@@ -37,7 +40,7 @@ def read_statistics(
     """The values of the `wanted` keys. The cells of other rows need not be numbers."""
     assert field.join is not None
     path, header = sheet.path, sheet.header
-    key, value = sheet.place(field.join[1], "to join by"), sheet.place(field.value)
+    key, value = sheet.place(field.join[1], "to join by"), sheet.place(str(field.value))
     every, chosen = sheet.read([key, value], where)
     notes, spelt = list(sheet.notes), every.cells[key]
     partners = _partners({key_of(spelt[row]) for row in chosen}, wanted)

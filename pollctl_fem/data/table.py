@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats
-from pollctl_fem.data import filters, numerals
+from pollctl_fem.data import filters, numerals, units
 from pollctl_fem.data.numerals import Cell
 from pollctl_fem.data.sheets import Sheet, open_sheet
 from pollctl_fem.errors import InputError, listing, suggest
@@ -44,6 +44,7 @@ class PointTable:
     values: Floats  # NaN where there is none
     labels: Labels
     notes: list[str]
+    units: str | None  # of the values, if their column's name says
 
 
 def read_table(path: Path, field: PointField, dim: int, signed: bool = False) -> PointTable:
@@ -51,7 +52,7 @@ def read_table(path: Path, field: PointField, dim: int, signed: bool = False) ->
     if field.coordinates and len(field.coordinates) != dim:
         raise InputError(f"coordinates must name {dim} column(s), one for each axis of the domain.")
     sheet = open_sheet(path, field, lambda names: _is_header(names, field, dim))
-    header, axes, value = sheet.header, _axes(sheet, field, dim), _value(sheet, field.value)
+    header, axes, value = sheet.header, _axes(sheet, field, dim), place_of_value(sheet, field.value)
     keys = [_key(name) for name in header]
     naming = [keys.index(name) for name in _NAMES if name in keys][:1]
     every, chosen = sheet.read([*axes, value, *naming], field.where)
@@ -77,7 +78,14 @@ def read_table(path: Path, field: PointField, dim: int, signed: bool = False) ->
         rows.cells[value], stated, usual, namer(value), field.missing or (), sheet.delimiter == ","
     )
     notes = sheet.notes + [note.replace(str(path), path.name, 1) for note in notes]
-    table = PointTable(np.column_stack(coordinates), is_geographic, values, labels, notes)
+    table = PointTable(
+        np.column_stack(coordinates),
+        is_geographic,
+        values,
+        labels,
+        notes,
+        units.in_name(header[value]),
+    )
     if not signed:
         numerals.require_not_negative(values, namer(value))
     if is_geographic and not field.crs:
@@ -163,8 +171,9 @@ def _axes(sheet: Sheet, field: PointField, dim: int) -> list[int]:
     return places
 
 
-def _value(sheet: Sheet, name: str) -> int:
+def place_of_value(sheet: Sheet, name: str | None) -> int:
     """The place of the value's column, whose name may go on with a unit."""
+    name = name or ""
     for read in (comparable, _key):
         keys = [read(column) for column in sheet.header]
         if keys.count(comparable(name)) > 1:

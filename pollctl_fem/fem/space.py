@@ -28,6 +28,7 @@ class Space:
         self._mesh = mesh = only_root(comm, make_mesh)
         facts = (mesh.axes, mesh.notes, mesh.diameter, mesh.periodic) if mesh else None
         self.axes, self.notes, self.diameter, periodic = comm.bcast(facts)
+        self.area_unit = comm.bcast(mesh.area_unit if mesh else None)
         self.assembler = Assembler(_distributed(comm, mesh))
 
         cells = comm.gather(self.assembler.nodes) or []
@@ -131,6 +132,17 @@ class Space:
 
     def _vector(self) -> PETSc.Vec:
         return PETSc.Vec().createMPI((len(self.ids), self.nodes), comm=self.comm)
+
+
+class Point(Space):
+    """One node of weight 1, which rank 0 has. DOLFINx has no such mesh, and nothing to assemble."""
+
+    def __init__(self, comm: Comm, make_mesh: Callable[[], Mesh]) -> None:
+        self.comm, self._mesh, own = comm, only_root(comm, make_mesh), int(comm.rank == 0)
+        self.axes, self.notes, self.diameter, self.area_unit, self.masters = (), (), 1.0, "", None
+        self.order, self.ids = np.arange(own), np.arange(own)
+        self.counts, self.nodes, self.first = np.eye(comm.size, dtype=np.int64)[0], 1, 1 - own
+        self.points, self.weights = np.zeros((own, 1)), np.ones(own)
 
 
 def _distributed(comm: Comm, mesh: Mesh | None) -> object:

@@ -13,7 +13,7 @@ from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.maps import maps_of
 from pollctl_fem.figures.plates import Panel, Plate, Strip
-from pollctl_fem.figures.record import Record, shown
+from pollctl_fem.figures.record import Record, moment, shown
 from pollctl_fem.figures.style import styled
 
 Update = Callable[[Floats], object]
@@ -21,7 +21,9 @@ Update = Callable[[Floats], object]
 
 def frame_indices(run: Record, count: int) -> Integers:
     """Evenly spaced saved times, repeated if there are too few."""
-    return np.abs(run.times[:, None] - np.linspace(0, run.times[-1], count)).argmin(axis=0)
+    return np.abs(run.times[:, None] - np.linspace(run.times[0], run.times[-1], count)).argmin(
+        axis=0
+    )
 
 
 @styled
@@ -40,7 +42,7 @@ def animate(run: Record, creator: str) -> bytes:
     background, images = canvas.copy_from_bbox(figure.bbox), []
     for index in np.unique(frame_indices(run, 26)):
         canvas.restore_region(background)
-        clock.set_text(f"t = {run.times[index]:.4g}")
+        clock.set_text(f"t = {moment(run, run.times[index])}")
         for update, one in zip(updates, courses, strict=True):
             update(one.at(index))
         for artist in (clock, *moving):

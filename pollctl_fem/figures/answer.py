@@ -11,6 +11,7 @@ from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
 from pollctl_fem.optimize.status import FINISHED
+from pollctl_fem.scenario.layout import PAYOFF, output_key
 
 
 def _plain(value: float, digits: int = 3) -> str:
@@ -20,14 +21,21 @@ def _plain(value: float, digits: int = 3) -> str:
     return re.sub("^-", "−", text)
 
 
+def _worth(summary: Mapping[str, Any], number: str) -> str:
+    """With the payoff's unit."""
+    return f"{number} {summary.get('layout', {}).get('units', {}).get(PAYOFF, '')}".rstrip()
+
+
 def verdict(summary: Mapping[str, Any]) -> str:
     """What the policy is, and what it is worth."""
-    value, status = _plain(summary["objective"], 6), summary["status"]
+    value, status = _worth(summary, _plain(summary["objective"], 6)), summary["status"]
     is_game = any("could_gain" in zone for zone in summary.get("zones", {}).values())
     if status not in FINISHED:
         return (
             f"The search did not converge ({status}), so this policy, worth {value}, is no optimum."
         )
+    if status == "evaluated" and not any(summary["terms"].values()):
+        return "The model was simulated, and nothing was optimised."
     if status == "evaluated":
         return f"The given policy is worth {value}; it was not optimised."
     if is_game:
@@ -42,25 +50,25 @@ def verdict(summary: Mapping[str, Any]) -> str:
 
 
 def sentences(run: Record) -> list[str]:
-    """The verdict, then the controls, the states, and any limits."""
+    """The verdict, then the outputs, the controls, the states and spillovers, and any limits."""
     layout = layout_of(run)
     found = [verdict(run.summary)]
     if "tail" in run.summary:
         found.append(f"That is for ever; what follows is of the time up to t = {run.times[-1]:g}.")
-    if is_thinned(run):
+    found += [_of_output(run, name) for name in layout.outputs]
+    if is_thinned(run) and layout.controls:
         times = f"{len(run.times) - 1} of {len(run.totals['t']) - 1} time steps"
         found.append(f"The controls were saved at only {times}, and may differ between those.")
         found += [_of_samples(run, name) for name in layout.controls]
     else:
         found += [_of_control(run, name) for name in layout.controls]
-    found += [_of_state(run, name) for name in layout.states]
+    found += [_of_state(run, name) for name in (*layout.states, *layout.spillovers)]
     for name, limit in run.summary.get("limits", {}).items():
         if not limit["met"]:
             found.append(f"The limit {name} is not met.")
         elif limit["price"]:
-            found.append(
-                f"The limit {name} binds: easing it gains {_plain(limit['price'])} per unit."
-            )
+            gain, unit = _worth(run.summary, _plain(limit["price"])), layout.limit_unit(limit)
+            found.append(f"The limit {name} binds: easing it gains {gain} per {unit or 'unit'}.")
         elif limit["price"] is not None:
             found.append(f"The limit {name} does not bind.")
     return found
@@ -69,7 +77,31 @@ def sentences(run: Record) -> list[str]:
 def _subject(run: Record, name: str, kind: str) -> str:
     layout = layout_of(run)
     label = layout.label(name)
-    return label[0].upper() + label[1:] if name in layout.nouns else f"The {kind} {label}"
+    is_named = name in layout.nouns or name in layout.labels
+    return label[0].upper() + label[1:] if is_named else f"The {kind} {label}"
+
+
+def _of_output(run: Record, name: str) -> str:
+    key, facts, layout = output_key(name), run.summary["outputs"][name], layout_of(run)
+    subject, times = _subject(run, key, "output"), run.totals["t"]
+    if None in (facts["first"], facts["last"], facts["mean"]):
+        first = (
+            ""
+            if facts["first"] is None
+            else f"begins at {layout.amount(_plain(facts['first']), key)}, but "
+        )
+        return f"{subject} {first}has no value at some times."
+    first, last, mean = (
+        layout.amount(_plain(facts[one]), key) for one in ("first", "last", "mean")
+    )
+    text = f"{subject} is {mean}"
+    if not first == last == mean:
+        text = f"{subject} goes from {first} at t = {times[0]:g} to {last} at the end, with a mean of {mean}"
+    zones = {zone: value for zone, value in facts.get("zones", {}).items() if value is not None}
+    if len({*map(_plain, zones.values())}) > 1:
+        low, high = (end(zones, key=zones.__getitem__) for end in (min, max))
+        text += f"; it is highest in {high} ({_plain(zones[high])}), and lowest in {low} ({_plain(zones[low])})"
+    return f"{text}."
 
 
 def _of_samples(run: Record, name: str) -> str:
@@ -97,7 +129,8 @@ def _of_control(run: Record, name: str) -> str:
         if before.size and one.is_level(before):
             return f"{subject} is {_level(one, before.mean())}{where}, until it {one.remark}."
     least, most = (0 if abs(v) < scales.NOISE * one.size else v for v in (low.min(), high.max()))
-    text = f"{subject} ranges from {_plain(least, one.digits)} to {_plain(most, one.digits)}{where}"
+    upper = layout_of(run).amount(_plain(most, one.digits), name)
+    text = f"{subject} ranges from {_plain(least, one.digits)} to {upper}{where}"
     text += f", with a mean of {_plain(mean.mean(), one.digits)}" if least * most >= 0 else ""
     return f"{text}; it {one.remark}." if one.event else f"{text}."
 
@@ -106,31 +139,37 @@ def _level(one: Course, value: float) -> str:
     assert one.control is not None
     for side, bound in zip(("lower", "upper"), layout_of(one.run).bounds[one.control], strict=True):
         if one.is_level(np.array([value, bound])):
-            return f"at its {side} bound of {bound:.{one.digits}g}"
-    return f"{value:.{one.digits}g}"
+            return layout_of(one.run).amount(
+                f"at its {side} bound of {bound:.{one.digits}g}", one.control
+            )
+    return layout_of(one.run).amount(f"{value:.{one.digits}g}", one.control)
 
 
 def _of_state(run: Record, name: str) -> str:
     ends = run.fields[name][[0, -1]]
     means = ends @ run.weights / run.weights.sum()
     first, last = np.where(np.abs(means) > 1e-9 * np.abs(ends).max(), means, 0)
-    subject = _subject(run, name, "state")
+    layout = layout_of(run)
+    subject = _subject(run, name, "state" if name in layout.states else "spillover")
+    of = "a mean of " * (len(run.points) > 1)
     if _plain(first) == _plain(last) or course(run, name).is_level(np.array([first, last])):
-        return f"{subject} ends at the mean that it began with, {_plain(first)}."
+        return f"{subject} ends at the {'mean' if of else 'value'} that it began with, {layout.amount(_plain(first), name)}."
     verb = "rises" if last > first else "falls"
-    return f"{subject} {verb} from a mean of {_plain(first)} to {_plain(last)}."
+    return f"{subject} {verb} from {of}{_plain(first)} to {layout.amount(_plain(last), name)}."
 
 
-def of_cost(found: Mapping[str, Any]) -> list[str]:
+def of_cost(found: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
     """From cost.json."""
     if any(found[name]["status"] != "converged" for name in ("ruled", "free")):
         return ["What the rules and limits cost is not known, since a run did not converge."]
     if abs(found["cost"]) < 1e-5 * abs(found["free"]["objective"]):
         return ["The rules and limits cost nothing to speak of, against the free optimum."]
-    return [f"The rules and limits cost {_plain(found['cost'], 4)}, against the free optimum."]
+    return [
+        f"The rules and limits cost {_worth(summary, _plain(found['cost'], 4))}, against the free optimum."
+    ]
 
 
-def of_game(found: Mapping[str, Any]) -> list[str]:
+def of_game(found: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
     """From game.json."""
     if any(found[name]["status"] != "converged" for name in ("nash", "planner")):
         return [
@@ -150,6 +189,6 @@ def of_game(found: Mapping[str, Any]) -> list[str]:
         else "No zone loses by it."
     )
     return [
-        f"Cooperation gains {_plain(found['gain'], 4)}, against each zone acting for itself.",
+        f"Cooperation gains {_worth(summary, _plain(found['gain'], 4))}, against each zone acting for itself.",
         fate,
     ]

@@ -1,7 +1,6 @@
 """Line charts: totals, convergence, and the results of studies."""
 
 from collections.abc import Callable, Mapping, Sequence
-from operator import itemgetter
 from typing import Any
 
 import numpy as np
@@ -10,11 +9,11 @@ from matplotlib.ticker import MaxNLocator
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.figures import scales
-from pollctl_fem.figures.plates import Plate
+from pollctl_fem.figures.plates import Plate, set_title
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
-from pollctl_fem.figures.style import DASHES, Picture, literal, styled
+from pollctl_fem.figures.style import DASHES, Picture, literal, styled, titled
 from pollctl_fem.optimize.status import FINISHED
-from pollctl_fem.scenario.layout import Layout
+from pollctl_fem.scenario.layout import PAYOFF, Layout, output_key
 
 Rows = Sequence[Mapping[str, Any]]
 
@@ -31,9 +30,36 @@ def totals(runs: Mapping[str, Record]) -> Picture:
         for i, (run, path) in enumerate(zip(runs.values(), paths, strict=True)):
             axes.plot(run.totals["t"], path, DASHES[i % len(DASHES)])
         low, high = scales.span([np.zeros(1), *paths])
-        axes.set(title=layout.total_label(name), xlabel="t", ylim=scales.padded((low, high)))
-    if len(runs) > 1:
+        axes.set(xlabel=titled(layout, "t"), ylim=scales.padded((low, high)))
+        set_title(axes, literal(layout.total_label(name), 80))
+    if len(runs) > 1 and panels:
         plate.legend(panels[0].lines, [literal(name) for name in runs])
+    return plate.finish()
+
+
+@styled
+def outputs(runs: Mapping[str, Record]) -> Picture:
+    """Against time: over the whole, and for a single run in each zone too."""
+    first, plate = next(iter(runs.values())), Plate()
+    layout = layout_of(first)
+    names = [name for name in layout.outputs if all(name in run.totals for run in runs.values())]
+    panels, has_zones = plate.charts(len(names), min(len(names), 3)), len(runs) == 1 and first.zones
+    for axes, name in zip(panels, names, strict=True):
+        for i, run in enumerate(runs.values()):
+            axes.plot(run.totals["t"], run.totals[name], DASHES[i % len(DASHES)], zorder=3)
+        paths = [run.totals[name] for run in runs.values()]
+        if has_zones:
+            paths.append(np.vstack([first.zones[name], first.zones[name][-1]]))
+            edges = np.append(first.zones["t_start"][:, 0], first.zones["t_end"][-1, 0])
+            axes.plot(edges, paths[-1], color="0.65", linewidth=0.6, drawstyle="steps-post")
+        known = [path[np.isfinite(path)] for path in paths if np.isfinite(path).any()]
+        axes.set(
+            xlabel=titled(layout, "t"), ylim=scales.padded(scales.span(known or [np.zeros(1)]))
+        )
+        set_title(axes, titled(layout, output_key(name)))
+    if len(runs) > 1 and panels:
+        plate.legend(panels[0].lines, [literal(name) for name in runs])
+    plate.caption("Grey lines are the zones, as means over their periods." * bool(has_zones))
     return plate.finish()
 
 
@@ -84,8 +110,17 @@ def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Picture:
 
     plate = Plate()
     left, right = plate.charts(2, height=2.1)
-    across, up = layout.compared[:2]
-    trade_off = itemgetter(f"total_{across}", f"total_{up}")
+    # Outputs say more than totals do.
+    labels = {name: titled(layout, output_key(name)) for name in layout.outputs}
+    labels |= {f"total_{x}": literal(layout.total_label(x, "∫∫"), 80) for x in layout.compared}
+    value = titled(layout, PAYOFF).replace(PAYOFF, "objective")
+    across, up = [*labels, "objective", "objective"][:2]
+    if len(layout.outputs) == 1:
+        up = "objective"
+
+    def trade_off(row: Mapping[str, Any]) -> tuple[float, float]:
+        return tuple(np.array([row.get(across), row.get(up)], dtype=float))
+
     for i, (label, line) in enumerate(lines.items()):
         colour = f"C{i}" if len(lines) <= 8 else colormaps["viridis"](i / len(lines))
         x = [row[along] if numeric else literal(row[along]) for row in line]
@@ -103,10 +138,10 @@ def sweep(rows: Rows, keys: Sequence[str], layout: Layout) -> Picture:
         and 0 < 30 * min(r[along] for r in solved) <= max(r[along] for r in solved)
     ):
         left.set_xscale("log")
-    left.set(xlabel=literal(along), ylabel="objective", title="value")
+    left.set(xlabel=literal(along), ylabel=value, title="value")
     right.set(
-        xlabel=layout.total_label(across, "∫∫"),
-        ylabel=layout.total_label(up, "∫∫"),
+        xlabel=labels.get(across, value),
+        ylabel=labels.get(up, value),
         title="trade-off",
     )
     if 1 < len(lines) <= 8:

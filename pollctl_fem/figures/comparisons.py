@@ -10,8 +10,8 @@ from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.maps import draw_history, maps_of
 from pollctl_fem.figures.overview import frame_course, held
 from pollctl_fem.figures.plates import Panel, Plate, Strip
-from pollctl_fem.figures.record import Record, layout_of, shown
-from pollctl_fem.figures.style import DASHES, Picture, literal, styled
+from pollctl_fem.figures.record import Record, layout_of, moment, shown
+from pollctl_fem.figures.style import DASHES, Picture, literal, styled, time_label
 from pollctl_fem.figures.switching import switching_times
 
 Runs = Mapping[str, Record]
@@ -47,7 +47,7 @@ def _curves(plate: Plate, fields: Sequence[Sequence[Course]], titles: Sequence[s
     for axes, courses in zip(panels, fields, strict=True):
         for index, one in enumerate(courses):
             times, (_, mean, _) = held(one)
-            style = "steps-post" if one.control else "default"
+            style = "steps-post" if one.is_of_steps else "default"
             axes.plot(times, mean, DASHES[index % len(DASHES)], drawstyle=style)
         frame_course(axes, courses, courses[0].label, with_bands=False)
     plate.legend(panels[0].lines, titles)
@@ -68,15 +68,21 @@ def _strip(name: str, courses: Sequence[Course], titles: Sequence[str]) -> Strip
     time = times[(len(times) - 1) // 2]
     if longest.control:
         times = times[differences >= 0.9 * differences.max()]
-        time = times[np.abs(times - longest.run.times[-1] / 2).argmin()]
+        time = times[np.abs(times - longest.run.times[[0, -1]].mean()).argmin()]
     indices = nearest(time)
     rows = [one.values[index] for one, index in zip(courses, indices, strict=True)]
-    heading = f"{longest.label}, t = {time:.4g}"
+    heading = f"{longest.label}, t = {moment(longest.run, time)}"
     panels = []
     for chart, row, title, index in zip(maps_of(*runs), rows, titles, indices, strict=True):
         own = chart.run.times[index]
         panels.append(
-            Panel(chart, row, title if np.isclose(own, time) else f"{title}, t = {own:.4g}")
+            Panel(
+                chart,
+                row,
+                title
+                if np.isclose(own, time, rtol=1e-9)
+                else f"{title}, t = {moment(chart.run, own)}",
+            )
         )
     scale = scales.of_field(runs, name) if longest.control else scales.span(rows)
     return Strip(heading, panels, longest.colours, [scale])
@@ -87,12 +93,15 @@ def switching(runs: Runs) -> Picture:
     """When each control switches, at each place. One that does so all at once gets a sentence."""
     every, titles = list(runs.values()), [literal(name) if len(runs) > 1 else "" for name in runs]
     layout, plate, varying, remarks = layout_of(every[0]), Plate(), {}, []
-    horizon = max(run.times[-1] for run in every)
+    span = min(run.times[0] for run in every), max(run.times[-1] for run in every)
+    horizon = span[1] - span[0]
     for name in layout.controls:
         times = [switching_times(run, name) for run in every]
-        varies = any(not np.isnan(own).all() and not scales.is_flat(own, horizon) for own in times)
+        varies = any(
+            not np.isnan(own).all() and not scales.is_flat(own - span[0], horizon) for own in times
+        )
         if varies and not all(course(run, name).is_still_rising for run in every):
-            varying[f"when {layout.event_label(name)}"] = times
+            varying[f"when {literal(layout.event_label(name))}"] = times
             continue
         for run, title in zip(every, titles, strict=True):
             one = course(run, name)
@@ -101,7 +110,10 @@ def switching(runs: Runs) -> Picture:
         strips = []
         for heading, times in varying.items():
             panels = list(map(Panel, maps_of(*every), times, titles))
-            scale = scales.span([own for own in times if not np.isnan(own).all()], horizon)
+            low, high = scales.span(
+                [own - span[0] for own in times if not np.isnan(own).all()], horizon
+            )
+            scale = span[0] + low, span[0] + high
             strips.append(Strip(heading, panels, "cividis", [scale]))
         plate.maps(strips)
         if any(np.isnan(own).any() for times in varying.values() for own in times):
@@ -111,7 +123,9 @@ def switching(runs: Runs) -> Picture:
         for axes, (heading, times) in zip(charts, varying.items(), strict=True):
             for run, own in zip(every, times, strict=True):
                 axes.plot(run.points[:, 0], own)
-            axes.set(title=heading, xlabel="x", ylabel="t", ylim=(-0.02 * horizon, 1.02 * horizon))
+            axes.set(
+                title=heading, xlabel="x", ylabel=time_label(every[0]), ylim=scales.padded(span)
+            )
         if len(runs) > 1:
             plate.legend(charts[0].lines, titles)
     plate.caption(" ".join(remarks))

@@ -8,7 +8,7 @@ import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.figures import scales, style
-from pollctl_fem.figures.record import Record, is_thinned, layout_of
+from pollctl_fem.figures.record import Record, is_thinned, layout_of, moment
 from pollctl_fem.figures.scales import Scale
 from pollctl_fem.figures.switching import switching_times
 
@@ -19,12 +19,17 @@ _PATTERN = 0.04  # the least spread in space that is worth a map, as a share of 
 class Course:
     run: Record
     label: str
-    values: Floats  # (times, nodes); a control has one time fewer
+    values: Floats  # (times or steps, nodes)
     colours: str
     scale: Scale | None = None  # for all times; without one, each time may get its own
     control: str | None = None  # its name, if it is one
     may_be_confined: bool = True  # see `ground`
     limits: Scale | None = None  # the user's, which come before `scale`
+
+    @property
+    def is_of_steps(self) -> bool:
+        """Whether it has a value in each step, as a control and a spillover have."""
+        return len(self.values) < len(self.run.times)
 
     def at(self, index: int | Integers) -> Floats:
         """At some saved times. A control's last value holds to the horizon."""
@@ -90,7 +95,8 @@ class Course:
             shares = 0.65 * shares**1.3  # a pattern that fades is hardly there at its end
         times, chosen = self.run.times[self.patterned], list[int]()
         for share in shares:
-            rounded = float(f"{np.quantile(times, share):.2g}")
+            first = self.run.times[0]
+            rounded = first + float(f"{np.quantile(times, share) - first:.2g}")
             index = int(self.patterned[np.abs(times - rounded).argmin()])
             differences = np.abs(self.values[chosen] - self.values[index]).max(axis=1)
             if (differences > 0.01 * np.abs(self.values[index]).max()).all():
@@ -106,10 +112,10 @@ class Course:
         if np.isnan(times).all():
             return None
         early, median, late = np.nanquantile(times, [0.02, 0.5, 0.98], method="nearest").tolist()
-        if not 0 < median < self.run.times[-1]:
+        if not self.run.times[0] < median < self.run.times[-1]:
             return None
         is_peak = layout_of(self.run).events[self.control] == "peaks"
-        if self.is_still_rising or (is_peak and late - early > self.run.times[-1] / 2):
+        if self.is_still_rising or (is_peak and late - early > np.ptp(self.run.times) / 2):
             return None  # no moment stands out
         return early, median, late
 
@@ -125,7 +131,7 @@ class Course:
             return f"{self.band[1].mean():.{self.digits}g} {where}"
         if self.event is None or self.control is None:
             return ""
-        early, late = f"{self.event[0]:.3g}", f"{self.event[2]:.3g}"
+        early, late = (moment(self.run, self.event[end], 3) for end in (0, 2))
         when = early if early == late else f"{early}–{late}"
         word = "by" if is_thinned(self.run) else "at"
         verb = layout_of(self.run).events[self.control]
@@ -137,9 +143,11 @@ class Course:
 
 def course(run: Record, name: str) -> Course:
     layout, values = layout_of(run), scales.denoised(run, name)
+    title = style.titled(layout, name)
     if name in layout.controls:
         scale = scales.of_field([run], name)
-        return Course(run, layout.label(name), values, style.colours(layout, name), scale, name)
-    if name in layout.states:
-        return Course(run, layout.label(name), values, style.colours(layout, name))
-    return Course(run, name, values, *scales.signed(values))
+        return Course(run, title, values, style.colours(layout, name), scale, name)
+    if name in (*layout.states, *layout.spillovers):
+        return Course(run, title, values, style.colours(layout, name))
+    values = np.nan_to_num(values)  # a social cost that has no value in money
+    return Course(run, title, values, *scales.signed(values))

@@ -13,7 +13,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.figures.pixels import Pixels
 from pollctl_fem.figures.record import Record
 from pollctl_fem.figures.scales import Scale
-from pollctl_fem.figures.style import OUTLINE
+from pollctl_fem.figures.style import OUTLINE, time_label
 from pollctl_fem.geometry.mesh import Mesh
 
 _PIXELS = 160_000
@@ -95,7 +95,7 @@ def draw_history(axes: Any, run: Record, values: Floats, colours: str, scale: Sc
         axes.axvline(edges[i + 1], color=OUTLINE, linewidth=0.9)
     for i in np.flatnonzero(np.diff(run.zone)) if run.zone is not None else ():
         axes.axvline(edges[i + 1], color="0.25", linewidth=0.4)
-    axes.set(xlabel="x", ylabel="t")
+    axes.set(xlabel="x", ylabel=time_label(run))
     axes.grid(False)
     return picture
 

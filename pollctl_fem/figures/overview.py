@@ -12,10 +12,19 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
 from pollctl_fem.figures.maps import Map, draw_history, maps_of
-from pollctl_fem.figures.plates import Panel, Plate, Strip, arrange
-from pollctl_fem.figures.record import Record, chosen_fields, chosen_times, shown, standing
+from pollctl_fem.figures.plates import Panel, Plate, Strip, arrange, set_title
+from pollctl_fem.figures.record import (
+    Record,
+    chosen_fields,
+    chosen_times,
+    layout_of,
+    moment,
+    shown,
+    standing,
+)
 from pollctl_fem.figures.scales import Scale
-from pollctl_fem.figures.style import Picture, styled
+from pollctl_fem.figures.style import Picture, styled, time_label
+from pollctl_fem.scenario.layout import PAYOFF
 
 Limits = Sequence[float] | Mapping[str, Sequence[float]]
 
@@ -38,7 +47,9 @@ def overview(
         scale = _scale(name, given, names)
         courses[name] = replace(courses[name], limits=scale)
     if title is None:
-        title = f"{standing(run.summary)}: objective {run.summary['objective']:.7g}"
+        title = standing(run.summary)
+        if layout_of(run).has_payoff or run.summary["objective"]:
+            title += f": objective {layout_of(run).amount(format(run.summary['objective'], '.7g'), PAYOFF)}"
     return of_courses(
         list(courses.values()), None if times is None else chosen_times(run, times), str(title)
     )
@@ -59,7 +70,14 @@ def of_courses(
     courses: Sequence[Course], indices: Sequence[int] | None = None, title: str = ""
 ) -> Picture:
     """With `indices`, every field at those saved times, and nothing else."""
-    plate, run = Plate(title), courses[0].run
+    plate = Plate(title)
+    if not courses:
+        return plate.finish()
+    run = courses[0].run
+    if len(run.points) == 1:
+        for axes, one in zip(plate.charts(len(courses)), courses, strict=True):
+            draw_course(axes, one)
+        return plate.finish()
     if run.points.shape[1] == 1:
         _on_a_line(plate, courses, indices)
         return plate.finish()
@@ -95,7 +113,7 @@ def draw_course(axes: Any, one: Course) -> None:
     ends = colormaps[one.colours]([0.25, 0.75])
     colour = ends[ends.sum(axis=1).argmin()]  # the darker
     times, (low, mean, high) = held(one)
-    steps = "post" if one.control else None
+    steps = "post" if one.is_of_steps else None
     axes.fill_between(times, low, high, step=steps, color=colour, alpha=0.25, linewidth=0)
     axes.plot(times, mean, color=colour, drawstyle="steps-post" if steps else "default")
     if one.event:
@@ -115,18 +133,19 @@ def frame_course(axes: Any, courses: Sequence[Course], title: str, with_bands: b
     ends += [np.array(one.scale) for one in courses if one.scale]
     low, high = scales.span(ends)
     low, high = (0 if 0 < low < 0.6 * high else low), (0 if 0.6 * low < high < 0 else high)
-    axes.set(xlim=(0, max(one.run.times[-1] for one in courses)), ylim=scales.padded((low, high)))
+    span = min(one.run.times[0] for one in courses), max(one.run.times[-1] for one in courses)
+    axes.set(xlim=span, ylim=scales.padded((low, high)))
     if courses[0].limits:
         axes.set_ylim(scales.padded(courses[0].limits))
-    axes.set_xlabel("t", labelpad=1)
-    axes.set_title(title, y=1)
+    axes.set_xlabel(time_label(courses[0].run), labelpad=1)
+    set_title(axes, title)
 
 
 def _strip(chart: Map, one: Course, indices: Sequence[int]) -> Strip:
     """The maps share a scale, unless that would leave one of them without contrast."""
     rows = [one.at(index) for index in indices]
     panels = [
-        Panel(chart, row, f"t = {one.run.times[i]:.4g}")
+        Panel(chart, row, f"t = {moment(one.run, one.run.times[i])}")
         for i, row in zip(indices, rows, strict=True)
     ]
     if fixed := one.limits or one.scale:
@@ -153,4 +172,4 @@ def _on_a_line(plate: Plate, courses: Sequence[Course], indices: Sequence[int] |
         else:
             draw_course(axes, one)
     if indices is not None:
-        plate.legend(panels[0].lines, [f"t = {run.times[index]:.4g}" for index in indices])
+        plate.legend(panels[0].lines, [f"t = {moment(run, run.times[index])}" for index in indices])

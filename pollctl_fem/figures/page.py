@@ -14,11 +14,12 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.figures import animation, answer, charts, comparisons, governing, style
 from pollctl_fem.figures import zone_charts as zones
 from pollctl_fem.figures.courses import course
-from pollctl_fem.figures.overview import overview
-from pollctl_fem.figures.record import SIGNATURE, Record, layout_of, shown
+from pollctl_fem.figures.overview import of_courses
+from pollctl_fem.figures.record import SIGNATURE, Record, layout_of, moment, output_value, shown
 from pollctl_fem.figures.style import Picture
 from pollctl_fem.figures.viewer import viewer_data
 from pollctl_fem.optimize.status import FINISHED
+from pollctl_fem.scenario.layout import PAYOFF, output_key
 
 Runs = Mapping[str, Record]
 Game = Mapping[str, Any]  # what game.json holds
@@ -40,28 +41,35 @@ def require_comparable(runs: Runs) -> None:
 def draw(runs: Runs, game: Game | None) -> dict[str, Picture]:
     """The report's figures, by the names of their files."""
     first = next(iter(runs.values()))
+    layout = layout_of(first)
     if len(runs) > 1:
         figures = {"comparison": comparisons.compared(runs)}
     else:
         figures = {
-            "controls": overview(first, layout_of(first).controls, title=""),
-            "states": overview(first, layout_of(first).states, title=""),
+            "controls": of_courses([course(first, name) for name in layout.controls]),
+            "states": of_courses(
+                [course(first, name) for name in (*layout.states, *layout.spillovers)]
+            ),
             "social_cost": governing.social_costs(first),
         }
+    if layout.outputs:
+        figures["outputs"] = charts.outputs(runs)
     if game and {game[name]["status"] for name in ("nash", "planner")} == {"converged"}:
-        figures["game"] = governing.game(game)
+        figures["game"] = governing.game(game, first)
     for index, (label, run) in enumerate(runs.items()):
         for name, figure in _of_governing(run, label if len(runs) > 1 else "").items():
             figures[name + _suffix(index)] = figure
     figures["totals"] = charts.totals(runs)
     figures["convergence"] = charts.convergence(runs)
     figures["switching"] = comparisons.switching(runs)
-    return figures
+    return {name: figure for name, figure in figures.items() if figure.axes or figure.texts}
 
 
 def for_journals(runs: Runs, figures: Mapping[str, Picture]) -> dict[str, bytes]:
     """The files of figures/, by their paths in the report's folder."""
-    found = {"figures/animation.gif": animation.animate(next(iter(runs.values())), SIGNATURE)}
+    first, found = next(iter(runs.values())), {}
+    if len(first.points) > 1 and shown(first):
+        found["figures/animation.gif"] = animation.animate(first, SIGNATURE)
     for name, figure in figures.items():
         found |= style.both_formats(f"figures/{name}", figure, SIGNATURE)
     return found
@@ -69,7 +77,7 @@ def for_journals(runs: Runs, figures: Mapping[str, Picture]) -> dict[str, bytes]
 
 def _of_governing(run: Record, title: str) -> dict[str, Picture]:
     figures = {"prices": governing.prices(run, title)} if "limits" in run.summary else {}
-    if run.zones:
+    if run.zones and layout_of(run).controls:
         figures["zone_paths"] = zones.zone_paths(run, title)
     if run.zones and run.points.shape[1] == 2:
         figures["zones"] = zones.zone_maps(run, title)
@@ -98,9 +106,10 @@ def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None, cost: Co
     for column, run in enumerate(runs.values()):
         for term, sign in layout_of(run).terms.items():
             terms.setdefault((term, sign), [None] * len(runs))[column] = run.summary["terms"][term]
-    headline = answer.of_game(game) if game else []
-    headline += answer.of_cost(cost) if cost else []
-    is_line = next(iter(runs.values())).points.shape[1] == 1
+    first = next(iter(runs.values()))
+    headline = answer.of_game(game, first.summary) if game else []
+    headline += answer.of_cost(cost, first.summary) if cost else []
+    is_line = first.points.shape[1] == 1
     return environment.get_template("page.html").render(
         runs=runs,
         summaries=[run.summary for run in runs.values()],
@@ -109,6 +118,11 @@ def html(runs: Runs, figures: Mapping[str, Picture], game: Game | None, cost: Co
         game=game,
         headline=headline,
         terms=terms,
+        layout_of=layout_of,
+        layout=layout_of(first),
+        PAYOFF=PAYOFF,
+        output_key=output_key,
+        output_value=output_value,
         pictures=pictures,
         suffix=_suffix,
         zone_table=zones.table,
@@ -123,7 +137,7 @@ def _number(value: float | None, digits: int = 7) -> str:
 
 def _beside(value: float, others: Floats) -> str:
     """To the fourth digit of the largest of some others."""
-    decimals = 3 - math.floor(math.log10(np.abs(others).max() or 1))
+    decimals = 3 - math.floor(math.log10(np.nan_to_num(np.abs(others)).max() or 1))
     return f"{round(value, decimals) + 0:.{max(decimals, 0)}f}"
 
 
@@ -136,6 +150,6 @@ def _switches(runs: Runs) -> dict[str, list[str]]:
             one = course(run, name)
             text = one.remark or "no moment stands out within the saved time"
             if one.event:
-                text = "{1:.4g} ({0:.4g} to {2:.4g})".format(*one.event)
+                text = "{1} ({0} to {2})".format(*(moment(run, time) for time in one.event))
             rows[layout.event_label(name)].append(text)
     return rows

@@ -110,6 +110,13 @@ def _beyond(pictures: Sequence[Any]) -> str:
     return "max" if is_above else "neither"
 
 
+def set_title(axes: Any, title: str) -> None:
+    """Of a chart, in lines that keep within its width."""
+    width = getattr(axes, "letters", 100)
+    lines = [line for part in title.split("\n") for line in textwrap.wrap(part, width)]
+    axes.set_title("\n".join(lines), y=1, **({"size": 6.5} if len(lines) > 2 else {}))
+
+
 class _OwnPowers(ScalarFormatter):
     """Each tick has its power of ten. Matplotlib would print one above the axis, over the title."""
 
@@ -163,7 +170,7 @@ class Plate:
         self, count: int, columns: int = 0, height: float = 0, has_bars: bool = False
     ) -> list[Any]:
         """Axes in rows, each with room for two lines of title, and perhaps for a colour bar."""
-        columns = columns or _columns(count)
+        columns = columns or _columns(count) or 1
         pitch = min((PAGE - 2 * _MARGIN) / columns, 3.5)
         height, found = height or min(0.6 * pitch, 1.5), []
         for index in range(count):
@@ -171,6 +178,7 @@ class Plate:
             left = (PAGE - columns * pitch) / 2 + column * pitch + 0.46
             top = self._top + row * (height + 0.72) + 0.34
             axes = self._axes(left, top, pitch - 0.54 - 0.5 * has_bars, height)
+            axes.letters = int(16.5 * pitch)  # that fit in a line of its title
             axes.spines[["top", "right"]].set_visible(False)
             axes.locator_params(nbins=3 if pitch < 2 else 4)
             axes.yaxis.set_major_formatter(_OwnPowers())
@@ -178,6 +186,13 @@ class Plate:
             found.append(axes)
         self._top += math.ceil(count / columns) * (height + 0.72) + 0.04
         return found
+
+    def matrix(self, rows: int, letters: int) -> Any:
+        """Square axes, with room for names of so many letters beside and below them."""
+        side, names = min(max(0.14 * rows, 1.6), 4.6), 0.3 + 0.062 * letters
+        axes = self._axes((PAGE - side + names - 0.6) / 2, self._top + 0.34, side, side)
+        self._top += 0.34 + side + names + _GAP
+        return axes
 
     def bar_beside(self, axes: Any, picture: Any) -> None:
         _, left, top, width, height = next(box for box in self._boxes if box[0] is axes)

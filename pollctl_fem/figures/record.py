@@ -55,7 +55,12 @@ def is_by_zone(zone: Integers | None, values: Floats) -> bool:
 def shown(run: Record) -> list[str]:
     """The fields that figures show, unless they are told otherwise."""
     layout = layout_of(run)
-    return [*layout.states, *layout.controls]
+    return [*layout.states, *layout.spillovers, *layout.controls]
+
+
+def moment(run: Record, time: float, digits: int = 4) -> str:
+    """A time, to so many digits of the time since the start."""
+    return f"{run.times[0] + float(f'{time - run.times[0]:.{digits}g}'):.12g}"
 
 
 def is_thinned(run: Record) -> bool:
@@ -79,13 +84,15 @@ def chosen_fields(run: Record, wanted: str | Sequence[str] | None, usual: list[s
 
 def as_times(saved: Floats, wanted: Any) -> Floats:
     try:
-        times, slack = np.array([*map(float, _listed(wanted))]), 1e-9 * saved[-1]
+        times, slack = np.array([*map(float, _listed(wanted))]), 1e-9 * np.ptp(saved)
     except (TypeError, ValueError):
         raise InputError(
-            f"times must be numbers between 0 and {saved[-1]:g}, and not {wanted!r}."
+            f"times must be numbers between {saved[0]:g} and {saved[-1]:g}, and not {wanted!r}."
         ) from None
-    if not len(times) or not ((times >= -slack) & (times <= saved[-1] + slack)).all():
-        raise InputError(f"times must lie between 0 and {saved[-1]:g}, and be at least one.")
+    if not len(times) or not ((times >= saved[0] - slack) & (times <= saved[-1] + slack)).all():
+        raise InputError(
+            f"times must lie between {saved[0]:g} and {saved[-1]:g}, and be at least one."
+        )
     return times
 
 
@@ -99,10 +106,30 @@ def _listed(given: Any) -> list[Any]:
 
 
 def social_cost(run: Record, state: str) -> Floats:
-    """−λ, in current value."""
+    """−λ, in current value, of a state or a spillover."""
     discount = settings(run).get("objective", {}).get("discount", 0)
-    growth = np.exp(np.minimum(discount * run.times, 700))
-    return 0.0 - run.fields[costate_name(state)] * growth[:, None]
+    growth = np.exp(np.minimum(discount * (run.times - run.times[0]), 700))
+    costates = run.fields[costate_name(state)]
+    return 0.0 - costates * growth[: len(costates), None]
+
+
+def in_money(cost: Floats, money: Floats, scale: float = 1.0) -> Floats:
+    """NaN where something costs, and money is worth nothing."""
+    with np.errstate(all="ignore"):
+        return np.where(cost == 0, 0.0, np.where(money > 0, scale * cost / money, np.nan))
+
+
+def attributes(run: Record, name: str) -> dict[str, str]:
+    """The label and the unit that the user gave to a field, or to "t", as NetCDF calls them."""
+    layout = layout_of(run)
+    words = {"long_name": layout.labels.get(name), "units": layout.units.get(name)}
+    return {key: text for key, text in words.items() if text}
+
+
+def output_value(run: Record, name: str, zone: str = "") -> float | None:
+    """Its mean over the steps, in a zone or over the whole."""
+    facts = run.summary["outputs"][name]
+    return facts.get("zones", {}).get(zone) if zone else facts["mean"]
 
 
 def settings(run: Record) -> dict[str, Any]:

@@ -10,6 +10,7 @@ import matplotlib
 from matplotlib.figure import Figure
 
 from pollctl_fem.errors import InputError, PollctlError
+from pollctl_fem.figures.record import Record, layout_of
 from pollctl_fem.scenario.layout import Layout
 
 P = ParamSpec("P")
@@ -58,16 +59,25 @@ def styled(draw: Callable[P, T]) -> Callable[P, T]:
     return wrapped
 
 
-def literal(text: object) -> str:
+def literal(text: object, longest: int = 45) -> str:
     """A user's text, which Matplotlib must not read as mathematics."""
     whole = f"{text:.4g}" if isinstance(text, float) else str(text)
-    return (whole if len(whole) < 45 else whole[:44] + "…").replace("$", r"\$")
+    return (whole if len(whole) < longest else whole[: longest - 1] + "…").replace("$", r"\$")
+
+
+def titled(layout: Layout, name: str) -> str:
+    """A quantity's label with its unit."""
+    return literal(layout.title(name), 80)
+
+
+def time_label(run: Record) -> str:
+    return titled(layout_of(run), "t")
 
 
 def colours(layout: Layout, name: str) -> str:
-    """The colour map of a state or a control."""
-    is_state = name in layout.states
-    index = (layout.states if is_state else layout.controls).index(name)
+    """The colour map of a state, a spillover or a control."""
+    is_state = name not in layout.controls
+    index = ([*layout.states, *layout.spillovers] if is_state else layout.controls).index(name)
     maps = _STATE_COLOURS if is_state else _CONTROL_COLOURS
     return maps[index % len(maps)]
 

@@ -15,7 +15,7 @@ from pollctl_fem.figures.animation import frame_indices
 from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.maps import Map, maps_of
 from pollctl_fem.figures.pixels import Pixels
-from pollctl_fem.figures.record import Record, shown
+from pollctl_fem.figures.record import Record, layout_of, shown
 
 PIXELS = 40_000
 FRAMES = 51
@@ -35,7 +35,7 @@ def viewer_data(runs: Mapping[str, Record]) -> dict[str, Any] | None:
         overall, size = scales.of_field(every, name), max(one.size for one in courses)
         by_time = [scales.span(rows, size / 100) for rows in zip(*frames[name], strict=True)]
         fields[name] = {
-            "label": courses[0].label,
+            "label": layout_of(every[0]).title(name),
             "palette": colormaps[courses[0].colours](np.arange(256), bytes=True)[:, :3].tolist(),
             "overall": overall,
             "byTime": [overall] * count if courses[0].control else by_time,

@@ -6,9 +6,10 @@ from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import course
 from pollctl_fem.figures.maps import maps_of
-from pollctl_fem.figures.plates import Panel, Plate, Strip
+from pollctl_fem.figures.plates import Panel, Plate, Strip, set_title
 from pollctl_fem.figures.record import Record, is_thinned, layout_of
-from pollctl_fem.figures.style import DASHES, Picture, colours, literal, styled
+from pollctl_fem.figures.style import DASHES, Picture, colours, literal, styled, titled
+from pollctl_fem.scenario.layout import PAYOFF, bracketed, output_key
 
 _MOST_IN_A_LEGEND, _MOST_TO_NAME = 20, 40  # zones
 
@@ -21,7 +22,7 @@ def table(run: Record) -> dict[str, Floats]:
 
 @styled
 def zone_maps(run: Record, title: str = "") -> Picture:
-    """Each zone's mean controls in up to three periods, and its payoff per area. For 2D."""
+    """Each zone's mean controls in up to three periods, its outputs, and its payoff per area. For 2D."""
     assert run.zone is not None
     [chart], layout, columns, plate = maps_of(run), layout_of(run), table(run), Plate(title)
     last = len(columns["payoff"]) - 1
@@ -39,14 +40,20 @@ def zone_maps(run: Record, title: str = "") -> Picture:
         values, scale = columns[name], scales.of_field([run], name)
         if not all(scales.is_flat(values[n], scale[1] - scale[0]) for n in periods):
             own = panels(values, course(run, name).ground)
-            strips.append(Strip(layout.label(name), own, colours(layout, name), [scale]))
+            strips.append(Strip(titled(layout, name), own, colours(layout, name), [scale]))
     areas = np.array([facts["area"] for facts in run.summary["zones"].values()])
     flows = columns["payoff"] / areas / (columns["t_end"] - columns["t_start"])
-    strips.append(
-        Strip("payoff per area and time", panels(flows), "cividis", [scales.span([flows[periods]])])
-    )
+    is_any_left_out = len(strips) < len(layout.controls)
+    maps = {titled(layout, output_key(name)): columns[name] for name in layout.outputs}
+    if flows.any():
+        maps[literal(bracketed("payoff per area and time", layout.units.get(PAYOFF)), 80)] = flows
+    for heading, values in maps.items():
+        if np.isfinite(values[periods]).any():
+            strips.append(
+                Strip(heading, panels(values), "cividis", [scales.span([values[periods]])])
+            )
     plate.maps(strips)
-    if len(strips) <= len(layout.controls):
+    if is_any_left_out:
         plate.caption("A control that is the same in all zones at these times is left out.")
     plate.caption(chart.caption())
     return plate.finish()
@@ -57,9 +64,8 @@ def zone_payoffs(run: Record, title: str = "") -> Picture:
     """The zones with their names, and each one's whole payoff per area. For 2D."""
     [chart], zones, plate = maps_of(run), run.summary["zones"], Plate(title)
     values = np.array([facts["payoff"] / facts["area"] for facts in zones.values()])
-    strip = Strip(
-        "payoff per area", [Panel(chart, values[run.zone])], "cividis", [scales.span([values])]
-    )
+    heading = literal(bracketed("payoff per area", layout_of(run).units.get(PAYOFF)), 80)
+    strip = Strip(heading, [Panel(chart, values[run.zone])], "cividis", [scales.span([values])])
     [[picture]] = plate.maps([strip])
     for index, name in enumerate(zones if len(zones) <= _MOST_TO_NAME else ()):
         own = run.points[run.zone == index]
@@ -80,7 +86,8 @@ def zone_paths(run: Record, title: str = "") -> Picture:
             dashes = DASHES[index % len(DASHES)]
             axes.plot(edges, np.append(values, values[-1]), dashes, drawstyle="steps-post")
         low, high = scales.of_field([run], control)
-        axes.set(title=layout.label(control), xlabel="t", ylim=scales.padded((low, high)))
+        axes.set(xlabel=titled(layout, "t"), ylim=scales.padded((low, high)))
+        set_title(axes, titled(layout, control))
     if len(names) <= _MOST_IN_A_LEGEND:
         plate.legend(panels[0].lines, [literal(name) for name in names])
     else:

@@ -64,3 +64,17 @@ def fences(mesh: Mesh) -> Fences:
 def whole(mesh: Mesh) -> Any:
     """The domain as one shape."""
     return shapely.build_area(shapely.multilinestrings(mesh.points[mesh.boundary()]))
+
+
+def overlaps(shapes: Any, mesh: Mesh) -> Any:
+    """The area that each shape shares with each node's ground, as a sparse matrix."""
+    from scipy import sparse
+
+    corners = corner_polygons(mesh)
+    shapely.prepare(shapes)
+    shape, corner = shapely.STRtree(corners).query(shapes, "intersects")
+    areas = shapely.area(corners[corner])
+    cut = ~shapely.contains(shapes[shape], corners[corner])
+    areas[cut] = shapely.area(shapely.intersection(shapes[shape[cut]], corners[corner[cut]]))
+    size = (len(shapes), len(mesh.points))
+    return sparse.csr_matrix((areas, (shape, mesh.cells.ravel()[corner])), size)

@@ -23,6 +23,24 @@ class Mesh:
     periodic: tuple[int, ...] = ()  # the axes of a grid along which its opposite sides are joined
     doubts: dict[int, str] = field(default_factory=dict)  # why groups are lacking, by dimension
     islets: tuple[Floats, ...] = ()  # the coasts of an outline's islands that were too small
+    halvings: int = 0  # how often the cells of the mesh that was asked for have been halved
+
+    @property
+    def is_point(self) -> bool:
+        return len(self.points) == 1
+
+    @property
+    def area_unit(self) -> str | None:
+        """That of the nodes' weights, if it is known. A point's is empty."""
+        if self.is_point or not self.projection:
+            return "" if self.is_point else None
+        if "+units=km" in self.projection:
+            return "km²"
+        import pyproj
+
+        return {"metre": "m²", "kilometre": "km²"}.get(
+            pyproj.CRS(self.projection).axis_info[0].unit_name
+        )
 
     @property
     def dim(self) -> int:
@@ -57,6 +75,11 @@ def edge_keys(edges: Integers) -> Integers:
     """A number for each edge, whichever way it runs. The last axis has its ends."""
     first, last = edges[..., 0].astype(np.int64), edges[..., -1].astype(np.int64)
     return np.minimum(first, last) * 2**31 + np.maximum(first, last)
+
+
+def point() -> Mesh:
+    """The mesh of a model with no space: one node, at x = 0."""
+    return Mesh(np.zeros((1, 1)), np.zeros((1, 1), dtype=np.int64))
 
 
 def grid(sides: list[tuple[float, float]], counts: list[int]) -> Mesh:

@@ -53,7 +53,7 @@ def _claim(region: RegionValue, mesh: Mesh, key: str, notes: list[str]) -> tuple
         is_sure[mesh.cells[~inside[mesh.cells].all(axis=1)]] = False
         return inside, is_sure
     if isinstance(region, Shape):
-        shape = _shape(region, mesh, notes)
+        shape = shape_of(region, mesh, notes)
         inside = within(shape, mesh) | near_border(shape, mesh, border_reach(mesh))
         return inside, within(shape, mesh, -_HAIR)
     inside = _stated(region, mesh, key, notes)
@@ -110,7 +110,7 @@ def _group(name: str, mesh: Mesh, key: str) -> Flags:
     return np.isin(np.arange(len(mesh.points)), mesh.groups[name])
 
 
-def _shape(region: Shape, mesh: Mesh, notes: list[str]) -> Any:
+def shape_of(region: Shape, mesh: Mesh, notes: list[str]) -> Any:
     from pollctl_fem.data.shapes import open_layer
     from pollctl_fem.geometry import features
 

@@ -1,4 +1,4 @@
-"""Which zone each node belongs to."""
+"""Which zone each node belongs to, and how the zones share its ground."""
 
 from collections.abc import Iterator
 from typing import Any
@@ -9,6 +9,7 @@ from pollctl_fem.arrays import Flags, Integers, place
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.geometry import regions
 from pollctl_fem.geometry.mesh import Mesh
+from pollctl_fem.geometry.shares import ground_areas, shares_of_grounds
 from pollctl_fem.scenario.governing import Zones
 
 MOST_ZONES = 1000
@@ -16,8 +17,11 @@ _FEW_NODES = 50  # a zone with more follows its polygon well enough
 _LEAST_HELD = 0.75  # of a polygon, by the ground of its own nodes
 
 
-def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], Integers]:
-    """The names, and each node's place among them. A node goes to the first zone that holds it."""
+def divided(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], Integers, Any]:
+    """The names, each node's place among them, and a sparse matrix of their shares of its ground.
+
+    A node goes to the first zone that holds it.
+    """
     names: list[str] = []
     labels = np.full(len(mesh.points), -1)
     shapes, overlap = _shapes(zones, mesh, notes)
@@ -28,6 +32,7 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
     if shapes and mesh.projection:
         notes += _adopt_strays(labels, list(shapes.values()), mesh)
 
+    notes += _adopt_new_nodes(labels, mesh)
     if empty := [repr(name) for index, name in enumerate(names) if index not in labels]:
         if overlap:
             raise InputError(f"zones: no node is left for {listing(empty, 5)}, since {overlap}.")
@@ -45,9 +50,10 @@ def zone_labels(zones: Zones, mesh: Mesh, notes: list[str]) -> tuple[list[str], 
         )
     if overlap:
         notes.append(f"zones: {overlap}; a node belongs to the first that holds it")
-    elif shapes:
-        notes += _on_coarse_zones(labels, shapes, mesh)
-    return names, labels
+    shares = shares_of_grounds(zones, names, labels, shapes, bool(overlap), mesh)
+    if shapes and not overlap:
+        notes += _on_coarse_zones(labels, shares, list(shapes), mesh)
+    return names, labels, shares
 
 
 def _claims(
@@ -109,27 +115,35 @@ def _adopt_strays(labels: Integers, shapes: list[Any], mesh: Mesh) -> list[str]:
     return [note] if len(near) else []
 
 
-def _on_coarse_zones(labels: Integers, shapes: dict[str, Any], mesh: Mesh) -> list[str]:
-    """The people of a small city then count for the zones around it."""
-    import shapely
+def _adopt_new_nodes(labels: Integers, mesh: Mesh) -> list[str]:
+    """Halving the cells may put nodes between the zones, within a former cell of them."""
+    free, held = np.flatnonzero(labels < 0), np.flatnonzero(labels >= 0)
+    if not (mesh.halvings and len(free) and len(held)):
+        return []
+    from scipy.spatial import KDTree
 
-    from pollctl_fem.geometry import dual
+    cell = np.linalg.norm(np.diff(mesh.points[mesh.edges()], axis=-2), axis=-1).max()
+    distances, nearest = KDTree(mesh.points[held]).query(mesh.points[free])
+    is_near = distances <= 2**mesh.halvings * cell
+    labels[free[is_near]] = labels[held[nearest[is_near]]]
+    note = (
+        f"zones: {is_near.sum():,} node(s) of the refined mesh lie in none, and go to the nearest"
+    )
+    return [note] if is_near.any() else []
 
-    counts, coarse, domain = np.bincount(labels), [], None
-    for index, (name, shape) in enumerate(shapes.items()):
-        if counts[index] >= _FEW_NODES:
-            continue
-        domain = domain or dual.whole(mesh)
-        cells = mesh.cells[(labels[mesh.cells] == index).any(axis=1)]
-        corners = dual.corner_polygons(Mesh(mesh.points, cells))[labels[cells].ravel() == index]
-        held = shapely.area(shapely.intersection(corners, shape)).sum()
-        whole = shape.intersection(domain).area
-        if held < _LEAST_HELD * whole:
-            coarse.append(f"{name} ({held / whole:.0%})")
+
+def _on_coarse_zones(labels: Integers, shares: Any, names: list[str], mesh: Mesh) -> list[str]:
+    """The payoff of a small city then counts for the zones around it."""
+    counts, coarse, areas = np.bincount(labels), [], ground_areas(mesh)
+    for index, name in enumerate(names):
+        if counts[index] < _FEW_NODES:
+            own = shares[index].toarray()[0] * areas
+            if (held := own[labels == index].sum() / own.sum()) < _LEAST_HELD:
+                coarse.append(f"{name} ({held:.0%})")
     note = (
         "zones: the mesh is so coarse that these hold only a part of their own polygons, and the "
-        f"rest counts for their neighbours: {listing(coarse)}. Refine it before you quote their "
-        "figures"
+        f"controls and the payoff of the rest are their neighbours': {listing(coarse)}. Refine it "
+        "before you quote their figures"
     )
     return [note] if coarse else []
 

@@ -14,7 +14,6 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, NotFiniteError, StepTooLongError
 from pollctl_fem.infinite.extrapolation import (
     Future,
-    depends_on_time,
     extrapolate,
     long_run,
     runaway_states,
@@ -95,7 +94,7 @@ class InfiniteSolver(SolverWrapper):
         report.facts["tail"] = {
             "error": self._tail.error,
             "window_change": self._tail.window_change,
-            "computed_horizon": float(times[-1]),
+            "computed_horizon": float(problem.scheme.elapsed[-1]),
             "settles": settles,
             "time": float(times[problem.discretisation.trusted_steps]),
             "totals": totals,
@@ -128,7 +127,7 @@ class InfiniteSolver(SolverWrapper):
 
     def _least_depth(self, future: Future) -> float:
         """Two horizons may agree only because something has not happened yet."""
-        if depends_on_time(self.problem):
+        if self.problem.depends_on_time:
             return _DEEPEST if future.growing else _FOR_EVENTS
         if future.growing or future.closing > future.value.scale:
             return _FOR_EVENTS
@@ -148,7 +147,7 @@ class InfiniteSolver(SolverWrapper):
             return True
         reason = "the discount" if depth >= _DEEPEST else "the memory"
         self._notes.append(
-            f"{reason} allows no longer horizon than {scheme.times[-1]:g}, which leaves the "
+            f"{reason} allows no longer horizon than {scheme.elapsed[-1]:g}, which leaves the "
             f"objective uncertain by {self._tail.error:.2g}"
         )
         return False
@@ -205,8 +204,9 @@ def _compare(problem: Problem, before: Future | None, now: Future, least_depth: 
     change = abs(now.value.objective - before.value.objective)
     moved = np.abs(now.window - before.window).max(axis=0) / (now.window.max(axis=0) + 1e-300)
     wanted = 10 * problem.setup.scenario.optimizer.tolerance * now.value.scale
-    agree = change <= wanted and moved.max() <= _WINDOW_TOLERANCE
+    most = float(moved.max(initial=0))
+    agree = change <= wanted and most <= _WINDOW_TOLERANCE
     if _depth(problem) < least_depth:
-        return _Tail(now.guessed, float(moved.max()), is_enough=False)
+        return _Tail(now.guessed, most, is_enough=False)
     is_enough = not now.growing and bool(agree or now.guessed <= wanted)
-    return _Tail(min(change, now.guessed), float(moved.max()), is_enough)
+    return _Tail(min(change, now.guessed), most, is_enough)

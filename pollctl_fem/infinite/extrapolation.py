@@ -13,8 +13,6 @@ from dataclasses import dataclass
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.fem.fields import variables
-from pollctl_fem.model.symbols import names_in
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.sweeps.trajectory import Trajectory
@@ -58,18 +56,6 @@ def extrapolate(problem: Problem, trajectory: Trajectory) -> Future:
     last, before = (_moves(problem, trajectory.states, end - n * length) for n in (0, 1))
     drifts = bool((last > np.maximum(SETTLED, before / 2)).any())
     return Future(Value(terms, trajectory.value.signs), guessed, growing, closing, window, drifts)
-
-
-def depends_on_time(problem: Problem) -> bool:
-    """Otherwise than by the discount."""
-    forms, declaration = problem.setup.forms, problem.declaration
-    settings = [*declaration.parameters.values(), *(one.bound for one in declaration.limits)]
-    is_given = problem.setup.scenario.optimizer.method == "none"
-    for control in declaration.controls:
-        if control.start.value is not None and (is_given or declaration.rule(control.name).fixed):
-            settings.append(control.start)
-    in_formulas = names_in(*forms.by_key().values(), *forms.further_formulas.values())
-    return "t" in in_formulas or any("t" in variables(setting) for setting in settings)
 
 
 def long_run(

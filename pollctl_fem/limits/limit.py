@@ -10,15 +10,14 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from pollctl_fem.arrays import Flags, Floats
-from pollctl_fem.errors import InputError
+from pollctl_fem.arrays import Floats
 from pollctl_fem.limits.prices import Pricing
+from pollctl_fem.limits.scope import Scope
 from pollctl_fem.model.symbols import field, scalar
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.relaxed.relaxation import Multipliers, Relaxation, Review
 from pollctl_fem.scenario import declaration
-from pollctl_fem.scenario.expressions import Expression
 from pollctl_fem.search.local import DEEPEST
 from pollctl_fem.sweeps.trajectory import Trajectory
 
@@ -60,26 +59,25 @@ class Limit(Relaxation):
     def __init__(
         self,
         declared: declaration.Limit,
-        is_on_states: bool,
+        scope: Scope,
         problem: Problem,
         read: Callable[[Problem, "Limit", Trajectory], Floats],
     ) -> None:
         space, scheme, self._read = problem.space, problem.scheme, read
-        self.declared, self.name, self._sign = declared, declared.name, declared.sign
-        self.is_on_states, self.is_pointwise = is_on_states, declared.over == "each point"
+        self.declared, self.name, self._sign = declared, declared.unique_name, declared.sign
+        self.scope, self.region, self.in_force = scope, scope.region, scope.in_force
+        self.is_on_states, self.is_pointwise = scope.is_on_states, declared.over == "each point"
         self._is_summed = declared.over == "space and time"
         self._space, self._dt = space, scheme.dt
-        self._times = scheme.times if is_on_states else scheme.data_times
-        self.region = problem.discretisation.reader.region(declared.region)
-        self.in_force = _in_force(declared, is_on_states, scheme.times)[:, None]
-        self.pricing = self._pricing()
+        self._times = scheme.times if self.is_on_states else scheme.data_times
+        self.pricing = self._pricing(problem)
         super().__init__(self.pricing.multiplier)
-        depths = problem.declaration.discount.value * scheme.times[: len(self.multiplier), None]
+        depths = problem.declaration.discount.value * scheme.elapsed[: len(self.multiplier), None]
         self._discount = np.exp(-np.minimum(depths, DEEPEST))
 
     def arrays(self) -> Arrays:
         own, pricing = LimitSymbols(self.name), self.pricing
-        arrays = {own.region: self.region, own.in_force: self.in_force}
+        arrays = {own.region: self.region, own.in_force: self.scope.factor}
         if not self.is_pointwise:
             return arrays | {own.price: pricing.charged, own.curvature: pricing.curvature}
         arrays |= {own.multiplier: pricing.multiplier, own.bound: pricing.bound}
@@ -159,6 +157,10 @@ class Limit(Relaxation):
         """The gain from easing the bound by a unit, wherever and whenever it applies."""
         return self._total(self.prices(amounts))
 
+    def worth_of(self, amounts: Floats, easing: Floats) -> float:
+        """The same for an easing that differs from time to time."""
+        return self._total(self.prices(amounts) * easing)
+
     def is_pinned(self, amounts: Floats) -> bool:
         """Whether a price holds some amount at exactly 0, which any higher one would do too."""
         is_exact = (self.pricing.bound == 0) & (self.pricing.excess(amounts) == 0)
@@ -202,10 +204,12 @@ class Limit(Relaxation):
         worst = self._sign * np.max(self._space.comm.allgather(own), axis=0)
         return worst + blank, self._space.sum(prices @ self._space.weights)
 
-    def _pricing(self) -> Pricing:
+    def _pricing(self, problem: Problem) -> Pricing:
         times, is_summed = self._times, self._is_summed
         applies = np.ones((1, 1)) if is_summed else self.in_force
-        bound = np.where(applies, _bound(self.declared, times, applies > 0), 0)
+        setting = self.declared.bound
+        values = setting.value if setting.is_number else self.scope.bound(setting, problem)
+        bound = np.where(applies, values, 0)
         measure = self._space.integral(self.region)
         if is_summed:
             measure *= _LOOSE * self._dt * self.in_force.sum()
@@ -244,28 +248,3 @@ class Limit(Relaxation):
         if not self.is_pointwise:
             return self._dt * float(values.sum())
         return self._dt * self._space.integral(values.sum(axis=0) * self.region)
-
-
-def _in_force(limit: declaration.Limit, is_on_states: bool, times: Floats) -> Floats:
-    """1 at each time at which the limit holds. A step counts if it begins within `during`."""
-    holds, slack = np.ones(len(times), dtype=bool), 1e-6 * times[1]
-    holds[0 if is_on_states else -1] = False
-    if limit.during:
-        start, end = limit.during
-        holds &= (times > start - slack) & (times < end + (slack if is_on_states else -slack))
-    if not holds.any():
-        raise InputError(
-            f"limits.{limit.name}.during holds no time step at which the limit applies. Widen it, "
-            f"between 0 and {times[-1]:g}."
-        )
-    return holds.astype(float)
-
-
-def _bound(limit: declaration.Limit, times: Floats, applies: Flags) -> Floats:
-    if isinstance(limit.bound.value, float):
-        return np.array(limit.bound.value)
-    values = Expression(limit.bound.value, ["t"])(t=times[:, None])
-    if (is_bad := applies & ~np.isfinite(values)).any():
-        time = times[is_bad.argmax()]
-        raise InputError(f"{limit.bound.key} is not finite at t = {time:g}. Correct it.")
-    return values

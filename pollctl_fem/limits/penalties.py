@@ -21,8 +21,10 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.limits.limit import Limit, LimitSymbols
 from pollctl_fem.limits.pools import FEWEST_TO_POOL, Pool
 from pollctl_fem.limits.prices import Pricing
+from pollctl_fem.limits.scope import scopes
 from pollctl_fem.model.symbols import (
     Expr,
+    Symbol,
     Symbols,
     add_up,
     derivative,
@@ -33,6 +35,7 @@ from pollctl_fem.model.symbols import (
 )
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.optimize.objective import Value
+from pollctl_fem.parallel import root_first
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.scenario import declaration
 from pollctl_fem.scenario.declaration import Declaration
@@ -102,14 +105,16 @@ class Penalised(Payoff):
 
 def under_limits(problem: Problem) -> Problem:
     model, data = problem.model, dict(problem.data)
-    limits = [_limit(problem, declared) for declared in problem.declaration.limits]
-    alike: dict[tuple[str, str], list[Limit]] = {}
-    for limit in limits:
-        alike.setdefault((limit.declared.of, limit.declared.over), []).append(limit)
-
+    limits: list[Limit] = []
+    alike: dict[tuple[str, str | None, str], list[Limit]] = {}
+    for declared in problem.declaration.limits:
+        own_limits = _limits(problem, declared, data)
+        limits += own_limits
+        alike.setdefault((declared.of, declared.weight, declared.over), []).extend(own_limits)
     charges, at_horizon, pools = [], [], []
     for group in alike.values():
-        of = model.forms.further[f"{_column(group[0].name)}.of"]
+        key = _column(group[0].declared.name)
+        of = model.forms.further.get(f"{key}.weight", 1) * model.forms.further[f"{key}.of"]
         if not group[0].is_on_states:
             of = model.scheme.mean(model.forms, of)
         if len(group) >= FEWEST_TO_POOL and not group[0].is_pointwise:
@@ -123,8 +128,6 @@ def under_limits(problem: Problem) -> Problem:
         charges += own
         if group[0].is_on_states:
             at_horizon += [replace(charge, weight=DT * charge.weight) for charge in own]
-            data |= _parameters_to_horizon(problem, of)
-
     model = replace(
         model,
         running=[*model.running, *charges],
@@ -164,36 +167,39 @@ def _column(name: str) -> str:
     return f"limits.{name}"
 
 
-def _limit(problem: Problem, declared: declaration.Limit) -> Limit:
-    used = names_in(problem.model.forms.further_formulas[f"{_column(declared.name)}.of"])
-    is_on_states = _is_on_states(declared, used, problem.declaration)
-    return Limit(declared, is_on_states, problem, amounts_of)
-
-
-def _parameters_to_horizon(problem: Problem, of: Expr) -> Arrays:
-    """Those that it uses, with a value at the horizon too."""
-    symbols, reader, found = problem.model.forms.parameters, problem.discretisation.reader, {}
-    for name in sorted(names_in(of).intersection(symbols)):
-        setting = problem.declaration.parameters[name]
-        found[symbols[name]] = reader.field(setting, problem.scheme.times)
-    return found
-
-
-def _is_on_states(limit: declaration.Limit, used: set[str], declared: Declaration) -> bool:
-    """Such a limit holds from the first step's end to the horizon, and others within each step."""
-    if spillovers := used.intersection(declared.spillover_names):
+def _limits(
+    problem: Problem, declared: declaration.Limit, data: dict[Symbol, Floats]
+) -> list[Limit]:
+    """One, or one for each zone. `data` gains the values at the horizon that they need."""
+    forms, key = problem.setup.forms, _column(declared.name)
+    of, weight = forms.further[f"{key}.of"], forms.further.get(f"{key}.weight", 1)
+    moving = {*forms.states, *forms.controls, *forms.spillovers}
+    if moving.isdisjoint(names_in(of)):
+        raise InputError(f"{key}.of depends on no state and no control. Use one.")
+    if used := moving & names_in(weight):
         raise InputError(
-            f"limits.{limit.name}.of uses the spillover {min(spillovers)!r}. Limit its source, or "
-            "a state."
+            f"{key}.weight uses {min(used)!r}, which the policy moves. Weigh by data alone, or "
+            'write of = "weight * (formula - bound)" with a bound of 0.'
         )
-    if used.isdisjoint([*declared.state_names, *declared.control_names]):
-        raise InputError(f"limits.{limit.name}.of depends on no state and no control. Use one.")
-    return used.isdisjoint(declared.control_names) and limit.over != "space and time"
+    is_on_states = forms.holds_at_instants(of) and declared.over != "space and time"
+    for name in sorted(names_in(of, weight).intersection(forms.parameters)) if is_on_states else ():
+        setting = problem.declaration.parameters[name]
+        data[forms.parameters[name]] = problem.discretisation.parameter(setting, to_horizon=True)
+    weights = None
+    if declared.weight is not None:
+        steps, space = problem.scheme.steps, problem.space
+        weight = weight if is_on_states else problem.scheme.mean(forms, weight)
+        weights = np.zeros((steps + 1, len(space.weights)))
+        probe = root_first(space.comm, lambda: Probe([weight]))
+        weights[: steps + is_on_states] = probe.over(data, steps + is_on_states)[:, 0]
+    parts = scopes(declared, is_on_states, weights, problem)
+    return [Limit(own, scope, problem, amounts_of) for own, scope in parts]
 
 
 def _charge(limit: declaration.Limit, of: Expr, own: LimitSymbols) -> Charge:
-    column, applies = _column(limit.name), own.region * own.in_force > 0
-    amount, label = ufl.conditional(applies, of, 0), f"{column}.of"
+    column, counts = _column(limit.unique_name), own.region * own.in_force
+    applies, label = counts > 0, f"{_column(limit.name)}.of"
+    amount = ufl.conditional(applies, counts * of, 0)
     if limit.over != "each point":
         return Charge(column, label, -limit.sign * own.price, amount, amount, own.curvature)
     mu, r, excess = own.multiplier, own.penalty_parameter, limit.sign * (of - own.bound)

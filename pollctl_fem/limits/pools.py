@@ -34,12 +34,15 @@ class Pool:
         self.pricing = side_by_side([one.pricing for one in limits])
         for one in limits:
             one.multiplier = one.pricing.multiplier
-        self._in_force = np.hstack([one.in_force for one in limits])
+        self._in_force = np.hstack([one.scope.factor for one in limits])
         self._price, self._curvature = np.zeros((2, len(self._in_force), len(space.weights)))
 
     def arrays(self) -> Arrays:
         own, anywhere = self.symbols, self._regions.T @ np.ones(len(self.limits))
-        arrays = {own.region: anywhere, own.in_force: self._in_force.max(axis=1, keepdims=True)}
+        arrays = {
+            own.region: np.sign(anywhere),
+            own.in_force: np.sign(self._in_force.max(axis=1, keepdims=True)),
+        }
         return arrays | {own.price: self._price, own.curvature: self._curvature}
 
     def amounts(self, arrays: Arrays) -> Floats:
@@ -48,10 +51,10 @@ class Pool:
         steps = len(found) - (not self.limits[0].is_on_states)
         densities = self._probe.over(arrays, steps)[:, 0]
         found[:steps] = (self._regions @ (densities * self._weights).T).T
-        return np.where(self._in_force > 0, found, 0)
+        return np.where(self._in_force > 0, self._in_force * found, 0)
 
     def spread_prices(self) -> None:
         """After its pricing has set them."""
         prices, curvatures = self.pricing.sign * self.pricing.charged, self.pricing.curvature
         self._price[:] = (self._regions.T @ (prices * self._in_force).T).T
-        self._curvature[:] = (self._regions.T @ (curvatures * self._in_force).T).T
+        self._curvature[:] = (self._regions.T @ (curvatures * self._in_force**2).T).T

@@ -1,10 +1,11 @@
 """The solver of a problem under limits."""
 
+import functools
 from typing import Any
 
 import numpy as np
 
-from pollctl_fem.analysis.sensitivities import Derivatives
+from pollctl_fem.analysis.sensitivities import Derivatives, by_parameters
 from pollctl_fem.arrays import Floats
 from pollctl_fem.limits.penalties import amounts_of, limits_of
 from pollctl_fem.limits.standing import add_standing
@@ -39,8 +40,11 @@ class LimitedSolver(SolverWrapper):
         """That by a limit's bound is its price."""
         found = super().derivatives(trajectory)
         for limit in limits_of(self.problem):
-            price = limit.price(amounts_of(self.problem, limit, trajectory))
-            found.append((limit.declared.bound, limit.declared.sign * price))
+            amounts, declared = amounts_of(self.problem, limit, trajectory), limit.declared
+            found.append((declared.bound, declared.sign * limit.price(amounts)))
+            read = functools.partial(limit.scope.bound, problem=self.problem)
+            worths = by_parameters(declared.bound, read, functools.partial(limit.worth_of, amounts))
+            found += [(parameter, declared.sign * worth) for parameter, worth in worths]
         return found
 
     def save(self, progress: Progress) -> dict[str, Floats]:

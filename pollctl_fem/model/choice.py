@@ -9,7 +9,7 @@ from pollctl_fem.model.paper import Model, Paper
 from pollctl_fem.model.symbols import Numbers
 from pollctl_fem.model.system import System, tables_of
 from pollctl_fem.scenario import documents, paper, writing
-from pollctl_fem.scenario.scenario import Scenario, build
+from pollctl_fem.scenario.scenario import Scenario, as_given, build
 
 PythonModel = Model | System | type[Model] | type[System]
 
@@ -79,11 +79,12 @@ def _with_tables(scenario: Scenario, system: System) -> Scenario:
     """The scenario's values over the system's defaults, and the system's equations alone."""
     if scenario.needs.model and scenario.needs.model.value is system:
         return scenario
-    document = writing.document(scenario)
+    document = as_given(scenario)
     if scenario.states is None:
         _drop_the_papers_tables(document, type(system).__name__)
     else:
-        del document["definitions"], document["payoff"]
+        del document["definitions"]
+        document["payoff"] = {key: document["payoff"].get(key) for key in ("label", "unit")}
         for table in (*document["states"].values(), *document["spillovers"].values()):
             table.pop("rate", None)
             table.pop("source", None)

@@ -1,10 +1,11 @@
 """The equations of any model in continuous time, as UFL expressions.
 
-    ∂x/∂t + ∇·(v x − d ∇x) = G(x, u, r)             for each state x, with the controls u
-    r = ∫ φ(source, receiver) S(x, u)               for each spillover r
+    ∂x/∂t + ∇·(v x − d ∇x) + δ x = G(x, u, r)       for each state x, with the controls u
+    r = ∫ φ(source, receiver) S(x, u, earlier r)    for each spillover r
     I = ∫∫ e^(−ρt) (Σ gains − Σ costs) + e^(−ρT) ∫ final
 
-model/transport.py has the forms of the left-hand side, and sweeps/scheme.py makes time discrete.
+The discount runs from the first time. model/transport.py has the forms of the left-hand side, and
+sweeps/scheme.py makes time discrete.
 """
 
 import contextlib
@@ -35,7 +36,8 @@ from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.layout import FINAL
 
-TIME, DISCOUNT_RATE = scalar("t"), scalar("discount rate")
+TIME, FIRST_TIME, DISCOUNT_RATE = scalar("t"), scalar("first time"), scalar("discount rate")
+DISCOUNT = ufl.exp(-DISCOUNT_RATE * (TIME - FIRST_TIME))
 
 
 class Forms:
@@ -58,8 +60,13 @@ class Forms:
         self._system = system = choice.system(self.numbers)
         self.equations = equations = mistakes.equations_of(system, self.quantities, declaration)
         # What else the scenario asks for at each node and time, by its key.
-        self.further_formulas = formulas.further(
-            choice.scenario, declaration, self.quantities, self.numbers
+        further = formulas.further(choice.scenario, declaration, self.quantities, self.numbers)
+        self.further_formulas = {k: one for k, one in further.items() if k.startswith("limits.")}
+        self.outputs = {
+            k: without_overflow(one) for k, one in further.items() if k.startswith("outputs.")
+        }
+        self.generations = (
+            names.generations(self.spillovers, self.uses()) if self.spillovers else []
         )
         self._prepare(without_overflow)
 
@@ -78,11 +85,10 @@ class Forms:
         equations = self.equations
         self.rates = {name: prepared(equations.rates[name]) for name in self.states}
         self.sources = {name: prepared(equations.sources[name]) for name in self.spillovers}
-        discount = ufl.exp(-DISCOUNT_RATE * TIME)
         self.terms = {}  # discounted, like the final payoff
         for name, term in {**equations.gains, **equations.costs}.items():
-            self.terms[name] = discount * prepared(term)
-        self.final = discount * prepared(equations.final)
+            self.terms[name] = DISCOUNT * prepared(term)
+        self.final = DISCOUNT * prepared(equations.final)
         self.further = {key: prepared(formula) for key, formula in self.further_formulas.items()}
 
     def by_key(self) -> Mapping[str, Expr]:
@@ -95,7 +101,12 @@ class Forms:
         return found | {"payoff.final": equations.final}
 
     def uses(self) -> names.Uses:
-        return {key: names_in(expression) for key, expression in self.by_key().items()}
+        every = {**self.by_key(), **self.further_formulas, **self.outputs}
+        return {key: names_in(expression) for key, expression in every.items()}
+
+    def holds_at_instants(self, *expressions: Expr) -> bool:
+        """Whether they use no control and no spillover, which have values only within steps."""
+        return names_in(*expressions).isdisjoint([*self.controls, *self.spillovers])
 
     def fingerprint(self) -> str:
         """Equal for models with equal equations, whatever their classes are called."""

@@ -7,7 +7,7 @@ from typing import Any
 
 from pollctl_fem.model.symbols import Expr, Numbers, atan2, floor, ufl
 from pollctl_fem.model.system import Equations, System
-from pollctl_fem.scenario import governing, names
+from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.expressions import Operations
 from pollctl_fem.scenario.scenario import Scenario
@@ -41,16 +41,18 @@ def further(
 ) -> dict[str, Expr]:
     """The formulas beside the equations, by their keys. They may use the definitions."""
     known, arithmetic, found = dict(quantities), operations(numbers), {}
-    if scenario.definitions and declaration.limits:
+    formulas = names.further_formulas(declaration, scenario)
+    if scenario.definitions and formulas:
         for key, formula in names.formulas(scenario).items():
             if key.startswith("definitions."):
                 known[key.removeprefix("definitions.")] = formula.evaluate(known, arithmetic)
     by_text: dict[str, Expr] = {}
-    for limit in declaration.limits:
-        if limit.of not in by_text:
-            formula = governing.formula(limit, declaration, scenario)
-            by_text[limit.of] = ufl.as_ufl(formula.evaluate(known, arithmetic))
-        found[f"limits.{limit.name}.of"] = by_text[limit.of]
+    for key, formula in formulas.items():
+        if formula.text not in by_text:
+            by_text[formula.text] = ufl.as_ufl(
+                numbers.symbolic(formula.evaluate(known, arithmetic))
+            )
+        found[key] = by_text[formula.text]
     return found
 
 

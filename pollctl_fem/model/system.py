@@ -20,14 +20,14 @@ class Equations:
     The objective is ∫∫ e^(−ρt) (Σ gains − Σ costs) + e^(−ρT) ∫ final.
 
     Args:
-        rates: for each state, its change beside transport: x_t + ∇·(v x − d ∇x) = rate.
+        rates: for each state, its change beside transport: x_t + ∇·(v x − d ∇x) + decay x = rate.
         gains: terms that are added to the payoff, by any names.
         costs: terms that are subtracted from it.
         final: the worth of the states at the horizon.
-        sources: for each spillover, what a place sends through the kernel.
+        sources: for each spillover, what a place sends.
     """
 
-    rates: Mapping[str, Expr]
+    rates: Mapping[str, Expr] = field(default_factory=dict)
     gains: Mapping[str, Expr] = field(default_factory=dict)
     costs: Mapping[str, Expr] = field(default_factory=dict)
     final: Expr = 0
@@ -42,11 +42,11 @@ class System:
 
     Attributes:
         parameters: by name, a number or a field.
-        states: by name, the `initial` field, and optionally a `diffusion`, a `velocity` and a
-            `boundary`.
+        states: by name, the `initial` field, and optionally a `diffusion`, a `velocity`, a `decay`
+            and a `boundary`.
         controls: by name, the `bounds`, and optionally a `start` and a `region`.
         joint_bounds: by name, some `controls` whose sum is `at_most` a number.
-        spillovers: by name, the `kernel`.
+        spillovers: by name, the `kernel`, or else the keys of a steady field.
     """
 
     parameters: Mapping[str, Any] = {}

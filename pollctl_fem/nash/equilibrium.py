@@ -43,27 +43,26 @@ class GameSolver(SolverWrapper):
         zones = self.problem.discretisation.reader.zones
         assert zones is not None
         self._grounds, self._settings = zones.masks(), self.problem.setup.scenario.optimizer
-        self._regrets: list[float] = []
 
     def solve(self, start: Floats, watch: Watcher, progress: Progress) -> Findings:
         for _ in range(MOST_DEFECTIONS + 1):
             outcome = self._play(start, watch)
-            defection = self._test(outcome)
-            if len(self._regrets) < len(self._grounds):
-                self._regrets = []
+            regrets, defection = self._test(outcome)
+            if len(regrets) < len(self._grounds):
                 return Findings(replace(outcome, status=Status.INTERRUPTED))
             if outcome.status is not Status.CONVERGED or defection is None:
-                return Findings(outcome)
+                return Findings(outcome, regrets=regrets)
             start = defection
         note = (
             f"a player has left each of {MOST_DEFECTIONS + 1} stationary policies for a better one "
             "of its own, so the responses go round in a cycle. The game may have no equilibrium"
         )
-        return Findings(replace(outcome, status=Status.STALLED, notes=(*outcome.notes, note)))
+        stalled = replace(outcome, status=Status.STALLED, notes=(*outcome.notes, note))
+        return Findings(stalled, regrets=regrets)
 
     def describe(self, findings: Findings, trajectory: Trajectory, report: Report) -> None:
         super().describe(findings, trajectory, report)
-        for facts, regret in zip(report.facts["zones"].values(), self._regrets, strict=False):
+        for facts, regret in zip(report.facts["zones"].values(), findings.regrets, strict=False):
             facts["could_gain"] = regret
 
     def save(self, progress: Progress) -> dict[str, Floats]:
@@ -99,12 +98,12 @@ class GameSolver(SolverWrapper):
         own = np.array(sizes)
         return np.maximum(SMALL * own.mean() / np.where(own > 0, own, np.inf), 1)
 
-    def _test(self, outcome: Outcome) -> Floats | None:
-        """Find the regrets, until interrupted. Returns the best response that clearly gains."""
+    def _test(self, outcome: Outcome) -> tuple[list[float], Floats | None]:
+        """The regrets, until interrupted, and the best response that clearly gains."""
         problem, policy = self.problem, outcome.best.policy
         common = self._settings.tolerance * outcome.best.value.scale
         allowances = common / self._emphases(policy) + problem.payoff.uncertainty()
-        self._regrets, defection, highest = [], None, 10.0
+        regrets, defection, highest = [], None, 10.0
         for ground, allowed in zip(self._grounds, allowances.tolist(), strict=True):
             if outcome.status is Status.INTERRUPTED or interruption.requested(problem.space.comm):
                 break
@@ -112,8 +111,8 @@ class GameSolver(SolverWrapper):
                 gain, gap, response = self._respond(policy, ground > 0, allowed)
             if gain > highest * allowed:
                 defection, highest = response, gain / (allowed or 1e-300)
-            self._regrets.append(gain + gap)
-        return defection
+            regrets.append(gain + gap)
+        return regrets, defection
 
     def _respond(
         self, policy: Floats, is_own: Flags, allowed: float

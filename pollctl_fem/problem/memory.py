@@ -10,7 +10,6 @@ from pathlib import Path
 import psutil
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import fields
 from pollctl_fem.parallel import MPI, Comm
 from pollctl_fem.reduced.expansion import coupled_states
 from pollctl_fem.scenario.declaration import Transport
@@ -39,15 +38,19 @@ class Budget:
         self.for_kernels = 0.0  # known once they are built
         declaration, adjoint = model.forms.declaration, model.derived(Adjoint)
         states, controls = len(declaration.states), len(declaration.controls)
-        self._most_nodes = _MOST_ROWS // max(states, 2)
+        self._weathers = sum(len(spillover.weather) for spillover in declaration.spillovers)
+        self._most_nodes = _MOST_ROWS // max(states, self._weathers, 2)
 
         # Space-time fields. The lean method holds some policies and gradients, and a result the
         # policy and the costates.
         settings = scenario.optimizer
         always = states + len(adjoint.stored) + further
+        always += 2 * len(declaration.layout.spillovers) + 2 * declaration.layout.has_social_cost
         for parameter in declaration.parameters.values():
-            if "t" in fields.variables(parameter) and not fields.is_uniform(parameter):
+            if "t" in parameter.variables and not parameter.is_uniform:
                 always += 2 if model.scheme.abscissa else 1
+        for control in declaration.controls:
+            always += 4 * ("t" in control.lower.variables | control.upper.variables)
         policies = 2 if settings.method == "none" else 3 + (settings.starts > 1)
         self._lean = always + max(policies * controls + len(adjoint.curvatures), controls + states)
         # With feedback: the policy, a trial, the best so far and the start; the kept states, the
@@ -78,8 +81,8 @@ class Budget:
         return self._settings.model_copy(update={"method": "multigrid"})
 
     def _must_iterate(self, nodes: int) -> bool:
-        may_choose = self._settings.method == "auto" and not self._by_cosines
-        return may_choose and self._with(nodes, self._lean, _FACTOR) > self.available
+        may_choose = self._settings.method == "auto" and (self._weathers or not self._by_cosines)
+        return bool(may_choose) and self._with(nodes, self._lean, _FACTOR) > self.available
 
     def is_lean(self, nodes: int) -> bool:
         """Whether only the lean method fits."""
@@ -103,6 +106,7 @@ class Budget:
 
     def _with(self, nodes: int, held: int, solver: int) -> float:
         per_node = 8 * held * (self.steps + 1) + _PER_NODE + self._states * (_MATRIX + solver)
+        per_node += self._weathers * (_MATRIX + (solver or _FACTOR))
         per_rank = _PROCESS + _PER_STEP * self.steps
         return min(nodes, 10**30) * per_node + self._ranks * per_rank + self.for_kernels
 
@@ -118,8 +122,9 @@ class Budget:
 
 
 def _is_even(transport: Transport) -> bool:
-    is_number = isinstance(transport.diffusion.value, float)
-    return is_number and not transport.velocity and not transport.borders
+    return transport.diffusion.is_number and not (
+        transport.velocity or transport.borders or transport.decay
+    )
 
 
 def capacity(comm: Comm) -> float:

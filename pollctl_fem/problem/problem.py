@@ -10,6 +10,7 @@ from functools import cached_property
 from typing import Any
 
 from pollctl_fem.admissible.policies import AdmissibleSet
+from pollctl_fem.admissible.ranges import envelope, read_ranges, require_ordered
 from pollctl_fem.fem.space import Space
 from pollctl_fem.model.symbols import names_in
 from pollctl_fem.native.loops import Arrays
@@ -87,15 +88,35 @@ class Problem:
         self.setup.memory.over(steps).admit(self.space.nodes)
         for cached in ("objective", "sweeps"):
             vars(self).pop(cached, None)
-        scheme = type(self.scheme)(self.scheme.dt, steps)
-        return self.on(replace(self.discretisation, scheme=scheme))
+        other = replace(self.discretisation, scheme=self.scheme.over(steps))
+        if any(own.uses_time for own in other.ranges.values()):
+            ranges = read_ranges(self.declaration, other.reader, other.scheme)
+            require_ordered(self.declaration, ranges, other.inside, self.space, other.scheme.times)
+            other = replace(
+                other, ranges=ranges, bounds=envelope(self.declaration, ranges, self.space)
+            )
+        return self.on(other)
+
+    @property
+    def depends_on_time(self) -> bool:
+        """Whether its equations, data or bounds do, otherwise than by the discount."""
+        forms, declaration = self.setup.forms, self.declaration
+        settings = [*declaration.parameters.values(), *(one.bound for one in declaration.limits)]
+        is_given = self.setup.scenario.optimizer.method == "none"
+        for control in declaration.controls:
+            settings += [control.lower, control.upper]
+            is_held = is_given or declaration.rule(control.name).fixed
+            if is_held and control.start.value is not None:
+                settings.append(control.start)
+        in_formulas = names_in(*forms.by_key().values(), *forms.further_formulas.values())
+        return "t" in in_formulas or any("t" in setting.variables for setting in settings)
 
 
 def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem:
     """The scenario's problem with no rules, no limits and one planner. Collective."""
     model = discretise(setup.forms, discretisation.scheme) if discretisation else setup.model
     discretisation = discretisation or setup.discretisation
-    space, times = discretisation.space, discretisation.scheme.times
+    space, scheme, ranges = discretisation.space, discretisation.scheme, discretisation.ranges
     inside, bounds = discretisation.inside, discretisation.bounds
     with misfits.blamed(setup.warnings):
         data, peaks = discretisation.data(model), {}
@@ -109,7 +130,7 @@ def plain(setup: Setup, discretisation: Discretisation | None = None) -> Problem
         model=model,
         data=data,
         payoff=Payoff(model),
-        admissible=AdmissibleSet(space, times, setup.declaration, inside, bounds),
+        admissible=AdmissibleSet(space, scheme, setup.declaration, inside, bounds, ranges),
     )
 
 
@@ -119,8 +140,11 @@ def unused_names(problem: Problem) -> list[str]:
     if setup.scenario.states is None:
         return []
     uses = dict(setup.forms.uses())
-    for form in setup.transports.own_forms.values():
-        uses[form.name] = set(form.parameters)
-    for key, formula in setup.forms.further_formulas.items():
-        uses[key] = names_in(formula)
-    return names.unused(setup.declaration, uses)
+    for movement in setup.movements:
+        if form := movement.own_form:
+            uses[form.name] = set(form.parameters)
+    notes = names.unused(setup.declaration, uses)
+    for name in setup.declaration.spillover_names:
+        if name not in setup.declaration.layout.spillovers:
+            notes.append(f"spillovers.{name} is not saved, since it would hide another field")
+    return notes

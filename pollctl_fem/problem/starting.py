@@ -10,11 +10,10 @@ from pollctl_fem.problem.problem import Problem
 def starting_policy(problem: Problem) -> Floats:
     """A control with no start takes the admissible value nearest to 0."""
     admissible, controls = problem.admissible, problem.declaration.controls
-    reader, times = problem.discretisation.reader, problem.scheme.data_times[:-1]
     policy, given = admissible.zeros(), {}
     for row, control in enumerate(controls):
         if control.start.value is not None:
-            given[row] = reader.field(control.start, times)
+            given[row] = problem.discretisation.reader.in_steps(control.start, problem.scheme)
 
     def write_given() -> None:
         for row, values in given.items():

@@ -64,7 +64,7 @@ class FeedbackPasses:
         # A reference beyond a joint bound has a negative gap.
         prediction = Prediction(reference, abs(gap), improvement)
         if prediction.is_finite:
-            self._set_sizes(np.array(totals) / (scheme.times[-1] - scheme.times[self._first]))
+            self._set_sizes(np.array(totals) / (scheme.elapsed[-1] - scheme.elapsed[self._first]))
         return prediction
 
     def forward(self) -> Trajectory:

@@ -5,6 +5,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem.admissible.policies import AdmissibleSet
+from pollctl_fem.admissible.ranges import Range
 from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.unknowns import Unknowns
 
@@ -20,8 +21,11 @@ class EachEntry:
     steps = 1  # for which an unknown holds
 
     def __init__(self, admissible: AdmissibleSet, row: int) -> None:
-        self._inside = admissible.inside[row]
-        self.weights = np.outer(np.diff(admissible.times), self._inside * admissible.space.weights)
+        self._inside, durations = (
+            admissible.inside[row],
+            np.full(len(admissible.times) - 1, admissible.dt),
+        )
+        self.weights = np.outer(durations, self._inside * admissible.space.weights)
 
     def mean(self, values: Floats) -> Floats:
         """From (steps, own nodes) to the shape of `weights`."""
@@ -29,6 +33,10 @@ class EachEntry:
 
     def spread(self, values: Floats, out: Floats) -> None:
         np.multiply(values, self._inside, out=out)
+
+    def narrowest(self, own: Range) -> Range:
+        """The bounds of the unknowns, in a shape that broadcasts to that of `weights`."""
+        return own
 
 
 class PolicyUnknowns(Unknowns):
@@ -42,9 +50,8 @@ class PolicyUnknowns(Unknowns):
         self._admissible, self._parts, space = admissible, parts, admissible.space
         ends = np.cumsum([0, *(part.weights.size for part in parts.values())])
         self._slices = dict(zip(parts, map(slice, ends[:-1], ends[1:]), strict=True))
-        self._rows = np.repeat(list(parts), np.diff(ends)).astype(int)
         self._weights, self.spans, self.metric = np.zeros((3, ends[-1]))
-        depths = admissible.declaration.discount.value * admissible.times
+        depths = admissible.declaration.discount.value * (admissible.times - admissible.times[0])
         discount, own_count = np.exp(-np.minimum(depths, 250)), 0.0
         for block in admissible.blocks:
             span = admissible.spans[list(block.rows)].max() or 1.0  # alike, for the projection
@@ -60,6 +67,9 @@ class PolicyUnknowns(Unknowns):
         self.pairs = int(np.clip(affordable, FEWEST_PAIRS, MOST_PAIRS))
         if count <= _FEW:
             self.pairs = _PAIRS_OF_FEW
+        self._ranges = {
+            row: parts[row].narrowest(own) for row, own in admissible.ranges.items() if row in parts
+        }
         self._is_joint = any(len(block.rows) > 1 for block in admissible.blocks)
         self._is_idle = self._weights == 0  # outside the control's region
         self._spare = admissible.project(admissible.zeros()) if self._is_joint else None
@@ -92,8 +102,14 @@ class PolicyUnknowns(Unknowns):
         return self._admissible.space.sum(scaled @ scaled.T)
 
     def _clipped(self, vector: Floats) -> Floats:
-        lower, upper = self._admissible.lower[self._rows, 0], self._admissible.upper[self._rows, 0]
-        return np.where(self._is_idle, 0, np.minimum(np.maximum(vector, lower), upper))
+        found, lower, upper = np.empty_like(vector), self._admissible.lower, self._admissible.upper
+        for row, own in self._slices.items():
+            np.clip(vector[own], lower[row, 0], upper[row, 0], out=found[own])
+            if row in self._ranges:
+                values = found[own].reshape(self._parts[row].weights.shape)
+                values[:] = self._ranges[row].clipped(values)
+        found[self._is_idle] = 0
+        return found
 
     def _write(self, vector: Floats, policy: Floats) -> None:
         for row, part in self._parts.items():

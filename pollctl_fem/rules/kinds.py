@@ -6,6 +6,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 
+from pollctl_fem.admissible.ranges import Range
 from pollctl_fem.admissible.steps import (
     CAP,
     DURATION,
@@ -46,7 +47,8 @@ class Kind:
     ) -> None:
         self._space, self._grouping, self._cells, self._box = space, grouping, cells, box
         self.rows = list(controls)
-        self._loops = root_first(space.comm, lambda: step_loops(len(controls)))
+        self._varies = box.varies(controls)
+        self._loops = root_first(space.comm, lambda: step_loops(len(controls), self._varies))
         self._slots = dict(zip(controls, self._loops.slots, strict=True))
         self._is_free = grouping.steps == 1 and not grouping.uniform
         self._is_spread = bool(cells.uniform) and not grouping.uniform  # a cell, over the ranks
@@ -68,7 +70,10 @@ class Kind:
         for row, slot in self._slots.items():
             inside = box.inside[row]
             share = self._mean(inside, 1)  # of each group that lies in the control's region
-            arrays |= {slot.lower: box.lower[row], slot.upper: box.upper[row], slot.inside: share}
+            own = Range(*box.sides(row, len(policy)))
+            if self._varies:
+                own = grouping.narrowest(own, inside)
+            arrays |= {slot.lower: own.lower, slot.upper: own.upper, slot.inside: share}
             for symbol, given in ((slot.gradient, gradient), (slot.curvature, curvature)):
                 arrays[symbol] = self._mean(given[row], inside) if row in given else zeros
             arrays[slot.value] = self._mean(policy[:, row], inside)

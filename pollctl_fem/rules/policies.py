@@ -10,7 +10,7 @@ from pollctl_fem.admissible.steps import Rows
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.rules.blocks import RuledBlock
-from pollctl_fem.scenario.declaration import FREE, Declaration, Setting
+from pollctl_fem.scenario.declaration import FREE, Declaration
 from pollctl_fem.sweeps.discretisation import Discretisation
 from pollctl_fem.zones.grouping import Grouping
 
@@ -20,8 +20,10 @@ class RuledSet(AdmissibleSet):
     that are fixed, by their row. One with no start has the value nearest to 0."""
 
     def __init__(self, discretisation: Discretisation, declaration: Declaration) -> None:
-        space, times = discretisation.space, discretisation.scheme.times
-        super().__init__(space, times, declaration, discretisation.inside, discretisation.bounds)
+        space, scheme, inside = discretisation.space, discretisation.scheme, discretisation.inside
+        super().__init__(
+            space, scheme, declaration, inside, discretisation.bounds, discretisation.ranges
+        )
         self.period = math.lcm(*(rule.steps for rule in declaration.rules.values()))
         self._zones = zones = discretisation.reader.zones
         self.ruled: dict[int, RuledBlock] = {}
@@ -38,11 +40,14 @@ class RuledSet(AdmissibleSet):
 
         self.fixed: dict[int, Floats] = {}
         for row, control in enumerate(declaration.controls):
-            if declaration.rule(control.name).fixed:
-                value = control.start
-                if value.value is None:
-                    value = Setting("", float(np.clip(0, control.lower.value, control.upper.value)))
-                self.fixed[row] = discretisation.reader.field(value, times[:-1])
+            if not declaration.rule(control.name).fixed:
+                self._require_room(row)
+            elif control.start.value is not None:
+                self.fixed[row] = discretisation.reader.in_steps(control.start, scheme)
+            elif row in self.ranges:
+                self.fixed[row] = self.ranges[row].clipped(0.0)
+            else:
+                self.fixed[row] = np.clip([0.0], *control.numeric_bounds)
 
     def project(self, policy: Floats, firm: Sequence[int] = ()) -> Floats:
         for row, values in self.fixed.items():
@@ -59,7 +64,7 @@ class RuledSet(AdmissibleSet):
         if (self.emphasis != 1).any():
             later = {row: self.emphasis * values for row, values in later.items()}
         slopes = [block.solve(policy[first:], later, {}).slope for block in self.ruled.values()]
-        return self.times[1] * sum(slopes)
+        return self.dt * sum(slopes)
 
     def adopt_start(self, policy: Floats, names: Sequence[str], may_change: bool) -> list[str]:
         notes = super().adopt_start(policy, names, may_change)
@@ -72,6 +77,24 @@ class RuledSet(AdmissibleSet):
 
     def violation(self, policy: Floats, names: Sequence[str]) -> str | None:
         return super().violation(policy, names) or self._breach(policy, names)
+
+    def _require_room(self, row: int) -> None:
+        if row not in self.ranges:
+            return
+        own, name = (
+            self.grouping(row).narrowest(self.ranges[row], self.inside[row]),
+            self.declaration.control_names[row],
+        )
+        if (
+            self.space.largest(
+                own.lower - own.upper - ROUND_OFF * np.abs(own.lower).clip(max=1e100)
+            )
+            > 0
+        ):
+            raise InputError(
+                f"rules.{name} gives {name} one value where its bounds vary so much that no value "
+                "meets them all. Widen the bounds, or shorten the period and split the zones."
+            )
 
     def _breach(self, policy: Floats, names: Sequence[str]) -> str | None:
         """The first rule that the policy breaks by more than round-off, the same on every rank."""

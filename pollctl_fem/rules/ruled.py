@@ -5,6 +5,7 @@ from dataclasses import replace
 
 import numpy as np
 
+from pollctl_fem.admissible.ranges import Range
 from pollctl_fem.admissible.steps import Rows
 from pollctl_fem.arrays import Floats
 from pollctl_fem.native.loops import Loop
@@ -44,7 +45,7 @@ class _EachGroup:
         self._grouping = grouping = admissible.grouping(row)
         self._inside = admissible.inside[row]
         self.is_shared, self.steps = bool(grouping.uniform), grouping.steps
-        durations = admissible.times[1] * grouping.durations(len(admissible.times) - 1)
+        durations = admissible.dt * grouping.durations(len(admissible.times) - 1)
         self._shares = grouping.mean(self._inside[None])  # of each group, in the region
         self.weights = np.outer(durations, self._shares[0] * grouping.areas)
 
@@ -53,6 +54,9 @@ class _EachGroup:
 
     def spread(self, values: Floats, out: Floats) -> None:
         self._grouping.spread(values, self._inside, out)
+
+    def narrowest(self, own: Range) -> Range:
+        return self._grouping.narrowest(own, self._inside)
 
 
 class RuledObjective(ReducedObjective):

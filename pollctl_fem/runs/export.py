@@ -1,12 +1,13 @@
 """A run as the objects of other libraries."""
 
+import json
 from typing import Any
 
 import numpy as np
 
-from pollctl_fem.figures.record import Record, frame
+from pollctl_fem.figures.record import Record, attributes, frame, layout_of
 
-_CELL_TYPES = {2: "LINE", 3: "TRIANGLE", 4: "QUAD"}
+_CELL_TYPES = {1: "VERTEX", 2: "LINE", 3: "TRIANGLE", 4: "QUAD"}
 
 
 def to_pyvista(run: Record, time: float) -> Any:
@@ -22,6 +23,8 @@ def to_pyvista(run: Record, time: float) -> Any:
     if run.zone is not None:
         mesh.point_data["zone"] = run.zone.copy()
     mesh.field_data["time"] = [run.times[index]]
+    if (layout := layout_of(run)).has_words:  # VTK keeps only ASCII
+        mesh.field_data["labels"] = [json.dumps({name: layout.title(name) for name in run.fields})]
     return mesh
 
 
@@ -31,7 +34,7 @@ def to_xarray(run: Record) -> Any:
     variables = {}
     for name in run.fields:
         frames = [frame(run, name, index) for index in range(len(run.times))]
-        variables[name] = (("time", "node"), np.array(frames))
+        variables[name] = (("time", "node"), np.array(frames), attributes(run, name))
     of_nodes = dict(zip("xy", run.points.T, strict=False))
     of_nodes |= {"weights": run.weights, "region": run.region}
     if run.zone is not None:
@@ -40,4 +43,8 @@ def to_xarray(run: Record) -> Any:
     facts = {key: run.summary[key] for key in ("status", "objective", "gap")}
     if run.summary.get("projection"):
         facts["crs"] = run.summary["projection"]
-    return xarray.Dataset(variables, {"time": run.times.round(12), **coordinates}, facts)
+    return xarray.Dataset(
+        variables,
+        {"time": ("time", run.times.round(12), attributes(run, "t")), **coordinates},
+        facts,
+    )

@@ -32,6 +32,7 @@ RUN_FILES = (
 )
 _SCRATCH = (".staging", ".commit")
 CHECKPOINT = "checkpoint.h5"
+UNITS = "units.csv"  # of a model that has labels or units
 REGION, GAME, COST = "region.csv", "game.json", "cost.json"
 RUN_NAMES = (*RUN_FILES, "inputs", CHECKPOINT)
 ZONE_FILES = ("zones.csv", "social_cost.csv")
@@ -42,7 +43,10 @@ _ENTRY_POINTS = ("summary.json", "results.xdmf")
 
 def run_names(scenario: Any) -> tuple[str, ...]:
     """All that a run of the scenario may write."""
-    return (*RUN_NAMES, *ZONE_FILES) if scenario.zones else RUN_NAMES
+    from pollctl_fem.scenario.scenario import declare  # a report needs none of the schema
+
+    names = (*RUN_NAMES, *ZONE_FILES) if scenario.zones else RUN_NAMES
+    return (*names, UNITS) if declare(scenario).layout.has_words else names
 
 
 def current(folder: Path, name: str) -> Path:

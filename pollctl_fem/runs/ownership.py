@@ -19,6 +19,9 @@ _SIGNS = {
     "totals.csv": rb"t,",
     "zones.csv": rb"zone,t_start,t_end,",
     "social_cost.csv": rb"state,emitted_in,borne_by,",
+    "units.csv": rb"file,column,label,unit\n",
+    "compare.csv": rb"run,output,zone,base,value,change,",
+    "attribution.csv": rb"output,spillover,emitted_in,received_in,value,",
     "region.csv": rb"x,(y,)?inside,worth\n",
     "report.html": rb"<!doctype html>.*: pollctl report</title>",
     "game.json": rb'\{\n  "nash": \{\n    "status"',
@@ -35,6 +38,10 @@ _WITNESSES = {
     "totals.csv": _RUN,
     "sweep.png": ("sweep.csv",),
     "sweep.pdf": ("sweep.csv",),
+    "compare.png": ("compare.csv",),
+    "compare.pdf": ("compare.csv",),
+    "attribution.png": ("attribution.csv",),
+    "attribution.pdf": ("attribution.csv",),
     "areas.png": ("areas.csv",),
     "areas.pdf": ("areas.csv",),
 }
@@ -72,7 +79,9 @@ def signed_figures(folder: Path) -> list[str]:
 
 
 def report_files(folder: Path) -> list[str]:
-    return ["report.html", *signed_figures(folder)]
+    """All that was drawn or worked out from the run in a folder."""
+    attribution = ["attribution.png", "attribution.pdf", "attribution.csv"]
+    return ["report.html", *signed_figures(folder), *attribution]
 
 
 def _is_as_located(region: Path) -> bool:

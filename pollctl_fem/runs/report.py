@@ -36,7 +36,7 @@ def report(
     paths = []
     for given in folders:
         paths += _runs_in(Path(given).expanduser())
-    runs = _named(paths)
+    runs = named(paths)
     page.require_comparable(runs)
     game, cost = _comparison(paths, GAME), _comparison(paths, COST)
     with Folder(folders[0] if output is None else output, ["report.html"]) as folder:
@@ -76,7 +76,7 @@ def _comparison(paths: list[Path], file: str) -> dict[str, Any] | None:
     return None
 
 
-def _named(paths: list[Path]) -> dict[str, Run]:
+def named(paths: list[Path]) -> dict[str, Run]:
     """The runs, by as little of their paths as tells them apart."""
     unique = list(dict.fromkeys(path.resolve() for path in paths))
     names = [path.name for path in unique]

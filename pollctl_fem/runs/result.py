@@ -127,6 +127,8 @@ class Result:
             DOLFINx mesh, and else on one that all of this result's functions share.
         """
         solution = self._solution
+        if self.scenario.domain.point:
+            raise InputError("a model with no space has no Function. Read its `fields`.")
         frame = solution.frame(self._step_at(time))
         if name not in frame:
             raise InputError(f"there is no field {name!r}. {suggest(name, frame)}")
@@ -185,7 +187,7 @@ class Result:
         solution, space = self._solution, self._solution.space
         fields = {}
         for name, rows in solution.own_fields().items():
-            wanted = steps[:-1] if name in solution.layout.controls else steps
+            wanted = steps[:-1] if name in solution.layout.of_steps else steps
             fields[name] = np.array([space.gather(rows[min(n, len(rows) - 1)]) for n in wanted])
         weights, region = space.gather(space.weights), space.gather(solution.region)
         zone = space.gather(solution.accounts.labels).astype(int) if solution.accounts else None

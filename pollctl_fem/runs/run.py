@@ -1,19 +1,32 @@
 """A finished run, whole and in one process. Needs neither MPI nor DOLFINx."""
 
+import contextlib
 import dataclasses
 import json
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from os import PathLike
 from pathlib import Path
 from typing import Any
 
+import numpy as np
+
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError, listing, suggest
-from pollctl_fem.figures.record import Record, layout_of, read_layout, social_cost, standing
+from pollctl_fem.figures.record import (
+    Record,
+    in_money,
+    is_thinned,
+    layout_of,
+    read_layout,
+    settings,
+    social_cost,
+    standing,
+)
 from pollctl_fem.runs import export, store, tables
 from pollctl_fem.runs import zone_tables as zones
 from pollctl_fem.runs.folder import current
 from pollctl_fem.scenario import nesting
+from pollctl_fem.scenario.layout import SOCIAL_COST, costate_name
 from pollctl_fem.scenario.text import read_text
 
 
@@ -22,7 +35,8 @@ class Run(Record):
 
     Attributes:
         fields: an array (saved times, nodes) for each state, and for its costate `lambda_NAME`;
-            and one with a row fewer for each control. Each is an attribute too, as in `run.k`.
+            and one with a row fewer for each control, spillover and its costate. Each is an
+            attribute too, as in `run.k`.
         times: the saved ones.
         points, cells: the mesh.
         weights: of each node in an integral.
@@ -31,7 +45,7 @@ class Run(Record):
         history, totals: the columns of history.csv and totals.csv.
         zone: with zones, each node's place among those of `summary["zones"]`.
         zones: the columns of zones.csv, each as an array (periods, zones).
-        social_costs: for each state, the matrix (the zone that emits, the zone that pays).
+        social_costs: for each state and spillover, the matrix (the zone that emits, the zone that pays).
     """
 
     def __init__(self, *, fields: Mapping[str, Floats] = {}, **given: Any) -> None:
@@ -51,19 +65,42 @@ class Run(Record):
     def __repr__(self) -> str:
         return f"<Run: {standing(self.summary)}, objective {self.summary['objective']:.9g}>"
 
-    def social_cost(self, state: str) -> Floats:
-        """What one more unit of a state costs the objective, in the money of its own time.
+    def social_cost(self, state: str, money: str | None = None) -> Floats:
+        """What one more unit of a state, or of a spillover's source, costs the objective.
+
+        It is in the payoff's own unit, which may be utility, and is not discounted.
 
         Args:
-            state: its name.
+            state: the name of either.
+            money: a state that is money. The cost is then in its unit, at that place and time.
+                For a control that is money, give the scenario a `[social_cost]`.
 
         Returns:
-            An array (saved times, nodes). It is negative where the state is an asset.
+            An array (saved times, nodes), with a row fewer for a spillover. It is negative where
+            the state is an asset, and NaN where money is worth nothing.
         """
-        states = layout_of(self).states
-        if state not in states:
-            raise InputError(f"there is no state {state!r}. {suggest(state, states)}")
-        return social_cost(self, state)
+        layout = layout_of(self)
+        known = [*layout.states, *layout.spillovers]
+        if state not in known:
+            raise InputError(f"there is no state {state!r}. {suggest(state, known)}")
+        if money is None:
+            return social_cost(self, state)
+        table = settings(self).get("social_cost", {})
+        if (table.get("of"), table.get("money")) == (state, money) and money in layout.controls:
+            return self.fields[SOCIAL_COST] / table["scale"]
+        if money not in layout.states:
+            advice = suggest(money, layout.states)
+            if money in layout.controls:
+                advice = (
+                    f'For a control, solve with [social_cost] of = "{state}", money = "{money}".'
+                )
+            raise InputError(f"money = {money!r} is no state. {advice}")
+        if state in layout.spillovers and is_thinned(self):
+            raise InputError("that needs every step. Repeat the run with output.every = 1.")
+        costs = -self.fields[
+            costate_name(state)
+        ]  # what a step emits and invests arrives at its end
+        return in_money(costs, np.abs(self.fields[costate_name(money)][-len(costs) :]))
 
     def to_pyvista(self, time: float = 0.0) -> Any:
         """Hand one moment to PyVista.
@@ -121,7 +158,7 @@ class Run(Record):
 
         Args:
             path: a file to save to, whose name ends in .png, .pdf or .svg.
-            fields: their names; by default the states and the controls.
+            fields: their names; by default the states, the spillovers and the controls.
             times: draw every field at the saved times nearest to these, and nothing else.
             title: by default the status and the objective.
             limits: the ends of the colour scales, by field, as in `{"p": (0, 2)}`.
@@ -154,27 +191,19 @@ def load(folder: str | PathLike[str]) -> Run:
     path = Path(folder).expanduser()
     if path.name == "results.xdmf":
         path = path.parent
-    if not current(path, "summary.json").is_file():
-        within = sorted(str(file.parent) for file in path.glob("*/summary.json"))
-        hint = f", such as {listing(within, most=3)}" if within else ""
-        raise InputError(f"{path} holds no summary.json. Give the folder of one run{hint}.")
+    summary = read_summary(path)
 
     def read(name: str, reader: Callable[[Path], Any]) -> Any:
-        try:
+        with _reading(path / name):
             return reader(current(path, name))
-        except InputError:
-            raise
-        except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
-            raise store.damaged(path / name, error) from None
 
-    summary = read("summary.json", _read_summary)
     scenario_file = read("scenario.toml", _read_scenario)
     layout = read("summary.json", lambda _: read_layout(summary, scenario_file))
     with store.reading(current(path, "results.h5")) as file:
         mesh, times = store.read_mesh(file), file["times"][:]
         fields = {}
         for name in layout.fields:
-            count = len(times) - 1 if name in layout.controls else len(times)
+            count = len(times) - 1 if name in layout.of_steps else len(times)
             fields[name] = store.read_rows(file, name, 0, count)
         weights, region = file["weights"][:], file["region"][:] > 0
         regions = {}
@@ -185,7 +214,7 @@ def load(folder: str | PathLike[str]) -> Run:
     if count := len(summary.get("zones", ())):
         zoned["zones"] = read(zones.ZONES, lambda path: zones.read_zones(path, count))
         zoned["social_costs"] = read(
-            zones.SOCIAL_COST, lambda path: zones.read_social_costs(path, layout.states, count)
+            zones.SOCIAL_COST, lambda path: zones.read_social_costs(path, layout.costed, count)
         )
     return Run(
         points=mesh.points,
@@ -203,12 +232,28 @@ def load(folder: str | PathLike[str]) -> Run:
     )
 
 
-def _read_summary(path: Path) -> dict[str, Any]:
-    summary = json.loads(path.read_text(encoding="utf-8"))
-    store.require_known(summary["format_version"], path)
-    if missing := {"status", "objective", "terms", "gap"} - set(summary):
-        raise KeyError(missing.pop())
+def read_summary(folder: Path) -> dict[str, Any]:
+    path = current(folder, "summary.json")
+    if not path.is_file():
+        within = sorted(str(file.parent) for file in folder.glob("*/summary.json"))
+        hint = f", such as {listing(within, most=3)}" if within else ""
+        raise InputError(f"{folder} holds no summary.json. Give the folder of one run{hint}.")
+    with _reading(path):
+        summary = json.loads(path.read_text(encoding="utf-8"))
+        store.require_known(summary["format_version"], path)
+        if missing := {"status", "objective", "terms", "gap"} - set(summary):
+            raise KeyError(missing.pop())
     return summary
+
+
+@contextlib.contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except InputError:
+        raise
+    except (OSError, ValueError, KeyError, TypeError, RecursionError) as error:
+        raise store.damaged(path, error) from None
 
 
 def _read_scenario(path: Path) -> str:

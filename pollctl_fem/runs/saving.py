@@ -12,10 +12,11 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.runs import store, tables, xdmf
 from pollctl_fem.runs import zone_tables as zones
 from pollctl_fem.runs.collective import SharedFolder
-from pollctl_fem.runs.folder import REGION, ZONE_FILES, Content, Folder
+from pollctl_fem.runs.folder import REGION, UNITS, ZONE_FILES, Content, Folder
 from pollctl_fem.runs.ownership import report_files
 from pollctl_fem.runs.solution import Solution
 from pollctl_fem.scenario import inputs
+from pollctl_fem.scenario.layout import Layout
 from pollctl_fem.scenario.scenario import Scenario
 
 
@@ -79,6 +80,13 @@ def save(
             "totals.csv": tables.columns_to_csv(solution.totals),
             "summary.json": tables.to_json(summary),
         }
+        if solution.layout.has_words:
+            columns: dict[str, Any] = {
+                "totals.csv": solution.totals,
+                "results.h5": solution.layout.fields,
+            }
+            columns |= {"zones.csv": accounts.columns} if accounts else {}
+            texts[UNITS] = tables.units_to_csv(Layout(**summary["layout"]), columns)
         folder.write(texts, _outdated(folder.path, scenario, solution, records))
 
     shared.do(finish)
@@ -89,6 +97,8 @@ def _outdated(folder: Path, scenario: Scenario, solution: Solution, records: Rec
     names = report_files(folder)
     if not solution.accounts:
         names += ZONE_FILES
+    if not solution.layout.has_words:
+        names.append(UNITS)
     is_read = any(_is_copy(folder / REGION, path) for path in inputs.paths(scenario))
     if not is_read and REGION not in records.files:
         names.append(REGION)

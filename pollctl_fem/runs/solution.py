@@ -19,7 +19,7 @@ class Accounts:
     areas: Floats
     payoffs: Floats  # they add up to the objective
     columns: dict[str, Floats]  # those of zones.csv, with the axes (periods, zones)
-    social_costs: dict[str, Floats]  # for each state: (the zone that emits, the zone that pays)
+    social_costs: dict[str, Floats]  # of each quantity: (the zone that emits, the zone that pays)
 
 
 @dataclass(frozen=True)
@@ -35,18 +35,18 @@ class Solution:
     costates: Floats
     policy: Floats
     totals: dict[str, Floats]
-    prices: dict[str, Floats]  # of the limits at each point
+    further: dict[str, Floats]  # the rest of the layout's fields
     accounts: Accounts | None
 
     def own_fields(self) -> dict[str, Floats]:
-        """Each field as an array (times, own nodes). A control has one row fewer."""
+        """Each field as an array (times, own nodes). One of the steps has a row fewer."""
         rows = [
             *self.states.swapaxes(0, 1),
             *self.costates.swapaxes(0, 1),
             *self.policy.swapaxes(0, 1),
-            *self.prices.values(),
         ]
-        return dict(zip(self.layout.fields, rows, strict=True))
+        found = dict(zip(self.layout.fields, rows, strict=False)) | self.further
+        return {name: found[name] for name in self.layout.fields}
 
     def frame(self, step: int) -> dict[str, Floats]:
         """At the horizon, the last controls still hold."""

@@ -3,13 +3,14 @@
 import csv
 import io
 import json
-from collections.abc import Iterator, Mapping, Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.scenario.layout import Layout
 
 
 def to_csv(rows: Sequence[Mapping[str, Any]]) -> str:
@@ -29,6 +30,20 @@ def columns_to_csv(columns: Mapping[str, Floats]) -> Iterator[str]:
     yield ",".join(columns) + "\n"
     for row in np.column_stack(list(columns.values())):
         yield ",".join(map(repr, row.tolist())) + "\n"
+
+
+def units_to_csv(layout: Layout, columns: Mapping[str, Iterable[str]]) -> str:
+    """units.csv: the label and the unit of the columns of some tables, whose headers stay names."""
+    rows = []
+    for table, names in columns.items():
+        for name in names:
+            label, unit = layout.column(
+                name, table == "zones.csv", "∫∫" if table == "sweep.csv" else "∫"
+            )
+            if table == "results.h5":
+                label, unit = layout.label(name), layout.units.get(name, "")
+            rows.append({"file": table, "column": name, "label": label, "unit": unit})
+    return to_csv(rows)
 
 
 def _cell(value: Any) -> Any:

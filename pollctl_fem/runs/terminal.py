@@ -8,6 +8,7 @@ from collections.abc import Mapping, Sequence
 from typing import Any
 
 from pollctl_fem.figures.record import standing
+from pollctl_fem.scenario.layout import PAYOFF, Layout, output_key
 
 
 class Printer:
@@ -60,8 +61,10 @@ class Printer:
             self.line("  " + "  ".join(map(str.ljust, line, widths)).rstrip())
 
     def summary(self, summary: Mapping[str, Any]) -> None:
+        layout = Layout(**summary["layout"])
+        objective = layout.amount(f"{summary['objective']:.10g}", PAYOFF)
         self.line(
-            f"{standing(summary)}: objective {summary['objective']:.10g}, "
+            f"{standing(summary)}: objective {objective}, "
             f"gap {summary['gap']:.2g}, {summary['iterations']} iterations, "
             f"{summary['sweeps']} sweeps, {summary['seconds']['optimize']:.2f} s"
         )
@@ -69,9 +72,11 @@ class Printer:
             "  " + ", ".join(f"{name} {value:.6g}" for name, value in summary["terms"].items())
         )
         for state, amounts in summary["balance"].items():
-            self.line(f"  {_balance(state, amounts)}")
+            self.line(f"  {_balance(state, amounts)} {layout.total_unit(state)}".rstrip())
+        for name, facts in summary.get("outputs", {}).items():
+            self.line(f"  {layout.title(output_key(name))}: {_output(facts)}")
         for name, limit in summary.get("limits", {}).items():
-            self.line(f"  {_limit(name, limit)}")
+            self.line(f"  {_limit(name, limit, layout)}")
         if remedy := advice(summary):
             self.line(f"  not converged: {remedy}")
         if tail := summary.get("tail"):
@@ -122,11 +127,22 @@ def advice(summary: Mapping[str, Any]) -> str | None:
     return f"no step gains any more; {remedy}"
 
 
-def _limit(name: str, limit: Mapping[str, Any]) -> str:
+def _limit(name: str, limit: Mapping[str, Any], layout: Layout) -> str:
     side = "at_most" if "at_most" in limit else "at_least"
-    price = "" if limit["price"] is None else f", at a price of {limit['price']:.5g}"
-    bound = f"{side.replace('_', ' ')} {limit[side]:.6g}"
+    price = (
+        ""
+        if limit["price"] is None
+        else f", at a price of {limit['price']:.5g} {layout.cost_unit or ''}".rstrip()
+    )
+    bound = f"{side.replace('_', ' ')} {limit[side]:.6g} {layout.limit_unit(limit)}".rstrip()
     return f"limit {name}: {limit['value']:.6g} against {bound}{price}"
+
+
+def _output(facts: Mapping[str, Any]) -> str:
+    first, last, mean = (
+        "none" if facts[k] is None else f"{facts[k]:.6g}" for k in ("first", "last", "mean")
+    )
+    return mean if first == last == mean else f"first {first}, last {last}, mean {mean}"
 
 
 def _balance(state: str, amounts: Mapping[str, float]) -> str:
@@ -139,5 +155,8 @@ def describe_kernel(kernel: Mapping[str, Any]) -> str:
     text = f"{kernel['kind']} kernel"
     if kernel["kind"] in ("constant", "local"):
         return text
+    if kernel["kind"] == "steady":
+        weather = f" in {kernel['weather']} kinds of weather" * (kernel["weather"] > 1)
+        return f"steady field{weather} ({kernel['solver']} solver)"
     size = f"{kernel['entries']:,} entries" if "entries" in kernel else f"rank {kernel['rank']}"
     return f"{text} ({size}, estimated error {kernel['error']:.1g})"

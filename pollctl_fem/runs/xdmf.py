@@ -15,7 +15,7 @@ from pollctl_fem.arrays import Floats
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.runs import store
 
-_TOPOLOGIES = {2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
+_TOPOLOGIES = {1: "Polyvertex", 2: "Polyline", 3: "Triangle", 4: "Quadrilateral"}
 _HEAD = """<?xml version='1.0' encoding='utf-8'?>
 <Xdmf Version="3.0">
   <Domain>

@@ -4,26 +4,13 @@ The paper's tables and a user's own both come down to a `Declaration`. Its equat
 in a `System`.
 """
 
+import math
+from collections.abc import Iterator
 from dataclasses import dataclass, field
 from typing import Any
 
 from pollctl_fem.scenario.layout import Layout
-
-
-@dataclass(frozen=True)
-class Setting:
-    """A value, with the scenario key that sets it, for messages and sensitivities."""
-
-    key: str  # empty if no key does
-    value: Any
-    signed: bool = True  # whether a field may be negative
-    complement: bool = False  # whether the value is 1 − the key's
-    least: float = 0.0  # of a field that is not signed
-
-    def __str__(self) -> str:
-        if not self.key:
-            return f"{self.value:.6g}"
-        return f"{'1 − ' if self.complement else ''}{self.key} = {self.value:.6g}"
+from pollctl_fem.scenario.settings import Setting
 
 
 @dataclass(frozen=True)
@@ -39,16 +26,17 @@ class Border:
 
 @dataclass(frozen=True)
 class Transport:
-    """How a state moves."""
+    """How a state or a steady spillover moves, and how fast it decays on its way."""
 
-    key: str  # of the state's table
+    key: str  # of its table
     diffusion: Setting
     velocity: tuple[Setting, ...]
     borders: tuple[Border, ...]
+    decay: Setting | None = None
 
     @property
     def settings(self) -> list[Setting]:
-        found = [self.diffusion, *self.velocity]
+        found = [self.diffusion, *self.velocity, *filter(None, [self.decay])]
         for border in self.borders:
             found += filter(None, (border.exchange, border.outside, border.value))
         return found
@@ -71,6 +59,16 @@ class Control:
     start: Setting  # a value of None stands for the admissible one nearest to 0
     region: Setting  # a value of None stands for no region: the control acts everywhere
 
+    @property
+    def has_varying_bounds(self) -> bool:
+        return not (self.lower.is_number and self.upper.is_number)
+
+    @property
+    def numeric_bounds(self) -> tuple[float, float]:
+        """With an infinite one in place of one that varies."""
+        lower = self.lower.value if self.lower.is_number else -math.inf
+        return lower, self.upper.value if self.upper.is_number else math.inf
+
 
 @dataclass(frozen=True)
 class JointBound:
@@ -82,11 +80,15 @@ class JointBound:
 
 @dataclass(frozen=True)
 class Spillover:
-    """What a place receives: ∫ φ(source, receiver) × what each source sends."""
+    """What a place receives: ∫ φ(source, receiver) × what each source sends.
+
+    With `weather`, φ is the mean of those transports' Green's functions, and `kernel` has no value.
+    """
 
     name: str
     kernel: Setting
     tolerance: float
+    weather: tuple[tuple[float, Transport], ...] = ()  # each with its share
 
 
 @dataclass(frozen=True)
@@ -115,12 +117,27 @@ class Limit:
 
     name: str
     of: str
-    over: str  # "each point", "space" or "space and time"
+    weight: str | None = None  # which makes an integral a mean
+    over: str  # "each point", "each zone", "space" or "space and time"
     sign: int
     bound: Setting
     region: Setting
     during: tuple[float, float] | None
     tolerance: float
+    zone: int | None = None  # the one that it holds for, once "each zone" has been made many
+
+    @property
+    def unique_name(self) -> str:
+        return self.name if self.zone is None else f"{self.name} in zone {self.zone}"
+
+
+@dataclass(frozen=True)
+class Output:
+    """The integral of a formula over space, or with a weight its mean."""
+
+    name: str
+    of: str
+    weight: str | None
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -135,9 +152,23 @@ class Declaration:
     zones: Any = None  # the scenario's table
     rules: dict[str, Rule] = field(default_factory=dict)  # of the controls that are not free
     limits: list[Limit] = field(default_factory=list)
+    outputs: list[Output] = field(default_factory=list)
 
     def rule(self, control: str) -> Rule:
         return self.rules.get(control, FREE)
+
+    def settings(self) -> Iterator[Setting]:
+        """All in which a parameter may stand."""
+        for state in self.states:
+            yield from (state.initial, *state.transport.settings)
+        for control in self.controls:
+            yield from (control.lower, control.upper, control.start)
+        for spillover in self.spillovers:
+            yield spillover.kernel
+            for _, transport in spillover.weather:
+                yield from transport.settings
+        yield from (bound.at_most for bound in self.joint_bounds)
+        yield from (limit.bound for limit in self.limits)
 
     @property
     def state_names(self) -> list[str]:

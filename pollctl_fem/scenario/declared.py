@@ -7,16 +7,18 @@ from pydantic import BeforeValidator, Field, model_validator
 
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import declaration, names, transport
-from pollctl_fem.scenario.basics import Number, Table, as_number
-from pollctl_fem.scenario.declaration import Declaration, Setting
-from pollctl_fem.scenario.layout import Layout
-from pollctl_fem.scenario.schema import key
+from pollctl_fem.scenario.basics import Number, Table
+from pollctl_fem.scenario.declaration import Declaration
+from pollctl_fem.scenario.layout import PAYOFF, Layout
+from pollctl_fem.scenario.schema import Described, key
+from pollctl_fem.scenario.settings import Setting
 from pollctl_fem.scenario.values import (
-    Kernel,
+    Bound,
     Region,
     SignedSpaceField,
     SignedSpaceTimeField,
     SpaceField,
+    number_or_formula,
     plain_number,
 )
 
@@ -31,74 +33,79 @@ def _formula(value: Any) -> float | str:
 
 
 Formula = Annotated[float | str, BeforeValidator(_formula)]
-Bound = Annotated[float, Field(allow_inf_nan=True), BeforeValidator(as_number)]
 
 
-class State(Table):
+class State(Described):
     initial: SignedSpaceField = key(..., "a field")
     diffusion: SpaceField = key(0.0, "d: a field")
     velocity: transport.Velocity | None = key(None, transport.VELOCITY)
+    decay: SpaceField | None = key(None, "a rate of decay, which may be far faster than the step")
     boundary: transport.Boundary | None = key(None, transport.BOUNDARY)
-    rate: Formula | None = key(None, "the state's change, beside its transport")
+    rate: Formula | None = key(None, "the state's change, beside its transport and decay")
 
 
-class Control(Table):
-    bounds: tuple[Bound, Bound] = key(..., "the least and the most; either may be inf or -inf")
+class Control(Described):
+    bounds: tuple[Bound, Bound] = key(..., "the least and the most: fields, inf or -inf; may use t")
     start: SignedSpaceTimeField | None = key(None, "a field, may use t")
     region: Region | None = key(None, "outside it the control is 0")
-
-    @model_validator(mode="after")
-    def _ordered(self) -> Self:
-        lower, upper = self.bounds
-        if math.isnan(upper - lower):
-            raise InputError(f"its bounds are {lower:g} and {upper:g}. Write two, as in [0, inf].")
-        if lower > upper:
-            raise InputError(
-                f"its bounds are crossed: {lower:g} is above {upper:g}. Write the lower one first."
-            )
-        return self
 
 
 class JointBound(Table):
     controls: tuple[str, ...] = key(..., "their sum is bounded")
-    at_most: Number = key(..., "the bound")
+    at_most: Annotated[float | str, number_or_formula()] = key(..., "the bound")
 
 
-class Spillover(Table):
+class Spillover(transport.Steady, Described):
     source: Formula | None = key(None, "what each place sends")
-    kernel: Kernel = key(..., 'φ: a number, "local", or an expression in x, y and source xs, ys')
+    kernel: transport.Kernel | None = key(None, transport.KERNEL)
     kernel_tolerance: Number = key(1e-8, "relative error of a compressed φ", ge=1e-13, le=0.1)
 
+    @model_validator(mode="after")
+    def _of_one_kind(self) -> Self:
+        if self.is_given == (self.kernel is not None):
+            raise InputError(
+                "needs either a kernel, or a steady field's diffusion, velocity, decay, boundary "
+                f"and weather. {'Keep' if self.is_given else 'Give'} one of the two."
+            )
+        return self
 
-class Payoff(Table):
+
+class Payoff(Described):
     gains: dict[str, Formula] = Field(default_factory=dict, description="added, by name")
     costs: dict[str, Formula] = Field(default_factory=dict, description="subtracted, by name")
     final: Formula = key(0.0, "the worth of the states at T")
 
 
 def declare(scenario: Any) -> Declaration:
-    """The quantities of a scenario with `[states]`."""
-
-    def setting(table: str, name: str, key: str) -> Setting:
-        return Setting(f"{table}.{name}.{key}", getattr(getattr(scenario, table)[name], key))
-
-    states, controls, joint_bounds, spillovers = [], [], [], []
-    for name, state in scenario.states.items():
-        moves = transport.declare(state, f"states.{name}", signed=True)
-        states.append(declaration.State(name, setting("states", name, "initial"), moves))
-    for name, control in scenario.controls.items():
-        lower, upper = (Setting(f"controls.{name}.bounds.{i}", control.bounds[i]) for i in (0, 1))
-        start, region = setting("controls", name, "start"), setting("controls", name, "region")
-        controls.append(declaration.Control(name, lower, upper, start, region))
-    for name, bound in scenario.joint_bounds.items():
-        at_most = setting("joint_bounds", name, "at_most")
-        joint_bounds.append(declaration.JointBound(bound.controls, at_most))
-    for name, spillover in scenario.spillovers.items():
-        kernel = setting("spillovers", name, "kernel")
-        spillovers.append(declaration.Spillover(name, kernel, spillover.kernel_tolerance))
+    """The quantities of a scenario with a model of its own."""
     parameters = {}
     for name, value in scenario.parameters.items():
         parameters[name] = Setting(f"parameters.{name}", value)
+
+    def setting(own_key: str, value: Any) -> Setting:
+        return Setting(own_key, value).using(parameters)
+
+    states, controls, joint_bounds, spillovers = [], [], [], []
+    for name, state in scenario.states.items():
+        moves = transport.declare({f"states.{name}": state}, True, parameters)
+        initial = setting(f"states.{name}.initial", state.initial)
+        states.append(declaration.State(name, initial, moves))
+    for name, control in scenario.controls.items():
+        lower, upper = (setting(f"controls.{name}.bounds.{i}", control.bounds[i]) for i in (0, 1))
+        start = setting(f"controls.{name}.start", control.start)
+        region = Setting(f"controls.{name}.region", control.region)
+        controls.append(declaration.Control(name, lower, upper, start, region))
+    for name, bound in scenario.joint_bounds.items():
+        at_most = setting(f"joint_bounds.{name}.at_most", bound.at_most)
+        joint_bounds.append(declaration.JointBound(bound.controls, at_most))
+    for name, table in scenario.spillovers.items():
+        own_key, kernel = f"spillovers.{name}.kernel", table.kernel
+        if table.is_given:
+            own_key, kernel = f"spillovers.{name}", table
+        tolerance = table.kernel_tolerance
+        spillovers.append(transport.spillover(name, own_key, kernel, tolerance, parameters))
+    _require_ordered(controls)
+    _require_joint_bounds(joint_bounds, controls)
     return Declaration(
         states=states,
         controls=controls,
@@ -106,62 +113,91 @@ def declare(scenario: Any) -> Declaration:
         joint_bounds=joint_bounds,
         spillovers=spillovers,
         discount=Setting("objective.discount", scenario.objective.discount),
-        layout=_layout(scenario),
+        layout=_layout(scenario, controls, joint_bounds),
     )
 
 
-def _layout(scenario: Any) -> Layout:
+def _layout(
+    scenario: Any, controls: list[declaration.Control], joint: list[declaration.JointBound]
+) -> Layout:
     """The terms are left to the equations, which a `System` may supply."""
-    bounds = {name: list(control.bounds) for name, control in scenario.controls.items()}
-    for bound in scenario.joint_bounds.values():
-        room = bound.at_most - sum(bounds[name][0] for name in bound.controls)
+    bounds = {control.name: list(control.numeric_bounds) for control in controls}
+    for bound in joint:
+        room = bound.at_most.value - sum(bounds[name][0] for name in bound.controls)
         for name in bound.controls:
             if room < math.inf:
                 bounds[name][1] = min(bounds[name][1], bounds[name][0] + room)
-    states, controls = list(scenario.states), list(scenario.controls)
-    return Layout(
+    states, chosen = list(scenario.states), list(scenario.controls)
+    layout = Layout(
         states=states,
-        controls=controls,
+        controls=chosen,
+        spillovers=names.saved_spillovers(scenario),
         terms={},
         bounds=bounds,
-        totals={name: name for name in (*states, *controls)},
-        compared=[controls[0], *states, *controls[1:]],
-        events={name: "ends" if 0 in bounds[name] else "peaks" for name in controls},
+        totals={name: name for name in (*states, *chosen)},
+        compared=[*chosen[:1], *states, *chosen[1:]],
+        events={name: "ends" if 0 in bounds[name] else "peaks" for name in chosen},
     )
+    tables = {**scenario.states, **scenario.controls, **scenario.spillovers}
+    return layout.describing(tables | {PAYOFF: scenario.payoff})
 
 
 def require_sound(scenario: Any) -> None:
     """Refuse tables that are each sound, but do not fit together."""
-    for table, example in (("states", "[states.P]"), ("controls", "[controls.u]")):
-        if not getattr(scenario, table):
-            raise InputError(f"the model has no {table}. Add one, as in {example}.")
+    if not (scenario.states or scenario.controls or scenario.spillovers or scenario.outputs):
+        raise InputError(
+            "the model has no states, controls, spillovers or outputs. Add one, as in [states.P]. "
+            "The paper's model takes no [parameters], [definitions] or [payoff]."
+        )
     names.require_distinct(scenario)
-    _require_joint_bounds(scenario.joint_bounds, scenario.controls)
     if scenario.needs.model is None:
         names.require_term_names(scenario.payoff.gains, scenario.payoff.costs)
-        names.require_use(declare(scenario), names.uses(scenario))
 
 
-def _require_joint_bounds(bounds: dict[str, JointBound], controls: dict[str, Control]) -> None:
+def _require_ordered(controls: list[declaration.Control]) -> None:
+    """Bounds that vary are judged once they are read."""
+    for control in controls:
+        here, (lower, upper) = f"controls.{control.name}", control.numeric_bounds
+        if math.isnan(upper - lower):
+            raise InputError(
+                f"{here}: its bounds are {lower:g} and {upper:g}. Write two, as in [0, inf]."
+            )
+        if lower > upper:
+            raise InputError(
+                f"{here}: its bounds are crossed: {lower:g} is above {upper:g}. Write the lower "
+                "one first."
+            )
+
+
+def _require_joint_bounds(
+    bounds: list[declaration.JointBound], declared: list[declaration.Control]
+) -> None:
     taken: dict[str, str] = {}
-    for name, bound in bounds.items():
-        here = f"joint_bounds.{name}"
+    controls = {control.name: control for control in declared}
+    for bound in bounds:
+        here = bound.at_most.key.removesuffix(".at_most")
         if len(bound.controls) < 2:
             raise InputError(f"{here}.controls needs two or more. Give one control its bounds.")
+        if not bound.at_most.is_number:
+            raise InputError(
+                f"{here}.at_most uses a parameter that is a field. It takes numbers; for a sum "
+                'whose bound varies, write a limit with over = "each point".'
+            )
         least = 0.0
-        for control in bound.controls:
-            if control not in controls:
-                raise InputError(f"{here}: {control!r} is no control. {suggest(control, controls)}")
-            if control in taken:
+        for name in bound.controls:
+            if name not in controls:
+                raise InputError(f"{here}: {name!r} is no control. {suggest(name, controls)}")
+            if name in taken:
                 raise InputError(
-                    f"{here}: {control!r} is already in {taken[control]}. A control can be in "
-                    "one joint bound, once."
+                    f"{here}: {name!r} is already in {taken[name]}. A control can be in one joint "
+                    "bound, once."
                 )
-            taken[control] = here
-            lower = controls[control].bounds[0]
-            least += lower if controls[control].region is None else max(lower, 0)
-        if least > bound.at_most + 1e-15 * abs(least):
+            taken[name] = here
+            lower = controls[name].numeric_bounds[0]
+            least += lower if controls[name].region.value is None else max(lower, 0)
+        if least > bound.at_most.value + 1e-15 * abs(least):
             raise InputError(
                 f"{here}: the bounds are crossed: {' + '.join(bound.controls)} is at least "
-                f"{least:g}, and at_most is {bound.at_most:g}. Raise it, or lower their bounds."
+                f"{least:g}, and at_most is {bound.at_most.value:g}. Raise it, or lower their "
+                "bounds."
             )

@@ -10,7 +10,7 @@ from typing import Any
 
 from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import nesting
-from pollctl_fem.scenario.files import SHAPE_ENDINGS
+from pollctl_fem.scenario.files import FIELD_FILES, SHAPE_ENDINGS
 from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.schema import DOMAIN_KEYS
 from pollctl_fem.scenario.text import read_text
@@ -18,11 +18,11 @@ from pollctl_fem.scenario.text import read_text
 Document = dict[str, Any]
 
 PRESETS = {path.stem: path for path in sorted((Path(__file__).parent / "presets").glob("*.toml"))}
-_FILE_KEYS = ("mesh", "outline", "points", "samples", "raster", "areas", "table", "shape", "nodes")
+_FILE_KEYS = ("mesh", "outline", "table", "shape", "nodes", *FIELD_FILES)
 _MOST_BYTES = 10_000_000
 # Tables whose keys are the user's own names, and those whose entries are merged key by key.
 _NAMING = ("parameters", "definitions", "payoff")
-NESTED = ("states", "controls", "joint_bounds", "spillovers", "rules", "limits")
+NESTED = ("states", "controls", "joint_bounds", "spillovers", "rules", "limits", "outputs")
 _OLD_WARNING = "# This run had its own model or kernel"  # all that release 0.1.0 wrote of them
 _TYPOGRAPHY = str.maketrans("“”„‘’−\u00a0\u202f", '"""\'\'-  ', "\u200b")
 

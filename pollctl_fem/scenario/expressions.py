@@ -74,7 +74,7 @@ OPERATORS: Operations = {
     "NotEq": np.not_equal,
 }
 WORDS = ("and", "or", "not", "if", "else")
-_CONSTANTS = {"pi": math.pi, "e": math.e}
+CONSTANTS = {"pi": math.pi, "e": math.e}
 _SPELLINGS = {
     r"[−–‐‑]": "-",
     r"[×·⋅∗]": "*",
@@ -182,9 +182,9 @@ class Expression:
         if name in self._variables:
             self.uses.add(self._variables[name])
             return self._variables[name]
-        if name in _CONSTANTS:
-            return _CONSTANTS[name]
-        known = listing(dict.fromkeys([*self._variables.values(), *_CONSTANTS]), most=40)
+        if name in CONSTANTS:
+            return CONSTANTS[name]
+        known = listing(dict.fromkeys([*self._variables.values(), *CONSTANTS]), most=40)
         raise InputError(f"unknown name {name!r}. This expression may use {known}.")
 
 

@@ -10,6 +10,8 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.scenario.basics import NonNegative, Number, Scalar, Table
 
 SHAPE_ENDINGS = (".json", ".geojson", ".topojson", ".shp", ".zip", ".gpkg")
+FIELD_FILES = ("points", "samples", "raster", "areas", "series")  # the keys that name one
+COLUMNS = "columns"
 
 
 def _named(value: Any) -> Any:
@@ -55,12 +57,29 @@ Filter = Annotated[dict[str, Scalar | list[Scalar]], BeforeValidator(_dates_as_t
 
 # A key that is added here must default to None: checkpoints are recognised by all the others.
 class FileField(Table):
-    """A field that is background + scale × what a file holds."""
+    """A field that is background + scale × what a file holds, in the `unit`."""
 
-    scale: NonNegative = 1.0
-    background: NonNegative = 0.0
+    scale: Number = 1.0
+    background: Number = 0.0
+    unit: str | None = None
+    given_in: str | None = None  # the file's own unit
     missing: Annotated[tuple[float | str, ...], BeforeValidator(_listed)] | None = None
     crs: str | None = None
+
+    @model_validator(mode="after")
+    def _has_a_unit_to_convert_to(self) -> Self:
+        if self.given_in is not None and self.unit is None:
+            raise InputError("given_in needs `unit`, the one that the model wants. Add it.")
+        return self
+
+    @property
+    def varies_in_time(self) -> bool:
+        return getattr(self, "time", None) is not None
+
+    @property
+    def path(self) -> Path:
+        """Of the file that holds the values."""
+        return next(filter(None, (getattr(self, key, None) for key in ("table", *FIELD_FILES))))
 
 
 class TableField(FileField):
@@ -69,6 +88,28 @@ class TableField(FileField):
     encoding: str | None = None
     decimal: Annotated[str, Field(pattern="^[.,]$")] | None = None
     sheet: Name | None = None
+
+
+class TimedTable(TableField):
+    """`time` names the column of the times, or says that each has a column of its own."""
+
+    value: Name | None = None  # type: ignore[assignment]
+    time: Name | None = None
+
+    @model_validator(mode="after")
+    def _names_its_values(self) -> Self:
+        if self.time == COLUMNS and self.value is not None:
+            raise InputError(f'time = "{COLUMNS}" reads a column for each time. Remove `value`.')
+        if self.time != COLUMNS and self.value is None:
+            raise InputError(f'needs `value`, the column to read, or else time = "{COLUMNS}".')
+        return self
+
+
+class Series(TimedTable):
+    """Values over time, the same everywhere."""
+
+    series: File
+    time: Name
 
 
 class PointField(TableField):
@@ -107,9 +148,10 @@ class Raster(Covering):
     raster: File
     variable: Name | None = None
     select: Filter | None = None
+    time: Name | None = None  # the dimension of the times
 
 
-class Areas(Covering, TableField):
+class Areas(Covering, TimedTable):
     """Polygons, with a value from a property, or from a table that is joined to them."""
 
     areas: File

@@ -1,20 +1,20 @@
 """The tables of what a government can enact: zones, rules on the controls, and limits."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import replace
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import BeforeValidator, model_validator
+from pydantic import model_validator
 
 from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.scenario import declaration, names
 from pollctl_fem.scenario.basics import Number, Positive, Table
-from pollctl_fem.scenario.declaration import Declaration, Setting
-from pollctl_fem.scenario.expressions import Expression
+from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.files import File, Filter, Name
 from pollctl_fem.scenario.layout import price_name
-from pollctl_fem.scenario.schema import Pair, Time, key
-from pollctl_fem.scenario.values import Region, plain_number
+from pollctl_fem.scenario.schema import Pair, key
+from pollctl_fem.scenario.settings import Setting
+from pollctl_fem.scenario.values import Region, number_or_formula
 
 
 class Zones(Table):
@@ -48,20 +48,14 @@ class Rule(Table):
     fixed: bool = key(False, "it keeps its starting value")
 
 
-def _bound(value: Any) -> float | str:
-    if not isinstance(value, str):
-        return plain_number(value, "a number, or an expression in t in quotes")
-    formula = Expression(value, ["t"])
-    return value if formula.uses else float(formula())
-
-
-Bound = Annotated[float | str, BeforeValidator(_bound)]
+Bound = Annotated[float | str, number_or_formula("t")]
 
 
 class Limit(Table):
-    of: str = key(..., "an expression in states, controls, x, y and t")
-    over: Literal["each point", "space", "space and time"] = key(
-        ..., '"each point", "space" at each time, or "space and time"'
+    of: str = key(..., "a formula in the model's quantities")
+    weight: str | None = key(None, "makes the integral over space a weighted mean")
+    over: Literal["each point", "each zone", "space", "space and time"] = key(
+        ..., '"each point", "each zone" or "space" at each time, or "space and time"'
     )
     at_most: Bound | None = key(None, "a number, or an expression in t")
     at_least: Bound | None = key(None, "or a floor")
@@ -73,8 +67,8 @@ class Limit(Table):
     def _consistent(self) -> Self:
         if (self.at_most is None) == (self.at_least is None):
             raise InputError("needs either at_most or at_least. For both, write two limits.")
-        if self.over == "space and time" and str in (type(self.at_most), type(self.at_least)):
-            raise InputError('a limit over "space and time" is one number, which cannot use t.')
+        if self.over == "each point" and self.weight is not None:
+            raise InputError('a limit at "each point" takes no mean. Remove its weight.')
         if self.during and self.during[0] > self.during[1]:
             raise InputError("during must run from an earlier time to a later one.")
         if self.region == "none":
@@ -97,10 +91,11 @@ def added_to(model: Declaration, scenario: Any) -> Declaration:
             raise InputError(
                 f'rules.{name}.uniform = "zones" needs [zones]. Add that, or write "everywhere".'
             )
-        steps = _steps_in(rule.period, scenario.time, f"rules.{name}.period")
+        steps = _steps_in(rule.period, scenario, f"rules.{name}.period")
         if (found := declaration.Rule(rule.uniform, steps, rule.fixed)) != declaration.FREE:
             rules[name] = found
-    limits = [_limit(name, limit) for name, limit in (scenario.limits or {}).items()]
+    parameters = {name: model.parameters[name] for name in scenario.parameters or ()}
+    limits = [_limit(name, one, parameters) for name, one in (scenario.limits or {}).items()]
     prices = [price_name(limit.name) for limit in limits if limit.over == "each point"]
     layout = replace(model.layout, prices=prices)
     return replace(model, zones=scenario.zones, rules=rules, limits=limits, layout=layout)
@@ -113,26 +108,46 @@ def _suggest_control(name: str, model: Declaration) -> str:
     return suggest(name, model.control_names)
 
 
-def _steps_in(period: float | None, time: Time, key: str) -> int:
+def periods_of(scenario: Any) -> list[float]:
+    return [rule.period for rule in (scenario.rules or {}).values() if rule.period]
+
+
+def _steps_in(period: float | None, scenario: Any, key: str) -> int:
     if period is None:
         return 1
-    ratio = min(period / time.step, 1e9)
+    step = scenario.time.step
+    ratio = min(period / step, 1e9)
     if abs(ratio - round(ratio)) > 1e-9 * ratio:
         raise InputError(
-            f"{key} = {period:g} must be a multiple of time.step = {time.step:g}. Try "
-            f"{max(round(ratio), 1) * time.step:.12g}, or another step."
+            f"{key} = {period:g} must be a multiple of time.step = {step:g}. Try "
+            f"{max(round(ratio), 1) * step:.12g}, or step = "
+            f"{scenario.time.fitting_step(step, periods_of(scenario)):.12g}."
         )
     return round(ratio)
 
 
-def _limit(name: str, limit: Limit) -> declaration.Limit:
-    side = "at_most" if limit.at_least is None else "at_least"
+def _limit(name: str, limit: Limit, parameters: Mapping[str, Setting]) -> declaration.Limit:
+    side, of = "at_most" if limit.at_least is None else "at_least", limit.of
+    bound = Setting(f"limits.{name}.{side}", getattr(limit, side)).using(parameters)
+    if limit.over == "space and time" and not bound.is_number:
+        raise InputError(
+            f'limits.{name}: a limit over "space and time" is one number, which cannot use t, or '
+            "a parameter that is a field."
+        )
+    if not bound.is_uniform and limit.over != "each point":
+        raise InputError(
+            f"{bound.key} varies in space, and the limit is on an integral. Move that field into "
+            '`of`, or write over = "each point".'
+        )
+    if not bound.is_uniform:
+        of, bound = f"({of}) - ({bound.value})", Setting("", 0.0)
     return declaration.Limit(
         name=name,
-        of=limit.of,
+        of=of,
+        weight=limit.weight,
         over=limit.over,
         sign=1 if side == "at_most" else -1,
-        bound=Setting(f"limits.{name}.{side}", getattr(limit, side)),
+        bound=bound,
         region=Setting(f"limits.{name}.region", limit.region),
         during=limit.during,
         tolerance=limit.tolerance,
@@ -153,24 +168,19 @@ def require_sound(model: Declaration, scenario: Any) -> None:
         names.require_word("limits", limit.name)
         if price_name(limit.name) in fields or f"limit_{limit.name}" in fields:
             raise InputError(f"limits.{limit.name}: its results would hide a field. Rename it.")
-        formula(limit, model, scenario)
-        if limit.during and limit.during[0] > scenario.time.horizon:
-            raise InputError(f"limits.{limit.name}.during begins after time.horizon. Raise that.")
+        if limit.over == "each zone" and scenario.zones is None:
+            raise InputError(f'limits.{limit.name}.over = "each zone" needs [zones]. Add them.')
+        if limit.during and limit.during[0] > scenario.time.last:
+            raise InputError(
+                f"limits.{limit.name}.during begins after time.horizon, at which t is "
+                f"{scenario.time.last:g}. Raise that, or set time.start."
+            )
         is_endless = scenario.time.infinite and limit.over == "space and time"
-        if is_endless and not (limit.during and limit.during[1] <= scenario.time.horizon):
+        if is_endless and not (limit.during and limit.during[1] <= scenario.time.last):
             raise InputError(
                 f"limits.{limit.name} sums over an infinite horizon. Give it a `during` that ends "
                 "by time.horizon."
             )
-
-
-def formula(limit: declaration.Limit, model: Declaration, scenario: Any) -> Expression:
-    variables = [*model.state_names, *model.control_names, "x", "y", "t"]
-    variables += [*(scenario.parameters or ()), *(scenario.definitions or ())]
-    try:
-        return Expression(limit.of, variables)
-    except InputError as error:
-        raise InputError(f"limits.{limit.name}.of: {error}") from None
 
 
 def _require_separable(model: Declaration, controls: Sequence[declaration.Control]) -> None:
@@ -186,13 +196,15 @@ def _require_separable(model: Declaration, controls: Sequence[declaration.Contro
             f"{subject}, which allows two kinds of rule, and having none is one kind. Give some of "
             "them the same rule."
         )
+    if len(kinds - {"fixed"}) > 1 and any(control.has_varying_bounds for control in controls):
+        raise InputError(f"{subject}, so with bounds that vary they need the same rule.")
     if max(periods) % min(periods):
         raise InputError(f"{subject}, so one of their periods must be a multiple of the other.")
     regional = [control for control in controls if control.region.value not in (None, "all")]
     is_mixed = len(controls) > 2 and 0 < len(regional) < len(controls)
     if is_mixed or any(one.region.value != regional[0].region.value for one in regional):
         raise InputError(f"{subject}, so under rules they need the same region. Give them one.")
-    if any(control.lower.value < 0 for control in regional):
+    if any(control.numeric_bounds[0] < 0 for control in regional):
         raise InputError(
             f"{subject}, so under rules one that has a region needs a lower bound of at least 0."
         )

@@ -12,6 +12,7 @@ from xml.etree import ElementTree
 
 from pollctl_fem import waiting
 from pollctl_fem.errors import InputError
+from pollctl_fem.reuse import Shelf, shared_shelf
 from pollctl_fem.scenario import documents, writing
 from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.scenario import Scenario
@@ -81,19 +82,28 @@ def collect(scenario: Scenario) -> Inputs:
         sizes = [
             len(one) if isinstance(one, bytes) else one.stat().st_size for one in parts.values()
         ]
+        changed = [one.stat().st_mtime_ns for one in parts.values() if isinstance(one, Path)]
         if sum(sizes) > LARGEST_COPY:
-            changed = [one.stat().st_mtime_ns for one in parts.values() if isinstance(one, Path)]
             with waiting.step(f"taking the checksum of {path.name}"):
                 inputs.digests[path] = _digest(tuple(parts.values()), (*sizes, *changed))
             continue
-        files = {
-            name: one if isinstance(one, bytes) else one.read_bytes() for name, one in parts.items()
-        }
-        inputs.digests[path] = hashlib.sha256(b"".join(files.values())).hexdigest()
+        files, inputs.digests[path] = _contents(tuple(parts.items()), (*sizes, *changed))
         folder = f"inputs/{inputs.digests[path][:12]}"
         inputs.names[path] = f"{folder}/{path.name}"
         inputs.copies.update({f"{folder}/{name}": data for name, data in files.items()})
     return inputs
+
+
+def _contents(
+    parts: tuple[tuple[str, Part], ...], version: tuple[int, ...]
+) -> tuple[dict[str, bytes], str]:
+    """The files by their names, and their digest. A sweep reads them once."""
+
+    def read(_: list[str]) -> tuple[dict[str, bytes], str]:
+        files = {name: one if isinstance(one, bytes) else one.read_bytes() for name, one in parts}
+        return files, hashlib.sha256(b"".join(files.values())).hexdigest()
+
+    return (shared_shelf() or Shelf()).get(parts, version, read, [])
 
 
 @functools.lru_cache(maxsize=16)

@@ -9,7 +9,7 @@ from pydantic import BaseModel, ValidationError
 
 from pollctl_fem.errors import suggest
 from pollctl_fem.scenario.documents import NESTED
-from pollctl_fem.scenario.transport import Piece
+from pollctl_fem.scenario.transport import Piece, Steady, Weather
 from pollctl_fem.scenario.values import TABLES
 
 Tables = Mapping[str, type[BaseModel]]
@@ -18,12 +18,13 @@ _BOUNDS = {"gt": "above", "ge": "at least", "lt": "below", "le": "at most"}
 _SHAPES = {
     "rectangle": "[[x0, y0], [x1, y1]], with finite numbers",
     "interval": "[x0, x1], with finite numbers",
-    "bounds": "[lower, upper], with finite numbers",
+    "bounds": "[lower, upper], each a number or a field",
     "during": "[from, to], with finite numbers",
     "join": 'the polygons\' property and the table\'s column, as in ["NUTS_ID", "geo"]',
     "coordinates": 'the names of columns, east first, as in ["Easting", "Northing"]',
     "missing": "a list of the numbers or texts that stand for no value, as in [-999]",
     "velocity": 'a field for each axis, as in ["1", "0.2*x"]',
+    "weather": "a list of tables, each with a share, as in [{ share = 1, velocity = [2, 0] }]",
     "periodic": 'true, false, or a list of axes such as ["x"]',
 }
 _MEMBER_OF_UNION = re.compile(r"str|int|float|bool|.*\[.*\]")  # pydantic adds these to a key
@@ -95,6 +96,8 @@ def _nearest(path: list[str], tables: Tables, sections: list[str]) -> str:
     *parents, word = path
     if parents[-1:] == ["boundary"]:
         return suggest(word, Piece.model_fields)
+    if parents[-1:] in (["weather"], ["kernel"]) and len(parents) > _depth(path):
+        return suggest(word, (Weather if parents[-1] == "weather" else Steady).model_fields)
     if len(parents) > _depth(path):  # inside a field or a region
         keys: list[str] = []
         for inner in TABLES.values():

@@ -7,7 +7,7 @@ from typing import Any
 from pollctl_fem.errors import InputError, listing
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.expressions import FUNCTIONS, WORDS, Expression, plainly
-from pollctl_fem.scenario.layout import FINAL, costate_name
+from pollctl_fem.scenario.layout import FINAL, costate_name, price_name
 from pollctl_fem.scenario.values import SPACE_TIME
 
 Uses = Mapping[str, Collection[str]]  # the declared quantities in each formula, by its key
@@ -15,7 +15,7 @@ Uses = Mapping[str, Collection[str]]  # the declared quantities in each formula,
 _NAMED = ("states", "controls", "parameters", "spillovers", "definitions")
 # What stands beside the fields in ParaView and xarray, and beside the terms in our tables.
 _BESIDE_FIELDS = ("region", "time", "node", "weights")
-_BESIDE_TERMS = (
+BESIDE_TERMS = (
     "iteration",
     "objective",
     "gap",
@@ -54,7 +54,7 @@ def require_term_names(gains: Collection[str], costs: Collection[str]) -> None:
     for table, terms in (("payoff.gains", gains), ("payoff.costs", costs)):
         for name in terms:
             require_word(table, name)
-            if name in _BESIDE_TERMS or name.startswith("total_"):
+            if name in BESIDE_TERMS or name.startswith("total_"):
                 raise InputError(
                     f"{table}.{name}: the results have a column of such a name. Choose another."
                 )
@@ -124,11 +124,35 @@ def _in_order(definitions: Mapping[str, Expression]) -> list[str]:
         ) from None
 
 
-def uses(scenario: Any) -> Uses:
-    """What each rate, source and term uses, directly or through definitions."""
+def further_texts(declaration: Declaration) -> dict[str, str]:
+    """The formulas of the limits and of the outputs, by their keys."""
+    found = {}
+    for table, entries in (("limits", declaration.limits), ("outputs", declaration.outputs)):
+        for entry in entries:
+            found[f"{table}.{entry.name}.of"] = entry.of
+            if entry.weight is not None:
+                found[f"{table}.{entry.name}.weight"] = entry.weight
+    return found
+
+
+def further_formulas(declaration: Declaration, scenario: Any) -> dict[str, Expression]:
+    variables = [*declaration.state_names, *declaration.control_names, *SPACE_TIME]
+    variables += [*(scenario.parameters or ()), *(scenario.definitions or ())]
+    variables += declaration.spillover_names
+    found, by_text = {}, dict[str, Expression]()  # a thousand limits may share one
+    for key, text in further_texts(declaration).items():
+        try:
+            by_text[text] = found[key] = by_text.get(text) or Expression(text, variables)
+        except InputError as error:
+            raise InputError(f"{key}: {error}") from None
+    return found
+
+
+def uses(declaration: Declaration, scenario: Any) -> Uses:
+    """What each formula uses, directly or through definitions."""
     behind: dict[str, set[str]] = {}
     found = {}
-    for key, formula in formulas(scenario).items():
+    for key, formula in (formulas(scenario) | further_formulas(declaration, scenario)).items():
         used: set[str] = set()
         for name in formula.uses:
             used |= behind.get(name, {name})
@@ -139,25 +163,53 @@ def uses(scenario: Any) -> Uses:
     return found
 
 
+def generations(spillovers: Collection[str], used: Uses) -> list[list[str]]:
+    """The spillovers in groups, whose sources use those of earlier groups alone."""
+    needs = {name: set(used[source_key(name)]).intersection(spillovers) for name in spillovers}
+    sorter, found = graphlib.TopologicalSorter(needs), []
+    try:
+        sorter.prepare()
+    except graphlib.CycleError as error:
+        raise InputError(
+            f"the spillovers run in a circle: {' → '.join(error.args[1])}. A source may use only "
+            "those before it; make one of them a state, with a decay."
+        ) from None
+    while ready := sorter.get_ready():
+        found.append([name for name in spillovers if name in ready])
+        sorter.done(*ready)
+    return found
+
+
+def saved_spillovers(scenario: Any) -> list[str]:
+    """All but those whose fields would hide another."""
+    taken = {*_BESIDE_FIELDS, "zone", *map(costate_name, scenario.states)}
+    taken.update(map(price_name, scenario.limits or ()))
+    own = {*scenario.states, *scenario.controls, *scenario.spillovers}
+    return [n for n in scenario.spillovers if n not in taken and costate_name(n) not in own]
+
+
+def has_payoff(declaration: Declaration, used: Uses) -> bool:
+    has_terms = any(key.startswith(("payoff.gains.", "payoff.costs.")) for key in used)
+    return has_terms or not set(used["payoff.final"]).isdisjoint(declaration.state_names)
+
+
 def require_use(declaration: Declaration, used: Uses) -> None:
     """Refuse a quantity where it has no meaning, and a control that does nothing."""
-    spillovers = declaration.spillover_names
-    for name in spillovers:
-        for other in spillovers:
-            if other in used[source_key(name)]:
-                raise InputError(
-                    f"{source_key(name)} uses the spillover {other!r}. A source may use states, "
-                    "controls and parameters; pass a spillover on through a state."
-                )
-    for name in (*declaration.control_names, *spillovers):
+    generations(declaration.spillover_names, used)
+    for name in (*declaration.control_names, *declaration.spillover_names):
         if name in used["payoff.final"]:
             raise InputError(
                 f"payoff.final uses {name!r}, which has no value at the horizon. Use states and "
                 "parameters."
             )
-    if not any(names for key, names in used.items() if key.startswith("payoff.")):
-        raise InputError("the payoff depends on nothing. Add payoff.gains, costs or final.")
-    active = _active(declaration, used)
+    is_paid = has_payoff(declaration, used)
+    if is_paid and not any(names for key, names in used.items() if key.startswith("payoff.")):
+        raise InputError("the payoff depends on nothing. Use the model in it, or remove it.")
+    # An output is no reason to choose one policy rather than another.
+    reasons = {
+        key: own for key, own in used.items() if not (is_paid and key.startswith("outputs."))
+    }
+    active = _active(declaration, reasons)
     for name in declaration.control_names:
         if name not in active:
             raise InputError(
@@ -169,6 +221,8 @@ def require_use(declaration: Declaration, used: Uses) -> None:
 def unused(declaration: Declaration, used: Uses) -> list[str]:
     """A note on the parameters and spillovers that have no effect, if there are any."""
     active = _active(declaration, used)
+    for setting in declaration.settings():
+        active.update(setting.parameters)
     idle = [
         name
         for name in (*declaration.parameters, *declaration.spillover_names)
@@ -178,12 +232,14 @@ def unused(declaration: Declaration, used: Uses) -> list[str]:
 
 
 def _active(declaration: Declaration, used: Uses) -> set[str]:
-    """What the rates and the payoff use, directly or through a spillover."""
-    active: set[str] = set()
+    """What those formulas use, directly or through spillovers. With no payoff, each spillover is
+    there for its own sake."""
+    spillovers = declaration.spillover_names
+    active = set() if has_payoff(declaration, used) else set(spillovers)
     for key, names in used.items():
         if not key.startswith("spillovers."):
             active.update(names)
-    for name in declaration.spillover_names:
-        if name in active:
+    for generation in reversed(generations(spillovers, used)):
+        for name in active.intersection(generation):
             active.update(used[source_key(name)])
     return active

@@ -16,13 +16,12 @@ from pollctl_fem.scenario.declaration import (
     Control,
     Declaration,
     JointBound,
-    Setting,
-    Spillover,
     State,
 )
 from pollctl_fem.scenario.layout import FINAL, Layout
 from pollctl_fem.scenario.schema import key
-from pollctl_fem.scenario.values import Kernel, Region, SpaceField, SpaceTimeField
+from pollctl_fem.scenario.settings import Setting
+from pollctl_fem.scenario.values import Region, SpaceField, SpaceTimeField
 
 # Each coefficient of the equations, and the key that gives its value.
 NUMBERS = {
@@ -82,7 +81,7 @@ class Pollution(Table):
     source: SpaceTimeField | None = key(
         None, "emissions from outside the model: a field, may use t"
     )
-    kernel: Kernel = key(0.3, 'φ: a number, "local", or an expression in x, y and source xs, ys')
+    kernel: transport.Kernel = key(0.3, transport.KERNEL)
     kernel_tolerance: Number = key(1e-8, "relative error of a compressed φ", ge=1e-13, le=0.1)
 
 
@@ -127,9 +126,12 @@ def declare(scenario: Any) -> Declaration:
         parameters["source"] = setting("pollution.source")
 
     def state(name: str, table: str, *losses: Setting) -> State:
-        moves = transport.declare(getattr(scenario, table), table, signed=False)
+        moves = transport.declare({table: getattr(scenario, table)}, False, {}, has_decay=False)
         return State(name, setting(f"{table}.initial"), moves, losses)
 
+    kernel, tolerance = scenario.pollution.kernel, scenario.pollution.kernel_tolerance
+    received = transport.spillover("received", "pollution.kernel", kernel, tolerance, {})
+    shown = layout(scenario.policy.saving, scenario.policy.max_abatement)
     return Declaration(
         states=[
             state("k", "capital", parameters["delta1"], spendable),
@@ -142,11 +144,9 @@ def declare(scenario: Any) -> Declaration:
         ],
         parameters=parameters,
         joint_bounds=[JointBound(("c", "tau"), spendable)],
-        spillovers=[
-            Spillover("received", setting("pollution.kernel"), scenario.pollution.kernel_tolerance)
-        ],
+        spillovers=[received],
         discount=setting("objective.discount"),
-        layout=layout(scenario.policy.saving, scenario.policy.max_abatement),
+        layout=replace(shown, spillovers=[received.name] if received.weather else []),
     )
 
 

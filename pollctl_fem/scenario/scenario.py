@@ -16,18 +16,28 @@ from pydantic import (
 )
 
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario import declared, documents, governing, messages, paper, schema, writing
+from pollctl_fem.scenario import (
+    declared,
+    documents,
+    governing,
+    messages,
+    names,
+    paper,
+    schema,
+    writing,
+)
+from pollctl_fem.scenario import outputs as reported
 from pollctl_fem.scenario.basics import Table
 from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.objects import without_ufl
-from pollctl_fem.scenario.values import SignedSpaceTimeField
+from pollctl_fem.scenario.values import Parameter
 
 
 class Scenario(Table):
     """Everything that defines a run. Its attributes are the tables of a scenario file.
 
-    It has either the paper's tables or, with `states`, those of a model of its own. The others
-    are None.
+    It has either the paper's tables or those of a model of its own, from `parameters` to `payoff`.
+    The others are None.
     """
 
     needs: schema.Needs = Field(default_factory=schema.Needs)
@@ -39,7 +49,7 @@ class Scenario(Table):
     pollution: paper.Pollution | None = None
     policy: paper.Policy | None = None
 
-    parameters: dict[str, SignedSpaceTimeField] | None = None
+    parameters: dict[str, Parameter] | None = None
     definitions: dict[str, declared.Formula] | None = None
     states: dict[str, declared.State] | None = None
     controls: dict[str, declared.Control] | None = None
@@ -51,6 +61,8 @@ class Scenario(Table):
     zones: governing.Zones | None = None
     rules: dict[str, governing.Rule] | None = None
     limits: dict[str, governing.Limit] | None = None
+    outputs: dict[str, reported.Output] | None = None
+    social_cost: reported.SocialCost | None = None
     optimizer: schema.Optimizer = Field(default_factory=schema.Optimizer)
     solver: schema.Solver = Field(default_factory=schema.Solver)
     output: schema.Output = Field(default_factory=schema.Output)
@@ -83,7 +95,7 @@ class Scenario(Table):
         Returns:
             A new scenario. This one stays as it is.
         """
-        return build(type(self), documents.change(writing.document(self), changes))
+        return build(type(self), documents.change(as_given(self), changes))
 
     def to_toml(self) -> str:
         """Write the scenario out.
@@ -101,20 +113,21 @@ class Scenario(Table):
         if not isinstance(given, dict):
             return given
         tables = {name: table for name, table in given.items() if table is not None}
-        if tables.get("zones") == {}:  # all its keys were unset
-            del tables["zones"]
-        if "states" not in tables:
-            for name in declared.TABLES:
-                if name in tables:
-                    raise InputError(
-                        f"[{name}] belongs to a model of one's own. Declare its [states] too, or "
-                        f"remove [{name}]."
-                    )
+        for name in ("zones", "social_cost"):
+            if tables.get(name) == {}:  # all its keys were unset
+                del tables[name]
+        own = [name for name in declared.TABLES if name in tables]
+        if not own:
             return {name: {} for name in paper.TABLES} | tables
         foreign = [f"[{name}]" for name in paper.TABLES if name in tables]
         if isinstance(tables.get("objective"), dict):
             only_papers = paper.Objective.model_fields.keys() - schema.Objective.model_fields.keys()
             foreign += [f"objective.{key}" for key in tables["objective"] if key in only_papers]
+        if foreign and "states" not in tables:
+            raise InputError(
+                f"[{own[0]}] belongs to a model of one's own, and {foreign[0]} to the paper's. "
+                f"Declare its [states] too, or remove [{own[0]}]."
+            )
         if foreign:
             raise InputError(
                 f"{foreign[0]} belongs to the paper's model, and a scenario with [states] has its "
@@ -131,11 +144,18 @@ class Scenario(Table):
 
     @model_validator(mode="after")
     def _consistent(self) -> Self:
+        _require_whole_steps(self)
         if self.states is None:
             require_short_step(self, {})
         else:
             declared.require_sound(self)
-        governing.require_sound(declare(self), self)
+        model = declare(self)
+        governing.require_sound(model, self)
+        reported.require_sound(model, self)
+        if self.states is not None and self.needs.model is None:
+            names.require_use(model, names.uses(model, self))
+        else:
+            names.further_formulas(model, self)
         if self.time.infinite and not self.objective.discount * self.time.step > 1e-6:
             raise InputError(
                 "time.infinite needs objective.discount above 0, and above 1e-6 / time.step: "
@@ -150,8 +170,11 @@ class Scenario(Table):
 
 def build(kind: type[Any], document: documents.Document) -> Any:
     """A scenario of that class, from its tables."""
+    parameters = document.get("parameters")
+    known = [str(name) for name in parameters] if isinstance(parameters, dict) else []
     try:
-        return kind.model_validate(without_ufl(document), context={"folder": Path.cwd()})
+        context = {"folder": Path.cwd(), "parameters": known}
+        return kind.model_validate(without_ufl(document), context=context)
     except ValidationError as error:
         raise InputError(messages.explain(error, kind, {"objective": paper.Objective})) from None
 
@@ -159,7 +182,40 @@ def build(kind: type[Any], document: documents.Document) -> Any:
 def declare(scenario: Scenario) -> Declaration:
     """The quantities of the scenario's model."""
     model = paper.declare(scenario) if scenario.states is None else declared.declare(scenario)
-    return governing.added_to(model, scenario)
+    return reported.added_to(governing.added_to(model, scenario), scenario)
+
+
+def has_own_domain(scenario: Scenario) -> bool:
+    return "domain" in scenario.model_fields_set
+
+
+def as_given(scenario: Scenario) -> documents.Document:
+    """Its tables, but for a domain that it never named."""
+    document = writing.document(scenario)
+    if not has_own_domain(scenario):
+        del document["domain"]
+    return document
+
+
+def _require_whole_steps(scenario: Scenario) -> None:
+    time = scenario.time
+    if time.steps < 1 or abs(time.horizon / time.step - time.steps) > 1e-9 * time.steps:
+        fitting = time.fitting_step(time.step, governing.periods_of(scenario))
+        raise InputError(
+            f"time: time.horizon = {time.horizon:g} must be a multiple of time.step = "
+            f"{time.step:g}. Try step = {fitting:.12g}."
+        )
+
+
+def step_advice(scenario: Scenario, rate: float) -> str:
+    """A sentence on the steps that suit a state which decays at this rate."""
+    periods = governing.periods_of(scenario)
+    fitting = scenario.time.fitting_step(max(1 / rate, 1e-300), periods)
+    divided = "the horizon and the rules' periods" if periods else "the horizon"
+    advice = f"The largest safe step is {1 / rate:.6g}; {fitting:.12g} also divides {divided}."
+    if scenario.states is None or rate * scenario.time.step < 10:
+        return advice
+    return f"{advice} Or give a fast decay as the state's `decay`, or make it a steady spillover."
 
 
 def require_short_step(scenario: Scenario, peaks: Mapping[str, float]) -> None:
@@ -171,9 +227,8 @@ def require_short_step(scenario: Scenario, peaks: Mapping[str, float]) -> None:
     if time.step * rate > 1 + 1e-12:
         states = " and ".join(declaration.layout.nouns[name] for name in declaration.state_names)
         aim = f"keep {states} non-negative" if time.order == 1 else f"follow the losses of {states}"
-        raise InputError(
-            f"time.step = {time.step:g} is too long to {aim}. {time.step_advice(rate)}"
-        )
+        advice = step_advice(scenario, rate)
+        raise InputError(f"time.step = {time.step:g} is too long to {aim}. {advice}")
 
 
 def computed_steps(scenario: Scenario) -> int:

@@ -1,6 +1,8 @@
 """The tables that every scenario has, whatever its model."""
 
 import math
+from collections.abc import Iterable
+from fractions import Fraction
 from typing import TYPE_CHECKING, Annotated, Any, Literal, Self
 
 from pydantic import BeforeValidator, Field, model_validator
@@ -26,6 +28,7 @@ DOMAIN_KEYS = {
     "interval": ("cells",),
     "mesh": ("crs", "tags"),
     "outline": ("cell_size", "cell_type", "where", "crs", "layer"),
+    "point": (),
 }
 Pair = tuple[Number, Number]
 if TYPE_CHECKING:
@@ -40,11 +43,17 @@ def key(default: Any, meaning: str, **limits: Any) -> Any:
     return Field(default, description=meaning, **limits)
 
 
+class Described(Table):
+    label: Name | None = key(None, "what tables and figures call it")
+    unit: Name | None = key(None, "text, which they show beside it")
+
+
 class Domain(Table):
     rectangle: tuple[Pair, Pair] | None = key(None, "lower left and upper right corners")
     interval: Pair | None = key(None, "or the two ends of a 1D domain")
     mesh: MeshSource | None = key(None, "or a Gmsh or XDMF file")
     outline: File | None = key(None, "or a file of shapes; x and y are then kilometres")
+    point: bool | None = key(None, "or no space: ordinary differential equations")
     cells: tuple[Count, ...] | None = key(None, "of a rectangle or an interval, along each axis")
     cell_size: Positive | None = key(None, "of an outline's cells, in km")
     cell_type: Literal["quadrilateral", "triangle"] | None = key(None, "of an outline's cells")
@@ -61,6 +70,8 @@ class Domain(Table):
         if not isinstance(given, dict):
             return given
         keys = {name: value for name, value in given.items() if value is not None}
+        if keys.get("point") is False:
+            del keys["point"]
         kinds = [kind for kind in DOMAIN_KEYS if kind in keys]
         if len(kinds) > 1:
             raise InputError(f"has both {kinds[0]} and {kinds[1]}. Keep one.")
@@ -114,20 +125,20 @@ class Domain(Table):
 
 
 class Time(Table):
-    horizon: Positive = key(5.0, "T")
+    horizon: Positive = key(5.0, "T, the length of the run")
     step: Positive = key(0.05, "Δt, which must divide T")
     order: Order = key(1, "of the step: 1 is the paper's, and 2 far more accurate")
     infinite: bool = key(False, "the economy goes on for ever, and T is the part that is saved")
+    start: Number | None = key(None, "the first t, such as 2015; the last is start + T")
+    unit: Name | None = key(None, 'of t, such as "year"')
 
     @model_validator(mode="after")
-    def _whole_steps(self) -> Self:
-        ratio = self.horizon / self.step
-        if ratio > 1e7:
+    def _not_too_many_steps(self) -> Self:
+        if self.horizon / self.step > 1e7:
             raise InputError("horizon / step is over the limit of 1e7 steps. Lengthen time.step.")
-        if self.steps < 1 or abs(ratio - self.steps) > 1e-9 * ratio:
+        if abs(self.first) > 1e9 * self.step:
             raise InputError(
-                f"time.horizon = {self.horizon:g} must be a multiple of time.step = "
-                f"{self.step:g}. Try step = {self.horizon / math.ceil(ratio):.12g}."
+                "start is so large that the steps drown in it. Count t from nearer by."
             )
         return self
 
@@ -135,10 +146,23 @@ class Time(Table):
     def steps(self) -> int:
         return round(self.horizon / self.step)
 
-    def step_advice(self, rate: float) -> str:
-        """A sentence on the steps that suit a state which decays at this rate."""
-        fitting = self.horizon / math.ceil(min(self.horizon * rate, 1e300))
-        return f"The largest safe step is {1 / rate:.6g}; {fitting:.12g} also divides the horizon."
+    @property
+    def first(self) -> float:
+        return self.start or 0.0
+
+    @property
+    def last(self) -> float:
+        return self.first + self.horizon
+
+    def fitting_step(self, most: float, periods: Iterable[float]) -> float:
+        """The longest step up to `most` that divides the horizon and each of the periods."""
+        parts = 1  # of the horizon, which every period is a whole number of
+        for period in periods:
+            parts = math.lcm(
+                parts, Fraction(period / self.horizon).limit_denominator(10**6).denominator
+            )
+        common = self.horizon / parts
+        return common / math.ceil(min(common / most, 1e300) * (1 - 1e-12))
 
 
 class Objective(Table):

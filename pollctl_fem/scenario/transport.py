@@ -1,17 +1,22 @@
-"""The keys that say how a state moves, for the paper's states and for declared ones."""
+"""The keys that say how a state or a spillover moves, in the paper's model and in a declared one."""
 
+import math
+from collections.abc import Mapping
 from typing import Annotated, Any, Self
 
 from pydantic import BeforeValidator, Field, ValidationInfo, model_validator
 
 from pollctl_fem.errors import InputError, suggest
-from pollctl_fem.scenario.basics import Table
-from pollctl_fem.scenario.declaration import Border, Setting, Transport
+from pollctl_fem.scenario.basics import NonNegative, Table
+from pollctl_fem.scenario.declaration import Border, Spillover, Transport
 from pollctl_fem.scenario.objects import refusal
-from pollctl_fem.scenario.values import Region, SignedSpaceField, SpaceField
+from pollctl_fem.scenario.schema import key
+from pollctl_fem.scenario.settings import Setting
+from pollctl_fem.scenario.values import PAIRS, Region, SignedSpaceField, SpaceField, written_kernel
 
 VELOCITY = 'v: a field for each axis, as in ["1", "0.2*x"]'
 BOUNDARY = '"closed" (the default), "open", { exchange, outside }, { value }, or a list with `on`'
+KERNEL = 'φ: a number, "local", a formula in x, y and source xs, ys, or { diffusion, decay, … }'
 _KINDS = ("closed", "open")
 
 
@@ -61,32 +66,119 @@ Velocity = Annotated[
 Boundary = Annotated[str | Piece | tuple[Piece, ...], BeforeValidator(_boundary)]
 
 
-def declare(table: Any, key: str, signed: bool) -> Transport:
-    """From the table of a state. `signed` says whether that may be negative."""
-    velocity = []
-    for axis, component in enumerate(table.velocity or ()):
-        velocity.append(Setting(f"{key}.velocity.{axis}", component))
-    pieces: dict[str, Piece] = {}
-    if isinstance(table.boundary, tuple):
-        pieces = {f"{key}.boundary.{i}": piece for i, piece in enumerate(table.boundary)}
-    elif isinstance(table.boundary, Piece):
-        pieces = {f"{key}.boundary": table.boundary}
-    borders = [_border(piece, own_key, signed) for own_key, piece in pieces.items()]
-    if table.boundary == "open":
-        borders = [Border(f"{key}.boundary", None, Setting("", 0.0), Setting("", 0.0))]
-    diffusion = Setting(f"{key}.diffusion", table.diffusion, signed=False)
-    return Transport(key, diffusion, tuple(velocity), tuple(borders))
+class Moving(Table):
+    """The keys of a steady field. A row of its weather may replace any of them."""
+
+    diffusion: SpaceField | None = key(None, "or a steady field, with this diffusion")
+    velocity: Velocity | None = key(None, VELOCITY)
+    decay: SpaceField | None = key(None, "its rate of decay: a field")
+    boundary: Boundary | None = key(None, BOUNDARY)
 
 
-def _border(piece: Piece, key: str, signed: bool) -> Border:
-    def setting(name: str, may_be_negative: bool) -> Setting:
-        value = getattr(piece, name)
-        return (
-            Setting("", 0.0) if value is None else Setting(f"{key}.{name}", value, may_be_negative)
-        )
+class Weather(Moving):
+    share: NonNegative
 
-    if piece.closed:
-        return Border(key, piece.on)
-    if piece.value is not None:
-        return Border(key, piece.on, value=setting("value", signed))
-    return Border(key, piece.on, setting("exchange", False), setting("outside", signed))
+
+class Steady(Moving):
+    """∇·(v r − d ∇r) + decay r = source."""
+
+    weather: Annotated[tuple[Weather, ...], Field(min_length=1)] | None = key(
+        None, "rows of a `share` and some of those keys, whose fields are averaged"
+    )
+
+    @model_validator(mode="after")
+    def _shares_add_up(self) -> Self:
+        total = math.fsum(row.share for row in self.weather or ())
+        if self.weather and abs(total - 1) > 1e-6:
+            raise InputError(
+                f"the shares of its weather add up to {total:.7g}, and not to 1. Divide each by "
+                "that, or add a row for the rest, such as the calms."
+            )
+        return self
+
+    @property
+    def is_given(self) -> bool:
+        return any(getattr(self, name) is not None for name in Steady.model_fields)
+
+
+def _kernel(value: Any, info: ValidationInfo) -> Any:
+    if isinstance(value, dict):
+        return Steady.model_validate(value, context=info.context)
+    return written_kernel(value, info)
+
+
+Kernel = Annotated[float | str | Steady, BeforeValidator(_kernel)]
+Parameters = Mapping[str, Setting]
+
+
+def declare(
+    rows: Mapping[str, Any], signed: bool, parameters: Parameters, has_decay: bool = True
+) -> Transport:
+    """From some tables by their keys, of which the first to have a value gives it.
+
+    `signed` says whether what moves may be negative.
+    """
+
+    def given(name: str) -> tuple[str, Any]:
+        for key_of_row, row in rows.items():
+            if getattr(row, name) is not None:
+                return f"{key_of_row}.{name}", getattr(row, name)
+        return "", None
+
+    def setting(own_key: str, value: Any, may_be_negative: bool) -> Setting:
+        if value is None:
+            return Setting("", 0.0)
+        found = Setting(own_key, value, may_be_negative).using(parameters)
+        if "t" in found.variables:
+            raise InputError(
+                f"{own_key} varies in time, which transport and decay cannot. Use its mean, or "
+                "put what varies in the rate or the source."
+            )
+        return found
+
+    def border(own_key: str, piece: Piece) -> Border:
+        if piece.closed:
+            return Border(own_key, piece.on)
+        if piece.value is not None:
+            return Border(own_key, piece.on, value=setting(f"{own_key}.value", piece.value, signed))
+        exchange = setting(f"{own_key}.exchange", piece.exchange, False)
+        outside = setting(f"{own_key}.outside", piece.outside, signed)
+        return Border(own_key, piece.on, exchange, outside)
+
+    wind_key, wind = given("velocity")
+    velocity = [setting(f"{wind_key}.{i}", part, True) for i, part in enumerate(wind or ())]
+    border_key, boundary = given("boundary")
+    borders = []
+    if isinstance(boundary, tuple):
+        borders = [border(f"{border_key}.{i}", piece) for i, piece in enumerate(boundary)]
+    elif isinstance(boundary, Piece):
+        borders = [border(border_key, boundary)]
+    elif boundary == "open":
+        borders = [Border(border_key, None, Setting("", 0.0), Setting("", 0.0))]
+    diffusion, decay = setting(*given("diffusion"), False), None
+    if has_decay and given("decay")[1] is not None:
+        decay = setting(*given("decay"), False)
+    return Transport(next(iter(rows)), diffusion, tuple(velocity), tuple(borders), decay)
+
+
+def spillover(
+    name: str, key: str, kernel: Any, tolerance: float, parameters: Parameters
+) -> Spillover:
+    """`kernel` is the value of that key: a number, a formula, or the table of a steady field."""
+    if isinstance(kernel, Steady):
+        weather = []
+        for index, row in enumerate(kernel.weather or ()):
+            rows = {f"{key}.weather.{index}": row, key: kernel}
+            weather.append((row.share, declare(rows, True, parameters)))
+        weather = weather or [(1.0, declare({key: kernel}, True, parameters))]
+        return Spillover(name, Setting(key, None), tolerance, tuple(weather))
+    setting = Setting(key, kernel, signed=False)
+    if kernel != "local":
+        setting = setting.using({n: one for n, one in parameters.items() if n not in PAIRS})
+    for parameter in setting.parameters.values():
+        if not parameter.is_number:
+            raise InputError(
+                f"{key} uses {parameter.key}, which is a field. A kernel takes parameters that "
+                "are numbers; multiply the source, or what is received, by the field."
+            )
+    return Spillover(name, setting, tolerance)

@@ -1,15 +1,19 @@
 """Fields, regions and kernels: the keys that take several kinds of value."""
 
+import contextlib
+import math
+import re
+import warnings
 from os import PathLike
 from typing import Annotated, Any
 
-from pydantic import BeforeValidator, ValidationInfo
+from pydantic import BeforeValidator, Field, ValidationInfo
 
-from pollctl_fem.errors import InputError, suggest
+from pollctl_fem.errors import InputError, listing, suggest
 from pollctl_fem.scenario import files
 from pollctl_fem.scenario.basics import Table
-from pollctl_fem.scenario.expressions import Expression
-from pollctl_fem.scenario.files import Areas, File, Nodes, Points, Raster, Samples, Shape
+from pollctl_fem.scenario.expressions import CONSTANTS, Expression
+from pollctl_fem.scenario.files import Areas, File, Nodes, Points, Raster, Samples, Series, Shape
 from pollctl_fem.scenario.objects import FromPython, is_dolfinx, refusal
 
 SPACE = ("x", "y")
@@ -23,13 +27,14 @@ class Group(Table):
     group: str | int
 
 
-FieldValue = float | str | Points | Samples | Raster | Areas | FromPython
+FieldValue = float | str | Points | Samples | Raster | Areas | Series | FromPython
 RegionValue = str | Group | Shape | Nodes | FromPython
 TABLES: dict[str, type[Table]] = {
     "points": Points,
     "samples": Samples,
     "raster": Raster,
     "areas": Areas,
+    "series": Series,
     "group": Group,
     "shape": Shape,
     "nodes": Nodes,
@@ -66,30 +71,67 @@ def plain_number(value: Any, wanted: str) -> float:
     return float(value)
 
 
+def with_parameters(
+    variables: tuple[str, ...], value: Any, info: ValidationInfo
+) -> tuple[str, ...]:
+    """Those, and the scenario's parameters. Here `e` and `pi` stay what they are in mathematics."""
+    names = (info.context or {}).get("parameters", ())
+    for name in CONSTANTS.keys() & names:
+        if isinstance(value, str) and re.search(rf"(?<![\w.]){name}\b", value):
+            doubt = f"in {value!r}, {name} is the constant. To use parameters.{name}, rename it"
+            warnings.warn(doubt, stacklevel=2)
+    return (*variables, *(name for name in names if name not in CONSTANTS))
+
+
 def _formula(value: Any, variables: tuple[str, ...], signed: bool, others: str) -> float | str:
     if isinstance(value, str):
         formula = Expression(value, variables)
         if formula.uses:
             return value
         value = float(formula())
-    wanted = f"a number, or an expression in {', '.join(variables)} in quotes{others}"
+    wanted = f"a number, or an expression in {listing(variables) or 'parameters'} in quotes{others}"
     number = plain_number(value, wanted)
     if number < 0 and not signed:
         raise InputError(f"must be finite and at least 0, not {value}.")
     return number
 
 
+def _read_field(value: Any, variables: tuple[str, ...], signed: bool, info: ValidationInfo) -> Any:
+    if held := _from_python(value):
+        return held
+    if isinstance(value, dict):
+        return _table(value, files.FIELD_FILES, info)
+    if _is_function(value):
+        return FromPython.of(value)
+    others = "; from Python also a function f(x) or a DOLFINx Function"
+    return _formula(value, variables, signed, others)
+
+
 def _field(variables: tuple[str, ...], signed: bool) -> BeforeValidator:
     def read(value: Any, info: ValidationInfo) -> Any:
-        if held := _from_python(value):
-            return held
-        if isinstance(value, dict):
-            return _table(value, ("points", "samples", "raster", "areas"), info)
-        if _is_function(value):
-            return FromPython.of(value)
-        return _formula(
-            value, variables, signed, "; from Python also a function f(x) or a DOLFINx Function"
-        )
+        return _read_field(value, with_parameters(variables, value, info), signed, info)
+
+    return BeforeValidator(read)
+
+
+def _parameter(value: Any, info: ValidationInfo) -> Any:
+    return _read_field(value, SPACE_TIME, True, info)
+
+
+def _bound(value: Any, info: ValidationInfo) -> Any:
+    """A field, or an infinite number."""
+    with contextlib.suppress(TypeError, ValueError, OverflowError):
+        number = float(value.replace("−", "-") if isinstance(value, str) else value)
+        if not math.isfinite(number):
+            return number
+    return _read_field(value, with_parameters(SPACE_TIME, value, info), True, info)
+
+
+def number_or_formula(*variables: str) -> BeforeValidator:
+    """For a key that takes no file, and no object of Python."""
+
+    def read(value: Any, info: ValidationInfo) -> float | str:
+        return _formula(value, with_parameters(variables, value, info), True, "")
 
     return BeforeValidator(read)
 
@@ -110,10 +152,11 @@ def _needed(value: Any) -> FromPython:
     raise refusal(value, 'a name, as in { python = "Mine" }; pass the object itself to solve')
 
 
-def _kernel(value: Any) -> float | str:
+def written_kernel(value: Any, info: ValidationInfo) -> float | str:
     if isinstance(value, str) and value.strip().lower() in ("local", "dirac"):
         return "local"
-    return _formula(value, PAIRS, False, "; pass a function as kernel=")
+    variables = with_parameters(PAIRS, value, info)
+    return _formula(value, variables, False, "; pass a function as kernel=")
 
 
 def _region(value: Any, info: ValidationInfo) -> Any:
@@ -143,5 +186,6 @@ SignedSpaceField = Annotated[FieldValue, _field(SPACE, signed=True)]
 SignedSpaceTimeField = Annotated[FieldValue, _field(SPACE_TIME, signed=True)]
 MeshSource = Annotated[File | FromPython, BeforeValidator(_mesh)]
 Needed = Annotated[FromPython, BeforeValidator(_needed)]
-Kernel = Annotated[float | str, BeforeValidator(_kernel)]
+Parameter = Annotated[FieldValue, BeforeValidator(_parameter)]
+Bound = Annotated[Annotated[float, Field(allow_inf_nan=True)] | FieldValue, BeforeValidator(_bound)]
 Region = Annotated[RegionValue, BeforeValidator(_region)]

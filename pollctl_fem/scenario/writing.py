@@ -36,7 +36,7 @@ def to_toml(scenario: BaseModel, name_file: NameFile = str) -> str:
 
 def blank(heading: str, table: type[BaseModel]) -> str:
     """A table that a scenario may add, as comments."""
-    fields = table.model_fields.items()
+    fields = _in_order(table)
     lines = [f"{f'# {key} =':<35} # {field.description}" for key, field in fields]
     return "\n".join(["", f"# [{heading}]", *lines, ""])
 
@@ -45,12 +45,21 @@ def _table(
     heading: str, table: type[BaseModel], values: dict[str, Any], name_file: NameFile
 ) -> list[str]:
     lines = [f"[{heading}]"]
-    for key, field in table.model_fields.items():
+    for key, field in _in_order(table):
         if key in values:
             lines.append(f"{_entry(key, values[key], name_file):<35} # {field.description}")
         elif heading != "needs":
             lines.append(f"{f'# {key} =':<35} # {field.description}")
     return [*lines, ""]
+
+
+def _in_order(table: type[BaseModel]) -> list[tuple[str, Any]]:
+    """Its keys, with what it is first, and what it is called last."""
+    ranks = {"source": -2, "kernel": -1, "label": 1, "unit": 1}
+    return sorted(
+        table.model_fields.items(),
+        key=lambda item: ranks.get(item[0], 0) if "label" in table.model_fields else 0,
+    )
 
 
 def _key(key: str) -> str:

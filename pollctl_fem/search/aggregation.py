@@ -15,17 +15,19 @@ from typing import Any
 
 import numpy as np
 
+from pollctl_fem.admissible.ranges import read_ranges
 from pollctl_fem.arrays import Floats, Integers
-from pollctl_fem.fem.fields import is_uniform
+from pollctl_fem.fem.fields import Steps
 from pollctl_fem.fem.reader import Reader
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.sparse import Rows
 from pollctl_fem.geometry.borders import masters
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.parallel import MPI
-from pollctl_fem.scenario.declaration import Setting
+from pollctl_fem.scenario.declaration import Declaration
 from pollctl_fem.scenario.schema import Solver
-from pollctl_fem.sweeps.discretisation import Discretisation
+from pollctl_fem.scenario.settings import Setting
+from pollctl_fem.sweeps.discretisation import Discretisation, Tally
 from pollctl_fem.transport import monotone
 from pollctl_fem.transport.kernels.operators import Constant, Kernel, Local, LowRank
 from pollctl_fem.transport.operators import Operator
@@ -60,21 +62,34 @@ class Groups:
         sums = self._space.sum(np.array([self._integrals(row) for row in rows]))
         return _tidy(sums / self._weights).reshape(*fields.shape[:-1], self.count)
 
-    def discretisation(self) -> Discretisation:
+    def of_rows(self, matrix: Any) -> Any:
+        """The same of a sparse matrix."""
+        from scipy import sparse
+
+        nodes = np.arange(len(self.labels))
+        summing = sparse.csr_matrix(
+            (self._space.weights, (nodes, self.labels)), (len(nodes), self.count)
+        )
+        return sparse.csr_matrix(
+            _tidy(self._space.sum((matrix @ summing).toarray()) / self._weights)
+        )
+
+    def discretisation(self, declaration: Declaration) -> Discretisation:
         """On every rank, for that rank alone. Its `implicit` must be closed."""
         fine = self._fine
         points = self.mean(self._space.points.T).T
         space = _Merged(points, _tidy(self._weights), self._masters())
         operators = [self._operator(one, points) for one in fine.operators]
-        return Discretisation(
+        reader = _MeanReader(fine.reader, self)
+        return replace(
+            fine,
             space=space,
-            reader=_MeanReader(fine.reader, self),
+            reader=reader,
             inside=self.mean(fine.inside),
-            bounds=fine.bounds,
+            ranges=read_ranges(declaration, reader, fine.scheme),
             operators=operators,
             kernels={name: self._kernel(one, space) for name, one in fine.kernels.items()},
-            time=fine.time,
-            scheme=fine.scheme,
+            tally=Tally(),
             implicit=fine.scheme.implicit(space, operators, Solver()),
         )
 
@@ -96,12 +111,13 @@ class Groups:
         starts = np.append(0, np.cumsum(is_entry.sum(axis=1)))
         pattern = Rows(starts, is_entry.nonzero()[1], conductances[is_entry])
         rows = monotone.matrix(pattern, pattern.values, flows[is_entry])
-        per_weight = np.array([fine.outflow, fine.inflow]) / self._space.weights
-        outflow, inflow = _tidy(self.mean(per_weight) * self._weights)
+        per_weight = np.array([fine.outflow, fine.decay, fine.inflow]) / self._space.weights
+        outflow, decay, inflow = _tidy(self.mean(per_weight) * self._weights)
         return replace(
             fine,
-            rows=rows.holding(rows.values, outflow),
+            rows=rows.holding(rows.values, outflow + decay),
             outflow=outflow,
+            decay=decay,
             inflow=inflow,
             is_fixed=self.mean(fine.is_fixed.astype(float)) > 0.5,
             held=self.mean(fine.held),
@@ -137,7 +153,9 @@ class Groups:
             columns.append(self.mean(received))
         sources, sizes, receivers = np.linalg.svd(np.array(columns))
         kept = sizes >= 1e-4 * sizes[0]
-        return LowRank(coarse, receivers[kept], (sources * sizes).T[kept])
+        found = LowRank(coarse, receivers[kept], (sources * sizes).T[kept])
+        found.offset = None if kernel.offset is None else self.mean(kernel.offset)
+        return found
 
 
 class _MeanReader(Reader):
@@ -147,11 +165,16 @@ class _MeanReader(Reader):
         self._fine, self._groups, self.zones = fine, groups, fine.zones
         if fine.zones:
             labels = groups.mean(fine.zones.labels.astype(float)).round().astype(int)
-            self.zones = replace(fine.zones, labels=labels)
+            shares = groups.of_rows(fine.zones.shares)
+            self.zones = replace(fine.zones, labels=labels, shares=shares)
 
     def field(self, setting: Setting, times: Floats) -> Floats:
         values = self._fine.field(setting, times)
-        return values if is_uniform(setting) else self._groups.mean(values)
+        return values if setting.is_uniform else self._groups.mean(values)
+
+    def in_steps(self, setting: Setting, steps: Steps) -> Floats:
+        values = self._fine.in_steps(setting, steps)
+        return values if setting.is_uniform else self._groups.mean(values)
 
     def region(self, setting: Setting) -> Floats:
         return self._groups.mean(self._fine.region(setting))

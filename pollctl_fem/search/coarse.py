@@ -88,6 +88,8 @@ class CoarseModel(Surveyed):
 
     def lift(self, policy: Floats) -> Floats:
         """It follows the coarse model's states, and not just its controls."""
+        if not self._problem.declaration.states:
+            return self._problem.admissible.project(self.spread(policy))
         states = self._on_root(lambda: self._coarse.sweeps.forward(policy).states)
         lifted = self.spread(policy)
         target = self._problem.sweeps.assume(lifted)
@@ -108,6 +110,6 @@ def surveyed(problem: Problem) -> Iterator[Surveyed]:
         yield Surveyed(problem)
         return
     groups = aggregation.Groups(problem.discretisation)
-    coarse = groups.discretisation()
+    coarse = groups.discretisation(problem.declaration)
     with closing(coarse.implicit):
         yield CoarseModel(problem, groups, problem.on(coarse))

@@ -68,9 +68,9 @@ def climb(
     last, value = whole, whole.best.value
     gap_from = objective.gaps(whole.best.trajectory, {})
     for first in firsts:
-        time = problem.scheme.times[first]
+        time, depth = problem.scheme.times[first], problem.scheme.elapsed[first]
         part = payoff.value(last.best.trajectory.sums, first)
-        discounted = whole.best.value.scale * math.exp(-problem.declaration.discount.value * time)
+        discounted = whole.best.value.scale * math.exp(-problem.declaration.discount.value * depth)
         allowed = settings.tolerance * max(part.scale, discounted) + payoff.uncertainty(first)
         if gap_from(first) <= allowed or part.scale == 0:
             continue
@@ -97,7 +97,7 @@ def climb(
 def _later_parts(problem: Problem) -> list[int]:
     """The steps at which they begin."""
     scheme, period = problem.scheme, problem.admissible.period
-    levels = np.minimum(problem.declaration.discount.value * scheme.times[:-1], DEEPEST) // 2
+    levels = np.minimum(problem.declaration.discount.value * scheme.elapsed[:-1], DEEPEST) // 2
     firsts = {period * math.ceil((step + 1) / period) for step in np.flatnonzero(np.diff(levels))}
     return sorted(first for first in firsts if first < scheme.steps)
 

@@ -42,6 +42,7 @@ class Findings:
     maxima: list[Maximum] = field(default_factory=list)  # the outcome's first
     # Those that only a coarse model saw, each with an estimate of its objective.
     estimates: list[tuple[float, Maximum]] = field(default_factory=list)
+    regrets: list[float] = field(default_factory=list)  # in a game, what each player could gain
 
     @property
     def value(self) -> Value:

@@ -13,7 +13,10 @@ from pollctl_fem.sweeps.trajectory import Trajectory
 
 
 class Paths:
-    """A sketch of a path is its states at the steps `sketched`, which count under the discount."""
+    """A sketch of a path is its states at the steps `sketched`, which count under the discount.
+
+    A model with no states is sketched by its controls.
+    """
 
     def __init__(self, problem: Problem) -> None:
         self.problem, self._space = problem, problem.space
@@ -22,6 +25,8 @@ class Paths:
         self.sketched = np.unique(np.linspace(0, last, 11).round().astype(int))
 
     def sketch(self, trajectory: Trajectory) -> Floats:
+        if not self.problem.declaration.states:
+            return trajectory.policy.take(self.sketched, axis=0, mode="clip")
         return trajectory.states[self.sketched]
 
     def totals(self, sketch: Floats) -> Floats:
@@ -73,6 +78,8 @@ class Paths:
         These need only be nearly its own. Unstable dynamics would magnify the difference.
         """
         self.problem.admissible.project(policy)
+        if not self.problem.declaration.states:
+            return policy
         passes = self.problem.objective.passes(policy)
         prediction = passes.backward(target, StepControl(damping=1, state_damping=3))
         if not (prediction.is_finite and passes.forward().is_finite):

@@ -19,7 +19,7 @@ import numpy as np
 
 from pollctl_fem.admissible.samples import steady_policies
 from pollctl_fem.arrays import Floats
-from pollctl_fem.model.forms import DISCOUNT_RATE, TIME, Forms
+from pollctl_fem.model.forms import DISCOUNT, Forms
 from pollctl_fem.model.symbols import Expr, Symbol, field, names_in, scalar, substitute, ufl
 from pollctl_fem.native.loops import rows
 from pollctl_fem.problem.problem import Problem
@@ -73,13 +73,16 @@ class Barrier(Relaxation):
         self.weight = np.zeros(1)
         self._is_needed: bool | None = None
         self._area = space.integral(np.ones_like(space.weights))
-        self._discount = np.exp(-problem.declaration.discount.value * scheme.times)
+        self._discount = np.exp(-problem.declaration.discount.value * scheme.elapsed)
         self._measure = self._area * float(scheme.integral(self._discount))
         self._space = space
 
     def is_needed(self, problem: Problem) -> bool:
         if self._is_needed is None:
-            extremes = steady_policies(problem.admissible, unlike=problem.admissible.least()[None])
+            least = problem.admissible.least()
+            extremes = steady_policies(
+                problem.admissible, least if least.ndim == 3 else least[None]
+            )
             self._is_needed = any(self._is_crossed(problem, policy) for policy in extremes)
         return self._is_needed
 
@@ -135,7 +138,7 @@ def _term(edges: Sequence[Expr], reaches: Sequence[Symbol], duration: Expr) -> _
         q = z / reach
         height = ufl.conditional(z > 0, (1 - q) ** 3 / q, float("inf"))
         total += ufl.conditional(ufl.And(z < reach, reach > _ROUND_OFF**2), height, 0)
-    charge = duration * WEIGHT * ufl.exp(-DISCOUNT_RATE * TIME) * total
+    charge = duration * WEIGHT * DISCOUNT * total
     label = "a formula that has passed the edge of its domain"
     return _Charge(_COLUMN, label, -1, ufl.conditional(WEIGHT > 0, charge, 0), edges=edges)
 
@@ -170,7 +173,7 @@ def _all_edges(model: DiscreteModel) -> tuple[list[Expr], list[Expr]]:
 def _edges(formulas: Iterable[Expr], forms: Forms) -> list[Expr]:
     """Those that the policy can move, and that no bound and no guard keeps from being crossed."""
     arguments = itertools.chain.from_iterable(_arguments(one, forms, set()) for one in formulas)
-    bounded = [u.name for u in forms.declaration.controls if u.lower.value >= 0]
+    bounded = [u.name for u in forms.declaration.controls if u.numeric_bounds[0] >= 0]
     found = []
     for z in dict.fromkeys(arguments):
         used = names_in(z)

@@ -3,10 +3,11 @@
 import time
 from typing import Any
 
-from pollctl_fem.analysis import chatter, signs
+from pollctl_fem.analysis import chatter, signs, timing
 from pollctl_fem.analysis.balance import balances
 from pollctl_fem.analysis.sensitivities import by_key
 from pollctl_fem.analysis.totals import totals
+from pollctl_fem.analysis.worths import costates_and_worths
 from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import InputError
 from pollctl_fem.optimize.status import FINISHED, Status
@@ -22,6 +23,7 @@ from pollctl_fem.scenario.objects import FromPython
 from pollctl_fem.scenario.schema import Needs
 from pollctl_fem.search.multistart import Findings
 from pollctl_fem.solving import checkpoints, starts, summary
+from pollctl_fem.solving.reporting import add_figures
 from pollctl_fem.solving.solver import Report, Solver
 from pollctl_fem.solving.tracker import Tracker
 from pollctl_fem.sweeps import failures
@@ -94,7 +96,7 @@ class Job:
         problem, outcome = self._solver.problem, findings.outcome
         balance = balances(problem, outcome.best.policy)
         trajectory, sweeps = balance.trajectory, problem.sweeps
-        costates = sweeps.all_costates(trajectory)
+        costates, worths = costates_and_worths(problem, trajectory)
         facts = summary.conclude(outcome, self._progress, self._setup.scenario.optimizer.starts)
         facts |= self._facts | {"balance": balance.by_state}
         self._note(*outcome.start_notes, *outcome.notes, *summary.remarks(outcome, self._progress))
@@ -102,7 +104,10 @@ class Job:
         self._note(*failures.remarks(sweeps, trajectory, below_zero), *balance.notes)
         self._note(*chatter.remarks(problem, trajectory.policy))
 
+        self._note(*timing.on_fast_formulas(problem, trajectory))
+        self._note(*timing.on_horizon(problem, trajectory, costates))
         report = Report(facts, totals(sweeps, trajectory))
+        add_figures(problem, trajectory, worths, report)
         self._solver.describe(findings, trajectory, report)
         self._note(*report.notes)
         facts["notes"] += report.warnings
@@ -151,8 +156,11 @@ class Job:
     def _solution(self, trajectory: Trajectory, costates: Floats, report: Report) -> Solution:
         problem = self._solver.problem
         saved = slice(problem.discretisation.time.steps + 1)
+        layout, further = problem.model.forms.layout, {}
+        for name, values in report.fields.items():
+            further[name] = values[: saved.stop - (name in layout.of_steps)]
         return Solution(
-            layout=problem.model.forms.layout,
+            layout=layout,
             space=problem.space,
             times=problem.scheme.times[saved],
             region=problem.admissible.region,
@@ -161,7 +169,7 @@ class Job:
             costates=costates[saved],
             policy=trajectory.policy[: saved.stop - 1],
             totals={name: column[saved] for name, column in report.totals.items()},
-            prices={name: values[saved] for name, values in report.fields.items()},
+            further=further,
             accounts=report.accounts,
         )
 

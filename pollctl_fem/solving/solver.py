@@ -9,6 +9,7 @@ from dataclasses import dataclass, field
 from typing import Any, Protocol
 
 from pollctl_fem.analysis import maxima, sensitivities
+from pollctl_fem.analysis.outputs import Course
 from pollctl_fem.arrays import Floats
 from pollctl_fem.optimize.method import Method
 from pollctl_fem.optimize.objective import Outcome, Watcher, measured
@@ -33,7 +34,9 @@ class Report:
     totals: dict[str, Floats]  # the columns of totals.csv
     notes: list[str] = field(default_factory=list)
     warnings: list[str] = field(default_factory=list)  # notes by which it may mean nothing
-    fields: dict[str, Floats] = field(default_factory=dict)  # each (steps + 1, own nodes)
+    fields: dict[str, Floats] = field(default_factory=dict)  # each (times or steps, own nodes)
+    outputs: dict[str, Course] = field(default_factory=dict)
+    money: Floats | None = None  # what a unit of it is worth, in each step
     accounts: Accounts | None = None
 
 

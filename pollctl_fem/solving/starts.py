@@ -35,8 +35,12 @@ class Source:
     values: Callable[[list[str], int], Any]  # of some controls at one of the times, on rank 0
 
     @property
+    def steps(self) -> int:
+        return round((self.times[-1] - self.times[0]) / self.step)
+
+    @property
     def is_thinned(self) -> bool:
-        return len(self.times) - 1 < round(self.times[-1] / self.step)
+        return len(self.times) - 1 < self.steps
 
 
 def describe(start: Start) -> str:
@@ -71,14 +75,14 @@ def _of_result(result: Result, problem: Problem) -> Source:
     def values(names: list[str], index: int) -> Floats:
         return np.array([space.gather(solution.policy[index, controls.index(u)]) for u in names])
 
-    return Source(controls, solution.times, solution.times[1], lambda: space.mesh, values)
+    return Source(controls, solution.times, result.scenario.time.step, lambda: space.mesh, values)
 
 
 def _of_run(run: Run) -> Source:
     def values(names: list[str], index: int) -> Floats:
         return np.array([run.fields[name][index] for name in names])
 
-    step = run.times[-1] / run.summary["steps"]
+    step = (run.times[-1] - run.times[0]) / run.summary["steps"]
     controls = layout_of(run).controls
     return Source(controls, run.times, step, lambda: Mesh(run.points, run.cells), values)
 
@@ -123,9 +127,9 @@ def transfer(source: Source, problem: Problem) -> tuple[Floats, list[str]]:
         return space.scatter(lambda: values if same_mesh else sample(values))
 
     just_after_start = problem.scheme.times[:-1] + 1e-6 * problem.scheme.dt
-    in_force = np.searchsorted(source.times[:-1], just_after_start) - 1
+    in_force = np.searchsorted(source.times[:-1], just_after_start).clip(1) - 1
     policy = problem.admissible.zeros()
-    for index in np.unique(in_force).tolist():
+    for index in np.unique(in_force).tolist() if names else ():
         policy[in_force == index] = on_our_mesh(source.values(names, index))
     # Interpolation blurs the edge of a region, which is no fault of the start.
     may_change = _is_optimised(problem) or not same_mesh
@@ -139,7 +143,7 @@ def _is_optimised(problem: Problem) -> bool:
 def _notes_on_time(source: Source, problem: Problem) -> list[str]:
     notes = []
     if source.is_thinned:
-        kept = f"{len(source.times) - 1} of its {round(source.times[-1] / source.step)} steps"
+        kept = f"{len(source.times) - 1} of its {source.steps} steps"
         if not _is_optimised(problem):
             raise InputError(
                 f"the start was saved with output.every, which kept {kept}, so its policy cannot "
@@ -149,6 +153,8 @@ def _notes_on_time(source: Source, problem: Problem) -> list[str]:
     steps_in_one = source.step / problem.scheme.dt
     if abs(steps_in_one - round(steps_in_one)) > 1e-9 * steps_in_one:
         notes.append(f"the start has steps of {source.step:g}; each step takes what it begins with")
+    if abs(source.times[0] - problem.scheme.start) > 1e-6 * problem.scheme.dt:
+        notes.append(f"the start begins at t = {source.times[0]:g}, and is taken at equal times t")
     if abs(source.times[-1] - problem.scheme.times[-1]) > 1e-6 * problem.scheme.dt:
         is_longer = source.times[-1] > problem.scheme.times[-1]
         fate = "is cut off" if is_longer else "keeps its last controls"
@@ -157,11 +163,13 @@ def _notes_on_time(source: Source, problem: Problem) -> list[str]:
 
 
 def _interpolation(old: Mesh, new: Mesh) -> Callable[[Floats], Floats] | None:
-    if old.dim != new.dim:
+    if old.dim != new.dim and not old.is_point:
         raise InputError(f"the start is a {old.dim}D run. Give a run on a {new.dim}D domain.")
     has_same_count = old.points.shape == new.points.shape
     if has_same_count and np.abs(old.points - new.points).max() <= 1e-13 * new.diameter:
         return None
+    if old.is_point:
+        return lambda values: values.repeat(len(new.points), axis=-1)
     from pollctl_fem.geometry.sampling import sampler
 
     return sampler(old, new.points)

@@ -9,7 +9,7 @@ import numpy as np
 
 from pollctl_fem import __version__
 from pollctl_fem.analysis import maxima
-from pollctl_fem.errors import listing
+from pollctl_fem.errors import Grave, listing
 from pollctl_fem.fem import compat
 from pollctl_fem.optimize.objective import Outcome
 from pollctl_fem.optimize.status import FINISHED, Status
@@ -18,6 +18,7 @@ from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.store import FORMAT_VERSION
 from pollctl_fem.runs.terminal import describe_kernel
 from pollctl_fem.scenario import documents, inputs, writing
+from pollctl_fem.scenario.layout import AREA
 from pollctl_fem.scenario.schema import Needs
 from pollctl_fem.search.local import method_name
 from pollctl_fem.solving.progress import Progress
@@ -27,6 +28,7 @@ def describe(problem: Problem) -> dict[str, Any]:
     """What is known before solving."""
     setup, space = problem.setup, problem.space
     projection, notes = from_root(space.comm, lambda: (space.mesh.projection, setup.notes))
+    grave = [note for note in notes if isinstance(note, Grave)]
     kernels = {name: kernel.describe() for name, kernel in problem.discretisation.kernels.items()}
     return {
         "nodes": space.nodes,
@@ -40,8 +42,8 @@ def describe(problem: Problem) -> dict[str, Any]:
         "kernels": kernels,
         "model": setup.choice.name,
         "projection": projection,
-        "notes": [*notes, *setup.warnings, *lean_note(problem)],
-        "warnings": list(setup.warnings),
+        "notes": [*map(str.__str__, notes), *setup.warnings, *lean_note(problem)],
+        "warnings": [*map(str.__str__, grave), *setup.warnings],
         "versions": {
             "pollctl_fem": __version__,
             **compat.versions(),
@@ -62,7 +64,8 @@ def lean_note(problem: Problem) -> list[str]:
 
 def headlines(facts: dict[str, Any]) -> list[str]:
     size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
-    methods = [f"{facts['solver']} solver", *map(describe_kernel, facts["kernels"].values())]
+    methods = [f"{facts['solver']} solver"] * (facts["solver"] != "no")
+    methods += map(describe_kernel, facts["kernels"].values())
     lines = [", ".join([size, *methods])]
     for note in facts["notes"]:
         kind = "WARNING" if note in facts["warnings"] else "note"
@@ -122,7 +125,11 @@ def with_elasticities(
             if objective:
                 elasticities[key] = derivative * documents.value_at(document, key) / objective + 0.0
     missing = [key for key, value in finite.items() if value is None]
-    notes = [f"the objective has no finite derivative by {listing(missing)}"] if missing else []
+    notes = (
+        [f"the objective has no finite derivative by {listing(missing)}, or none is known"]
+        if missing
+        else []
+    )
     if outcome.status not in FINISHED:
         notes.append("the sensitivities are those of an optimum, which this run has not reached")
     return tables, notes
@@ -133,6 +140,8 @@ def for_readers(problem: Problem, needs: Needs) -> dict[str, Any]:
     wanted = {**inputs.objects(problem.setup.scenario), **writing.document(needs)}
     names = {key: getattr(value, "name", value) for key, value in wanted.items()}
     layout = dataclasses.asdict(problem.model.forms.layout)
+    if layout["units"] and problem.space.area_unit is not None:
+        layout["units"][AREA] = problem.space.area_unit
     working_bounds = problem.discretisation.bounds.T[0]
     for pair, working in zip(layout["bounds"].values(), working_bounds, strict=True):
         pair[:] = np.where(np.isfinite(pair), pair, working).tolist()  # JSON has no infinity

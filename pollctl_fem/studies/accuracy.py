@@ -1,10 +1,11 @@
-"""The cheapest mesh, order and step that reach a wanted accuracy, from the runs of refine.py.
+"""Richardson's extrapolation, and the cheapest mesh, order and step that reach a wanted accuracy.
 
 Each error is bounded by C / n^p, where n divides the scenario's cell size or its step. C is the
 largest that the runs show, and p the lower of the formal and the observed order.
 """
 
 import itertools
+import math
 from dataclasses import dataclass
 from typing import Any
 
@@ -25,6 +26,16 @@ class Convergence:
         errors = [abs(value - self.limit) for value in self.values]
         at_first = max(error * 2 ** (self.order * n) for n, error in enumerate(errors))
         return float(at_first / divisor**self.order)
+
+
+def richardson(values: list[float], formal: int, noise: float) -> dict[str, Any]:
+    """The observed order of the last three values, and the error of the first."""
+    coarse, fine = values[-2] - values[-3], values[-1] - values[-2]
+    order = math.log2(coarse / fine) if coarse * fine > 0 and abs(fine) > noise else None
+    regular = order is not None and 0.5 <= order <= formal + 1
+    # An irregular sequence, as from a region's jagged edge, gets the cautious first order.
+    limit = values[-1] + fine / (2 ** (order if order and regular else 1) - 1)
+    return {"order": order, "error": values[0] - limit, "regular": regular}
 
 
 def convergence(values: list[float], estimate: dict[str, Any], formal: int) -> Convergence:

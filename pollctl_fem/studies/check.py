@@ -57,5 +57,8 @@ def check(
     shown = []
     for name, order in orders.items():
         shown.append(f"{name} exact" if order is None else f"{name} {order:.2f}")
-    printer.line(f"Taylor test {'passed' if passed else 'FAILED'}, with orders: {', '.join(shown)}")
+    verdict = f"Taylor test {'passed' if passed else 'FAILED'}, with orders: {', '.join(shown)}"
+    printer.line(
+        verdict if orders else "the model runs, and has no controls whose gradient to test"
+    )
     return {"memory": needed, "taylor_orders": orders, "passed": passed}

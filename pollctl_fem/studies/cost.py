@@ -7,7 +7,9 @@ from pollctl_fem.errors import InputError
 from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.runs.folder import COST
+from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.scenario.layout import PAYOFF
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.studies.objectives import INCOMPARABLE, is_clearly_higher, size_of_terms
 from pollctl_fem.studies.pairs import pair_in
@@ -69,19 +71,21 @@ def cost(
             found["by_zone"] = {
                 name: before[name]["payoff"] - after[name]["payoff"] for name in after
             }
-        _tell(found, size_of_terms(free), printer)
+        _tell(found, free, printer)
         pair.record(found)
     return found
 
 
-def _tell(found: dict[str, Any], size: float, printer: Printer) -> None:
+def _tell(found: dict[str, Any], free: Result, printer: Printer) -> None:
+    size = size_of_terms(free)
     if found["cost"] is None:
         printer.line("the cost is not known, since a run is interrupted or infeasible")
         return
     if "by_zone" in found:
         printer.table([{"zone": name, "cost": own} for name, own in found["by_zone"].items()])
     share = f", or {found['cost'] / size:.2%} of the size of the objective's terms" if size else ""
-    printer.line(f"against the free optimum, the cost is {found['cost']:.6g}{share}")
+    cost = free._solution.layout.amount(f"{found['cost']:.6g}", PAYOFF)
+    printer.line(f"against the free optimum, the cost is {cost}{share}")
     for name in ("ruled", "free"):
         if found[name]["status"] != "converged":
             printer.line(f"warning: the {name} run is {found[name]['status']}, so that is unsure")

@@ -17,6 +17,7 @@ from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.folder import GAME, run_names
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
+from pollctl_fem.scenario.layout import PAYOFF, Layout
 from pollctl_fem.scenario.scenario import Scenario
 from pollctl_fem.solving import starts
 from pollctl_fem.solving.job import Job
@@ -76,7 +77,7 @@ def game(
             printer.line("the planner again, from the equilibrium, which is in a better basin:")
             planner = pair.solve("planner", scenario, start=nash)
         found = _compared(nash.summary, planner.summary)
-        _tell(found, printer)
+        _tell(found, nash._solution.layout, printer)
         pair.record(found)
     return found
 
@@ -85,7 +86,10 @@ def _require_playable(problem: Problem) -> None:
     zones = problem.discretisation.reader.zones
     assert zones is not None
     if problem.setup.scenario.optimizer.method != "auto":
-        raise InputError('the players of a game optimise. Set optimizer.method = "auto".')
+        raise InputError(
+            'the players of a game optimise. Set optimizer.method = "auto", in a model with '
+            "controls and a payoff."
+        )
     for name, rule in problem.declaration.rules.items():
         if rule.uniform == "everywhere" and not rule.fixed and len(zones.names) > 1:
             raise InputError(
@@ -127,7 +131,7 @@ def _compared(nash: dict[str, Any], planner: dict[str, Any]) -> dict[str, Any]:
     return found
 
 
-def _tell(found: dict[str, Any], printer: Printer) -> None:
+def _tell(found: dict[str, Any], layout: Layout, printer: Printer) -> None:
     if found["gain"] is None:
         printer.line("the two runs cannot be compared, since one is interrupted or infeasible")
         return
@@ -138,7 +142,7 @@ def _tell(found: dict[str, Any], printer: Printer) -> None:
         row["must be paid"] = f"{found['compensation'][zone]:.4g}"
         rows.append(row | {"could gain alone": "" if regret is None else f"{regret:.1g}"})
     printer.table(rows)
-    printer.line(f"cooperation gains {found['gain']:.6g}")
+    printer.line(layout.amount(f"cooperation gains {found['gain']:.6g}", PAYOFF))
     for name in ("nash", "planner"):
         if found[name]["status"] != Status.CONVERGED:
             printer.line(f"warning: {name} is {found[name]['status']}, so these figures are unsure")

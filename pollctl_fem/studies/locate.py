@@ -105,6 +105,8 @@ def _masked(
     if scenario.optimizer.method != "auto":
         raise InputError('locate re-optimises the controls. Set optimizer.method = "auto".')
     declaration = declare(scenario)
+    if scenario.domain.point or not declaration.controls:
+        raise InputError("locate places controls in space. Give the model a domain and a control.")
     first = declaration.regional[0]
     try:
         masked = _with_region(scenario, allowed)

@@ -8,9 +8,10 @@ from pollctl_fem.runs.terminal import Printer
 def optional_chart(name: str, printer: Printer, *data: Any) -> dict[str, bytes]:
     """The files of the chart of that name, or none and a warning."""
     try:
-        from pollctl_fem.figures import charts, style
+        from pollctl_fem.figures import changes, charts, style
 
-        return style.both_formats(name, getattr(charts, name)(*data))
+        draw = getattr(charts, name, None) or getattr(changes, name)
+        return style.both_formats(name, draw(*data))
     except Exception as error:
         printer.line(f"warning: the results are saved, but their plot failed: {error}")
         return {}

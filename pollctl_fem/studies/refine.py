@@ -1,6 +1,5 @@
-"""The discretisation error of the objective, by halving the cells and the step."""
+"""The discretisation error of the objective and of the other figures, by halving the cells and the step."""
 
-import math
 from contextlib import ExitStack
 from os import PathLike
 from typing import Any
@@ -17,13 +16,15 @@ from pollctl_fem.parallel import Comm, communicator
 from pollctl_fem.posing import further_fields
 from pollctl_fem.problem import memory
 from pollctl_fem.problem.setup import plain_model
+from pollctl_fem.reuse import reusing
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
 from pollctl_fem.runs.result import Result
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario.choices import SCHEMES
 from pollctl_fem.scenario.scenario import Scenario, declare
-from pollctl_fem.studies.accuracy import Convergence, cheapest, convergence
+from pollctl_fem.studies import quoted
+from pollctl_fem.studies.accuracy import Convergence, cheapest, convergence, richardson
 from pollctl_fem.studies.objectives import size_of_terms
 from pollctl_fem.transport.kernels import PythonKernels
 
@@ -55,7 +56,8 @@ def refine(
     Returns:
         What refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`, the
         total `error` of the scenario's own `objective`, the `extrapolated` objective, and whether
-        the runs share the `same_basin`. With an accuracy, `recommended` has the `changes` to the
+        the runs share the `same_basin`. `figures` has the same of each output, each limit's price and
+        the `cost of limits`, and says which are `doubtful`. With an accuracy, `recommended` has the `changes` to the
         scenario that reach it with the least work, the `error` to expect, and whether that `fits`
         in the memory. It is None if nothing within reach does.
     """
@@ -77,11 +79,12 @@ def refine(
         names = ("refine.csv", "refine.json")
         folder = None if output is None else stack.enter_context(claimed(comm, output, names))
         stack.enter_context(interruption.deferred())
+        stack.enter_context(reusing())
         runs.add(0, 0, scenario.time.order)
         plain = plain_model(choice, declare(scenario))
         budget = memory.Budget(scenario, plain, further_fields(plain), comm)
         budget.admit(runs.nodes(halvings))
-        for n in range(1, halvings + 1):
+        for n in range(1, halvings + 1) if runs.dimension else ():
             runs.add(n, 0, scenario.time.order)
         for n in range(1, halvings + 1):
             runs.add(0, n, scenario.time.order)
@@ -90,7 +93,8 @@ def refine(
             study |= _estimates(runs)
             if accuracy is not None:
                 runs.add_other_orders(halvings)
-            _tell(study, printer)
+            _tell(study, runs.dimension, printer)
+            quoted.tell(study["figures"], runs.by_axis(), runs.layout, printer)
         if accuracy is not None and not runs.is_cut_short:
             study["recommended"] = _recommended(runs, study, accuracy, budget)
             printer.line(_advice(study["recommended"], accuracy))
@@ -119,13 +123,20 @@ class _Runs:
         changes = {"domain.refine": self.scenario.domain.refine + in_space}
         finer = self.scenario.replace(changes | {"time.step": step, "time.order": order})
         result = solve(finer, progress=False, **self._options)
-        facts, self.dimension = result.summary, result._solution.space.points.shape[1]
+        facts, self.layout = result.summary, result._solution.layout
+        self.dimension = 0 if finer.domain.point else result._solution.space.points.shape[1]
         self.size_of_terms = size_of_terms(result)
         self._paths.append(_state_totals(result, 2**in_time))
         row = {"space_halvings": in_space, "time_halvings": in_time, "step": step}
         row |= {key: facts[key] for key in ("nodes", "status", "objective", "gap")}
         row |= {"maxima": 1 + len(facts.get("other_maxima", ())), "drift": _drift(self._paths)}
-        self.rows.append(row | {"order": order})
+        unlimited = None
+        if finer.limits and facts["method"] != "none":
+            lifted = finer.replace(dict.fromkeys(f"limits.{name}" for name in finer.limits))
+            unlimited = solve(lifted, progress=False, **self._options)
+        figures = quoted.figures_of(result, unlimited)
+        self.figure_names = list(figures)
+        self.rows.append(row | {"order": order} | figures)
         line = "{nodes:>9,} nodes, step {step:<8g} order {order}, {status}: {objective:.10g}"
         self._printer.line(line.format(**self.rows[-1]))
 
@@ -140,7 +151,12 @@ class _Runs:
     def series(self, axis: str, order: int) -> list[dict[str, Any]]:
         """The runs that are halved in "space" or in "time" alone, from the coarsest on."""
         other = "time" if axis == "space" else "space"
+        if axis == "space" and not self.dimension:  # a point has no error in space
+            return self.rows[:1] * 3
         return [run for run in self.rows if run["order"] == order and not run[f"{other}_halvings"]]
+
+    def by_axis(self) -> dict[str, list[dict[str, Any]]]:
+        return {axis: self.series(axis, self.scenario.time.order) for axis in ("space", "time")}
 
     def estimate(self, axis: str, order: int) -> tuple[dict[str, Any], Convergence]:
         values = [run["objective"] for run in self.series(axis, order)]
@@ -165,13 +181,15 @@ def _state_totals(result: Result, every: int) -> Floats:
 def _drift(paths: list[Floats]) -> float:
     """How far the latest run's totals lie from the first's at most, relative to their size."""
     size = np.maximum(paths[0], paths[-1]).max(axis=0) + 1e-300
-    return float((np.abs(paths[-1] - paths[0]).max(axis=0) / size).max())
+    return float((np.abs(paths[-1] - paths[0]).max(axis=0) / size).max(initial=0))
 
 
 def _estimates(runs: _Runs) -> dict[str, Any]:
     base = runs.rows[0]["objective"]
     parts = {axis: runs.estimate(axis, runs.scenario.time.order)[0] for axis in ("space", "time")}
+    orders = {"space": _ORDER_IN_SPACE, "time": runs.scenario.time.order}
     return parts | {
+        "figures": quoted.estimates(runs.figure_names, runs.by_axis(), orders),
         "objective": base,
         "error": sum(abs(part["error"]) for part in parts.values()),
         "extrapolated": base - sum(part["error"] for part in parts.values()),
@@ -212,18 +230,8 @@ def _advice(recommended: dict[str, Any] | None, accuracy: float) -> str:
     return f"for {aim}, take {flags} (expect ± {recommended['error']:.2g}{lack})"
 
 
-def richardson(values: list[float], formal: int, noise: float) -> dict[str, Any]:
-    """The observed order of the last three values, and the error of the first."""
-    coarse, fine = values[-2] - values[-3], values[-1] - values[-2]
-    order = math.log2(coarse / fine) if coarse * fine > 0 and abs(fine) > noise else None
-    regular = order is not None and 0.5 <= order <= formal + 1
-    # An irregular sequence, as from a region's jagged edge, gets the cautious first order.
-    limit = values[-1] + fine / (2 ** (order if order and regular else 1) - 1)
-    return {"order": order, "error": values[0] - limit, "regular": regular}
-
-
-def _tell(study: dict[str, Any], printer: Printer) -> None:
-    for axis in ("space", "time"):
+def _tell(study: dict[str, Any], dimension: int, printer: Printer) -> None:
+    for axis in ("space", "time") if dimension else ("time",):
         part = study[axis]
         order = (
             "no order observed" if part["order"] is None else f"observed order {part['order']:.2f}"

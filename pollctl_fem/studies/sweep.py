@@ -21,8 +21,10 @@ from pollctl_fem.model.choice import PythonModel, choose
 from pollctl_fem.optimize.status import FINISHED
 from pollctl_fem.parallel import Comm, communicator, from_root, only_root, together
 from pollctl_fem.problem.setup import plain_model
+from pollctl_fem.reuse import reusing
 from pollctl_fem.runs import tables
 from pollctl_fem.runs.collective import claimed
+from pollctl_fem.runs.folder import UNITS
 from pollctl_fem.runs.terminal import Printer
 from pollctl_fem.scenario import inputs
 from pollctl_fem.scenario.layout import Layout, price_name
@@ -85,16 +87,18 @@ def sweep(
         printer.line(f"note: {remark}")
         if not progress and comm.rank == 0:
             warnings.warn(remark, stacklevel=2)
-    with claimed(comm, output, _NAMES) as folder, interruption.deferred():
+    names = (*_NAMES, UNITS) if forms.layout.has_words else _NAMES
+    with claimed(comm, output, names) as folder, interruption.deferred():
         folder.do(lambda f: (f.path / "points").mkdir(exist_ok=True))
         team: Any = comm.Split(group)
         worker = _Worker(
             scenario, team, choice.model or model, equations, folder.path / "points", keep_runs
         )
         done: dict[int, Row] = {}
-        for i in _share(len(points), groups, group):
-            done[i] = worker.row(points[i])
-            printer.progress(f"point {i + 1} of {len(points)}: {done[i]['status']}")
+        with reusing():
+            for i in _share(len(points), groups, group):
+                done[i] = worker.row(points[i])
+                printer.progress(f"point {i + 1} of {len(points)}: {done[i]['status']}")
         team.Free()
         for share in comm.allgather(done):
             done |= share
@@ -102,8 +106,11 @@ def sweep(
             point | dict.fromkeys(_columns(forms.layout)) | done[i]
             for i, point in enumerate(points)
         ]
-        folder.do(lambda f: f.write({"sweep.csv": tables.to_csv(rows)}))
-        _tell(rows, list(vary), printer)
+        files = {"sweep.csv": tables.to_csv(rows)}
+        if forms.layout.has_words:
+            files[UNITS] = tables.units_to_csv(forms.layout, {"sweep.csv": rows[0]})
+        folder.do(lambda f: f.write(files))
+        _tell(rows, list(vary), forms.layout, printer)
         folder.do(
             lambda f: f.write(optional_chart("sweep", printer, rows, list(vary), forms.layout))
         )
@@ -113,7 +120,16 @@ def sweep(
 
 def _columns(layout: Layout) -> list[str]:
     totals = [f"total_{name}" for name in layout.compared]
-    return ["status", "objective", *layout.terms, "gap", "sweeps", *totals, "message"]
+    return [
+        "status",
+        "objective",
+        *layout.terms,
+        "gap",
+        "sweeps",
+        *totals,
+        *layout.outputs,
+        "message",
+    ]
 
 
 def _on_starts(scenario: Scenario, keys: list[str]) -> list[str]:
@@ -224,6 +240,7 @@ class _Worker:
         solution = result._solution
         for name in solution.layout.compared:
             row[f"total_{name}"] = scenario.time.step * float(solution.totals[name][:-1].sum())
+        row |= {name: facts["mean"] for name, facts in result.summary.get("outputs", {}).items()}
         for name, limit in result.summary.get("limits", {}).items():
             row |= {f"limit_{name}": limit["value"], price_name(name): limit["price"]}
         if lesser := result.summary.get("other_maxima"):
@@ -253,9 +270,10 @@ def _write(record: Path, row: Row) -> None:
         raise PollctlError(f"cannot write {record}: {error.strerror}. Free some space.") from None
 
 
-def _tell(rows: list[Row], keys: list[str], printer: Printer) -> None:
+def _tell(rows: list[Row], keys: list[str], layout: Layout, printer: Printer) -> None:
     if len(rows) <= 40:
-        printer.table(rows, [*keys, "status", "objective"])
+        columns = [*keys, "status", "objective", *layout.outputs]
+        printer.table([{layout.column_title(name): row[name] for name in columns} for row in rows])
     failed = [row for row in rows if row["status"] == "failed"]
     for row in failed[:5]:
         printer.line(

@@ -77,6 +77,10 @@ class DiscreteModel:
     def received(self) -> Symbols:
         return {name: link.received for name, link in self.links.items()}
 
+    def links_of(self, spillover: str) -> list[str]:
+        """One for each stage of the step."""
+        return [name for name, link in self.links.items() if link.kernel == spillover]
+
     @functools.cached_property
     def predicted(self) -> Symbols:
         """What a solve within the step gives for each state, if there is one."""
@@ -126,13 +130,14 @@ class DiscreteModel:
         sources = {name: link.source for name, link in self.links.items()}
         tables = [forms.quantities, forms.rates, sources, forms.totals, self.increments]
         tables += [self.returned, dict(bounds.lower), dict(bounds.upper), dict(bounds.inside)]
-        tables.append(forms.further)
+        tables += [forms.further, forms.outputs]
         expressions: list[tuple[str, Expr]] = []
         for table in tables:
             expressions += table.items()
         for term in (*self.running, *self.final):
             expressions += [(term.name, term.weight), (term.name, term.integrand)]
         sizes = [*map(len, tables), len(forms.states), len(self.running)]
+        sizes += [len(exchange) for exchange in self.exchanges]
         return repr([fingerprint(expressions), sizes, type(self.scheme), bounds])
 
 

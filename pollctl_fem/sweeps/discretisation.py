@@ -1,9 +1,11 @@
 """All of a problem that depends on its nodes and its time steps."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, field
 
 import numpy as np
 
+from pollctl_fem.admissible.ranges import Ranges
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.reader import Reader
 from pollctl_fem.fem.space import Space
@@ -12,6 +14,7 @@ from pollctl_fem.model.symbols import Symbol, names_in
 from pollctl_fem.native.loops import WEIGHTS, rows
 from pollctl_fem.scenario.expressions import coordinates
 from pollctl_fem.scenario.schema import Time
+from pollctl_fem.scenario.settings import Setting
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.scheme import Scheme
 from pollctl_fem.transport.implicit import ImplicitStep
@@ -30,9 +33,11 @@ class Discretisation:
     reader: Reader
     inside: Floats  # the controls' regions
     bounds: Floats  # and the bounds that the search works within, as `AdmissibleSet` takes them
+    ranges: Ranges  # of the controls whose bounds vary
     operators: list[Operator]  # the transport of each state
     kernels: dict[str, Kernel]
     time: Time  # the scenario's table. Results cover its steps, and the scheme may go further
+    step_advice: Callable[[float], str]  # on the steps that suit a rate of decay
     scheme: Scheme
     implicit: ImplicitStep
     tally: Tally = field(default_factory=Tally)
@@ -42,6 +47,14 @@ class Discretisation:
         """All, or if the scheme goes further, those that its end does not distort."""
         return (self.time.steps + self.scheme.steps) // 2
 
+    def parameter(self, setting: Setting, to_horizon: bool) -> Floats:
+        """As each step begins, and if wanted at the horizon, where it need not be defined."""
+        times = self.scheme.times
+        if self.scheme.abscissa or "t" not in setting.variables:
+            return self.reader.field(setting, times if to_horizon else times[:-1])
+        values = self.reader.in_steps(setting, self.scheme)
+        return np.vstack([values, self.reader.field(setting, times[-1:])]) if to_horizon else values
+
     def data(self, model: DiscreteModel) -> dict[Symbol, Floats]:
         """The arrays of the model's numbers, parameters, coordinates and initial states."""
         forms, space, times = model.forms, self.space, self.scheme.times
@@ -50,14 +63,14 @@ class Discretisation:
         arrays |= {WEIGHTS: space.weights, **self.scheme.arrays()}
         for name, values in coordinates(space.points).items():
             arrays[forms.coordinates[name]] = np.zeros_like(space.weights) + values
-        at_horizon, within = names_in(forms.final), self.scheme.data_within(forms)
+        of_instants = filter(forms.holds_at_instants, forms.outputs.values())
+        at_horizon, within = names_in(forms.final, *of_instants), self.scheme.data_within(forms)
         for name, setting in forms.declaration.parameters.items():
-            own_times = times if name in at_horizon else times[:-1]
-            arrays[forms.parameters[name]] = self.reader.field(setting, own_times)
+            arrays[forms.parameters[name]] = self.parameter(setting, name in at_horizon)
             if (other := within.get(forms.parameters[name])) is not None:
-                arrays[other] = self.reader.field(setting, self.scheme.data_times[:-1])
+                arrays[other] = self.reader.in_steps(setting, self.scheme)
         for state in forms.declaration.states:
-            arrays[model.initial[state.name]] = self.reader.field(state.initial, np.zeros(1))
+            arrays[model.initial[state.name]] = self.reader.field(state.initial, times[:1]).ravel()
         for name, kernel in self.kernels.items():
             arrays[model.received_of_one[name]] = kernel.received_of_one()
         if model.predicted:

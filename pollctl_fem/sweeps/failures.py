@@ -155,7 +155,7 @@ def find_overshoot(
             subject = f"the rate of {state}, which {'lags' if lingers else 'overshoots'} at {where}"
     if subject is None:
         return None
-    advice = sweeps.discretisation.time.step_advice(fastest / scheme.dt)
+    advice = sweeps.discretisation.step_advice(fastest / scheme.dt)
     message = f"time.step = {scheme.dt:g} is too long for {subject}. {advice}"
     return Overshoot(message, growth > np.log(_MOST_GROWTH))
 
@@ -197,8 +197,9 @@ def remarks(sweeps: Sweeps, trajectory: Trajectory, symptoms: list[str]) -> list
     those on its `symptoms` join that note."""
     notes = []
     times = sweeps.scheme.times[sweeps.space.sum(sweeps.arrays[INFINITE].flatten()) > 0]
-    if len(times) and times[-1] == 0:
-        notes.append(f"{_SINGULAR}, at t = 0 alone. Only the costates of that time leave it out")
+    if len(times) and times[-1] == sweeps.scheme.start:
+        when = f"at t = {times[0]:g} alone"
+        notes.append(f"{_SINGULAR}, {when}. Only the costates of that time leave it out")
     elif len(times):
         notes.append(f"from t = {times[0]:g} to {times[-1]:g}, {INFINITE_DERIVATIVE}")
     if overshoot := find_overshoot(sweeps, trajectory):

@@ -33,11 +33,21 @@ def received_of_one(received: Symbol) -> Symbol:
     return symbol(f"unit of {received.name}", received.kind)
 
 
-def spillovers_at(forms: Forms, values: Mapping[Symbol, Expr], role: str = "") -> Exchange:
-    """With these values in their sources. Without a `role` they have the forms' own symbols."""
-    exchange = {}
-    for name, own in forms.spillovers.items():
-        received = symbol(f"{role} {name}".strip(), own.kind)
-        source = substitute(forms.sources[name], values)
-        exchange[received.name] = Link(received, source, f"the source of {name}", kernel=name)
-    return exchange
+def spillover_symbols(forms: Forms, role: str) -> dict[Symbol, Symbol]:
+    """What stands for each in that role. Without one, that is its own symbol."""
+    return {
+        own: symbol(f"{role} {name}".strip(), own.kind) for name, own in forms.spillovers.items()
+    }
+
+
+def spillovers_at(forms: Forms, values: Mapping[Symbol, Expr], role: str = "") -> list[Exchange]:
+    """With these values in their sources: an exchange for each generation."""
+    symbols, exchanges = spillover_symbols(forms, role), []
+    for generation in forms.generations:
+        exchange = {}
+        for name in generation:
+            received = symbols[forms.spillovers[name]]
+            source = substitute(forms.sources[name], {**values, **symbols} if role else values)
+            exchange[received.name] = Link(received, source, f"the source of {name}", kernel=name)
+        exchanges.append(exchange)
+    return exchanges

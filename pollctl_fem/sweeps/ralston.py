@@ -20,10 +20,17 @@ import math
 from pollctl_fem.arrays import Floats
 from pollctl_fem.model.forms import Forms
 from pollctl_fem.model.symbols import Expr, Symbol, field, substitute, ufl
-from pollctl_fem.sweeps.links import Exchange, Link, received_of_one, spillovers_at
+from pollctl_fem.sweeps.links import (
+    Exchange,
+    Link,
+    received_of_one,
+    spillover_symbols,
+    spillovers_at,
+)
 from pollctl_fem.sweeps.scheme import DT, Point, Scheme
 
 GAMMA = 1 - 1 / math.sqrt(2)
+_FIRST = "first"  # the role of the spillovers at the step's start
 
 
 class Ralston(Scheme):
@@ -38,7 +45,8 @@ class Ralston(Scheme):
             link = self._prediction(forms, state)
             prediction[link.received.name] = link
         _, later = self.stages(forms)[-1]
-        return [self._first_spillovers(forms), prediction, spillovers_at(forms, later)]
+        first = spillovers_at(forms, self.data_within(forms), role=_FIRST)
+        return [*first, prediction, *spillovers_at(forms, later)]
 
     def increment(self, forms: Forms, state: str) -> Expr:
         link = self._prediction(forms, state)
@@ -51,12 +59,8 @@ class Ralston(Scheme):
     def amplification(self, z: complex) -> complex:
         return 1 + z + z**2 / 2
 
-    def _first_spillovers(self, forms: Forms) -> Exchange:
-        return spillovers_at(forms, self.data_within(forms), role="first")
-
     def _at_start(self, forms: Forms) -> dict[Symbol, Expr]:
-        first = [link.received for link in self._first_spillovers(forms).values()]
-        return self.data_within(forms) | dict(zip(forms.spillovers.values(), first, strict=True))
+        return self.data_within(forms) | spillover_symbols(forms, _FIRST)
 
     def _prediction(self, forms: Forms, state: str) -> Link:
         """From r to x₁."""

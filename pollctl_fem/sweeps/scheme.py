@@ -19,19 +19,18 @@ import math
 from abc import ABC, abstractmethod
 from collections.abc import Mapping, Sequence
 from fractions import Fraction
-from typing import Any
+from typing import Any, Self
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
-from pollctl_fem.fem.fields import variables
 from pollctl_fem.fem.space import Space
-from pollctl_fem.model.forms import TIME, Forms
+from pollctl_fem.model.forms import FIRST_TIME, TIME, Forms
 from pollctl_fem.model.symbols import Expr, Symbol, scalar, substitute, symbol
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.scenario import schema
 from pollctl_fem.sweeps.links import Exchange, spillovers_at
-from pollctl_fem.transport.implicit import ImplicitStep
+from pollctl_fem.transport.implicit import ImplicitStep, NoStates
 from pollctl_fem.transport.operators import Operator
 
 DT = scalar("time step")
@@ -41,19 +40,24 @@ Point = tuple[float, Mapping[Symbol, Expr]]
 
 
 class Scheme(ABC):
-    """So many steps of length `dt`, from t = 0."""
+    """So many steps of length `dt`, from t = `start`. The discount goes by the `elapsed` time."""
 
     order = 1
     abscissa = 0.0  # c: a step reads the data that depend on t at t + c Δt, its `data_times`
     solve_weights: tuple[float, ...] = (1.0,)  # of the transport at each solve; the last is γ
 
-    def __init__(self, dt: float, steps: int) -> None:
-        self.dt, self.steps = dt, steps
-        self.times = np.arange(steps + 1, dtype=np.float64) * dt
+    def __init__(self, dt: float, steps: int, start: float = 0.0) -> None:
+        self.dt, self.steps, self.start = dt, steps, start
+        self.elapsed = np.arange(steps + 1, dtype=np.float64) * dt
         fraction = Fraction(dt).limit_denominator(10**6)
         if math.isclose(fraction, dt, rel_tol=1e-11):  # so that 3 × 0.3 is 0.9, and not just below
-            self.times = np.arange(steps + 1.0) * fraction.numerator / fraction.denominator
+            self.elapsed = np.arange(steps + 1.0) * fraction.numerator / fraction.denominator
+        self.times = start + self.elapsed
         self.data_times = self.times + self.abscissa * dt
+
+    def over(self, steps: int) -> Self:
+        """The same up to another horizon."""
+        return type(self)(self.dt, steps, self.start)
 
     @abstractmethod
     def points(self, forms: Forms) -> Sequence[Point]:
@@ -65,7 +69,7 @@ class Scheme(ABC):
 
     def exchanges(self, forms: Forms) -> list[Exchange]:
         """In their order. The last spillovers must arrive in the forms' own symbols."""
-        return [spillovers_at(forms, {})]
+        return spillovers_at(forms, {})
 
     def increment(self, forms: Forms, state: str) -> Expr:
         """Φ."""
@@ -81,7 +85,7 @@ class Scheme(ABC):
             return {}
         values = {TIME: TIME + self.abscissa * DT}
         for name, own in forms.parameters.items():
-            if "t" in variables(forms.declaration.parameters[name]):
+            if "t" in forms.declaration.parameters[name].variables:
                 values[own] = symbol(f"{name} within the step", own.kind)
         return values
 
@@ -105,10 +109,12 @@ class Scheme(ABC):
         self, space: Space, operators: Sequence[Operator], settings: schema.Solver
     ) -> ImplicitStep:
         """The other half, which serves the adjoint too."""
+        if not operators:
+            return NoStates(space)
         return ImplicitStep(space, operators, self.solve_weights[-1] * self.dt, settings)
 
     def arrays(self) -> Arrays:
-        return {DT: np.array([self.dt]), TIME: self.times[:, None]}
+        return {DT: np.array([self.dt]), TIME: self.times[:, None], FIRST_TIME: self.times[:1]}
 
     def integral(self, means: Floats) -> Any:
         """Over time, of an array whose first axis has the means over some steps."""

@@ -4,9 +4,10 @@ A small change of the states follows J = ∂G/∂x. A spillover r counts as if t
 everywhere: it adds (∂G/∂r) (∫ φ dx') (∂source/∂x) to J.
 """
 
+import itertools
 from functools import reduce
 
-from pollctl_fem.model.symbols import Expr, derivative, field, is_zero, scalar, ufl
+from pollctl_fem.model.symbols import Expr, Symbol, add_up, derivative, field, is_zero, scalar, ufl
 from pollctl_fem.native.codegen import Specification, density, total
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.scheme import DT
@@ -17,15 +18,19 @@ STIFFNESS, EXCESS = field("the stiffness"), scalar("excess of the stiffness")
 def jacobian(model: DiscreteModel) -> dict[tuple[int, int], Expr]:
     """The entries of J that are not zero."""
     forms, entries = model.forms, {}
-    for i, rate in enumerate(forms.rates.values()):
-        for j, state in enumerate(forms.states.values()):
-            entry = derivative(rate, state)
-            for name, received in forms.spillovers.items():
-                through = derivative(rate, received) * model.received_of_one[name]
-                entry += through * derivative(forms.sources[name], state)
-            if not is_zero(entry):
+    for j, state in enumerate(forms.states.values()):
+        changes = {state: ufl.as_ufl(1.0)}
+        for name in itertools.chain(*forms.generations):
+            sent = _change(forms.sources[name], changes)
+            changes[forms.spillovers[name]] = model.received_of_one[name] * sent
+        for i, rate in enumerate(forms.rates.values()):
+            if not is_zero(entry := _change(rate, changes)):
                 entries[i, j] = entry
-    return entries
+    return dict(sorted(entries.items(), key=lambda item: item[0]))
+
+
+def _change(formula: Expr, changes: dict[Symbol, Expr]) -> Expr:
+    return add_up(derivative(formula, by) * change for by, change in changes.items())
 
 
 def stiffness_loop(model: DiscreteModel) -> Specification:

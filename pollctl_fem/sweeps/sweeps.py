@@ -17,7 +17,6 @@ from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.discretisation import Discretisation
 from pollctl_fem.sweeps.links import Exchange, is_solve
 from pollctl_fem.sweeps.trajectory import Payoff, Storage, Trajectory
-from pollctl_fem.transport.kernels import Kernel
 
 
 class Costates(Protocol):
@@ -59,6 +58,21 @@ class Sweeps:
         """All that a loop may read of it."""
         trajectory.require_current()
         return self.arrays | self.controls(trajectory.policy)
+
+    def with_links(self, trajectory: Trajectory) -> dict[Symbol, Floats]:
+        """The same, with what every link has received in each step. That may take a sweep."""
+        arrays = self.along(trajectory)
+        lacking = [own for own in self.model.received.values() if arrays[own].ndim == 1]
+        kept = {own: self.zeros(own, self.scheme.steps) for own in lacking}
+
+        def keep(step: int) -> None:
+            for own, history in kept.items():
+                history[step] = arrays[own]
+
+        if kept:
+            stages = [*self.exchanging(self.controls(trajectory.policy)), keep]
+            self.implicit.march(stages, range(self.scheme.steps))
+        return arrays | kept
 
     def forward(
         self,
@@ -135,19 +149,20 @@ class Sweeps:
         self._costates.start()
         self.implicit.march(stages, range(trajectory.first, self.scheme.steps)[::-1])
 
-    def all_costates(self, trajectory: Trajectory) -> Floats:
+    def all_costates(self, trajectory: Trajectory, then: Sequence[Stage] = ()) -> Floats:
         """In the shape of the states. The paper's are λ. But the solve moves λ by O(Δt), so a
         scheme of a higher order has the derivatives by the states, which go into that solve."""
         costates, weights = np.empty_like(trajectory.states), self.space.weights
         if self.scheme.order == 1:
-            self.backward(trajectory, then=[lambda n: np.copyto(costates[n + 1], self.costate)])
+            keep = [lambda n: np.copyto(costates[n + 1], self.costate)]
+            self.backward(trajectory, then=[*keep, *then])
             self.implicit.solve(costates[0], backward=True)
             return costates
         per_weight = [~operator.is_fixed / weights for operator in self.discretisation.operators]
         rhs = self.implicit.rhs
-        self.backward(trajectory, before=[lambda n: np.copyto(costates[n + 1], rhs)])
+        self.backward(trajectory, before=[lambda n: np.copyto(costates[n + 1], rhs)], then=then)
         costates[0] = rhs
-        costates *= per_weight
+        costates *= np.reshape(per_weight, rhs.shape)
         return costates
 
     @contextmanager
@@ -194,10 +209,15 @@ class Sweeps:
         return arrays
 
     def link_arrays(self, model: DiscreteModel, rhs: Floats, of_predicted: Floats) -> Arrays:
-        """For what the links are sent, and what they return. A solve has the given ones."""
-        arrays = {own: self.zeros(own) for own in (*model.sent.values(), *model.returned.values())}
+        """For what the links are sent, and what they return. A solve has the given ones, which may
+        have a first axis for several adjoints. So do the others then."""
+        many = len(rhs) if rhs.ndim == 3 else None
+        arrays = {
+            own: self.zeros(own, many) for own in (*model.sent.values(), *model.returned.values())
+        }
         for row, name in enumerate(model.predicted):
-            arrays[model.sent[name]], arrays[model.returned[name]] = rhs[row], of_predicted[row]
+            arrays[model.sent[name]] = rhs[..., row, :]
+            arrays[model.returned[name]] = of_predicted[..., row, :]
         return arrays
 
     def zeros(self, symbol: Symbol, steps: int | None = None) -> Floats:
@@ -230,17 +250,9 @@ class OneCostate:
             returning.append(send_back.bind(arrays))
             if is_solve(exchange):
                 returning += self._solving_within
-            else:
-                returning += returns(model, exchange, self._kernels, every)
+                continue
+            for name, link in exchange.items():
+                sent, returned = every[model.sent[name]], every[model.returned[name]]
+                kernel = self._kernels[str(link.kernel)]
+                returning.append(kernel.stage(sent, returned, transposed=True))
         return [*self._solving, *before, *returning, *after]
-
-
-def returns(
-    model: DiscreteModel, exchange: Exchange, kernels: dict[str, Kernel], arrays: Arrays
-) -> list[Stage]:
-    """The stages that take what is `sent` back through the kernels' transposes, to `returned`."""
-    stages = []
-    for name, link in exchange.items():
-        sent, returned = arrays[model.sent[name]], arrays[model.returned[name]]
-        stages.append(kernels[str(link.kernel)].stage(sent, returned, transposed=True))
-    return stages

@@ -25,20 +25,25 @@ _POINTERS, _SOLUTION = symbol("the solver", "column"), field("the solution")
 _FAILED = scalar("has failed")
 
 
-def step_matrix(space: Space, operators: Sequence[Operator], dt: float) -> Any:
+def step_matrix(space: Space, operators: Sequence[Operator], dt: float, mass: float = 1.0) -> Any:
     """M + Δt K, with a block for each state."""
-    blocks = [one.rows.holding(dt * one.rows.values, space.weights) for one in operators]
+    blocks = [one.rows.holding(dt * one.rows.values, mass * space.weights) for one in operators]
     return block_matrix(blocks, space.counts, space.comm)
 
 
 class ImplicitStep:
     """Fill `rhs`, and a solve writes (M + Δt K)⁻¹ (rhs + Δt b), or backward (M + Δt K)⁻ᵀ rhs.
 
-    Call `close`: PETSc objects are collective.
+    With a `mass` of 0, it finds a steady field. Call `close`: PETSc objects are collective.
     """
 
     def __init__(
-        self, space: Space, operators: Sequence[Operator], dt: float, settings: schema.Solver
+        self,
+        space: Space,
+        operators: Sequence[Operator],
+        dt: float,
+        settings: schema.Solver,
+        mass: float = 1.0,
     ) -> None:
         is_even = all(operator.even is not None for operator in operators)
         method = choose_method(settings.method, space, len(operators), is_even)
@@ -48,7 +53,7 @@ class ImplicitStep:
         self._immobile = [row for row, operator in enumerate(operators) if operator.even == 0]
         self._is_symmetric = all(operator.is_symmetric for operator in operators)
 
-        self.matrix = step_matrix(space, operators, dt)
+        self.matrix = step_matrix(space, operators, dt, mass)
         forcing = fixed_nodes.forcing(self.matrix, operators, dt)
         self._spread = fixed_nodes.spreading(space, operators)
         if self._spread is not None:
@@ -77,6 +82,10 @@ class ImplicitStep:
     def method(self) -> str:
         return self.solver.method
 
+    @property
+    def unused_options(self) -> Sequence[str]:
+        return self.solver.unused_options
+
     def solving(self, out: Floats, backward: bool = False) -> list[Stage]:
         """The stages of a solve into the step's row of `out`.
 
@@ -100,9 +109,10 @@ class ImplicitStep:
         if self.method == "dissection" and self.solver.ksp.getType() == "preonly":
             return [lambda _: self._solve_together(rhs, out)]
         stages: list[Stage] = []
-        everywhere = np.ones(self.rhs.size)
+        everywhere = np.ones(self.rhs.shape[1])
         for given, found in zip(rhs, out, strict=True):
-            stages.append(march.elementwise("pick", given.ravel(), everywhere, self.rhs.ravel()))
+            for state, own in zip(given, self.rhs, strict=True):
+                stages.append(march.elementwise("pick", state, everywhere, own))
             stages += self.solving(found, backward=True)
         return stages
 
@@ -174,3 +184,22 @@ class ImplicitStep:
             miss = float(np.abs(found.array_r - known.array_r).sum())
             if not self._space.comm.allreduce(miss) < 1e-5 * self._space.nodes:
                 raise PollctlError(f"{self.solver} does not solve the step. {self._advice()}")
+
+
+class NoStates(ImplicitStep):
+    """That of a model with nothing to carry from one step to the next."""
+
+    method = "no"
+    unused_options = ()
+
+    def __init__(self, space: Space) -> None:
+        self.rhs, self.dt, self._failed = np.zeros((0, len(space.weights))), 0.0, np.zeros(1)
+
+    def solving(self, out: Floats, backward: bool = False) -> list[Stage]:
+        return []
+
+    def solving_together(self, rhs: Floats, out: Floats) -> list[Stage]:
+        return []
+
+    def close(self) -> None:
+        pass

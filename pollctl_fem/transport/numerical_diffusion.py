@@ -1,12 +1,14 @@
 """Notes on the numerical diffusion that the scheme adds, and on forms that it leaves alone."""
 
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.space import Space
 from pollctl_fem.fem.sparse import Rows
+from pollctl_fem.scenario.declaration import Transport
 from pollctl_fem.transport import monotone
 
 _ROUND_OFF = 1e-9
@@ -47,6 +49,14 @@ def notes(
             f"diffusion: {amount}. No cell size avoids that; it needs cells of a better shape"
         )
     return found
+
+
+def on_weather(notes: list[str], rows: Sequence[Transport]) -> list[str]:
+    """Those notes, but with the first of them in place of all that the rows of a weather have."""
+    own = [note for note in notes if note.startswith(tuple(f"{row.key}: " for row in rows))]
+    if len(rows) < 2 or len(own) < 2:
+        return notes
+    return [*(note for note in notes if note not in own), f"{own[0]}. Other rows are like that too"]
 
 
 def _amount(space: Space, added: Floats, own: Floats) -> str | None:

@@ -1,6 +1,5 @@
-"""Assemble each state's transport from the forms of model/transport.py. All of it is collective."""
+"""Assemble a transport from the forms of model/transport.py. All of it is collective."""
 
-import functools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, replace
 from typing import Any
@@ -9,15 +8,15 @@ import numpy as np
 
 from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.errors import InputError
-from pollctl_fem.fem import fields
 from pollctl_fem.fem.compat import ufl
-from pollctl_fem.fem.space import Space
-from pollctl_fem.fem.sparse import Rows
+from pollctl_fem.fem.fields import Fields
+from pollctl_fem.fem.space import Point, Space
+from pollctl_fem.fem.sparse import Rows, one_in_each_row
 from pollctl_fem.geometry import borders
 from pollctl_fem.model import transport as forms
-from pollctl_fem.model.system import System
 from pollctl_fem.parallel import from_root
-from pollctl_fem.scenario.declaration import Border, Declaration, Setting, State
+from pollctl_fem.reuse import Shelf
+from pollctl_fem.scenario.declaration import Border, Transport
 from pollctl_fem.transport import monotone, numerical_diffusion
 from pollctl_fem.transport.own_forms import OwnForm
 
@@ -27,7 +26,8 @@ class Operator:
     """The transport of one state, M x' + K x = b, at this rank's nodes."""
 
     rows: Rows  # K
-    outflow: Floats  # the sums of its columns: the rate at which a node's value leaves the domain
+    outflow: Floats  # in the sums of its columns: the rate at which a node's value leaves
+    decay: Floats  # the rest of those sums
     inflow: Floats  # b
     is_fixed: Flags
     held: Floats  # the value at a fixed node, and 0 elsewhere
@@ -37,69 +37,89 @@ class Operator:
 
 def closed(rows: Rows, **facts: Any) -> Operator:
     zeros = np.zeros(len(rows.starts) - 1)
-    return Operator(rows=rows, outflow=zeros, inflow=zeros, is_fixed=zeros > 0, held=zeros, **facts)
+    return Operator(
+        rows=rows, outflow=zeros, decay=zeros, inflow=zeros, is_fixed=zeros > 0, held=zeros, **facts
+    )
 
 
-class Transports:
-    """`operators` has one for each state."""
+def _immobile(point: Space) -> Operator:
+    return closed(one_in_each_row(point.ids, np.zeros_like(point.weights)), even=0.0)
+
+
+class Movement:
+    """The `operator` of one state, or of one weather of a steady field, and all that it is made of.
+
+    `fields` has the values of its `settings`, by their keys.
+    """
 
     def __init__(
-        self, space: Space, declaration: Declaration, system: System | None, notes: list[str]
+        self, moves: Transport, given: Fields, shelf: Shelf, own_form: OwnForm | None = None
     ) -> None:
-        self._space, self._assembler = space, space.assembler
-        self.own_forms: dict[str, OwnForm] = {}
-        self.settings: dict[str, list[Setting]] = {}  # all that each state's operator depends on
-        self.fields: dict[str, Floats] = {}  # those that the transport reads, by their keys
-        self._edges: dict[str, Integers] = {}  # of each piece of a border
-        for state in declaration.states:
-            self._read(state, declaration, system, notes)
-        self.operators: list[Operator] = []
-        for state in declaration.states:
-            is_even = self._is_even(state)
-            operator = self._even(state) if is_even else self._general(state, self.fields, notes)
-            self.operators.append(operator)
+        self.moves, self.own_form, self._space, self._shelf = moves, own_form, given.space, shelf
+        self.settings = [*moves.settings, *(own_form.settings if own_form else ())]
+        self._read(given)
+        inputs = moves, own_form and (own_form.name, own_form.settings)
+        self.operator, self._edges = shelf.get(
+            ("transport", moves.key), inputs, self._build, given.notes
+        )
 
-    def step_notes(self, state: State, dt: float) -> list[str]:
-        moves = state.transport
+    def step_notes(self, dt: float) -> list[str]:
+        moves, space = self.moves, self._space
+        if (
+            isinstance(space, Point)
+            or -space.largest(-self.operator.decay / space.weights) * dt >= 1
+        ):
+            return []  # it settles within a step, and where it does so the step has no error
         own = [self.fields[setting.key] for setting in (moves.diffusion, *moves.velocity)]
-        return numerical_diffusion.step_notes(moves.key, self._space, dt, *own)
+        return numerical_diffusion.step_notes(moves.key, space, dt, *own)
 
-    def varied(self, state: State, key: str, change: float) -> Operator:
-        """The state's operator if the key's value were higher by so much."""
+    def varied(self, key: str, change: Floats | float) -> Operator:
+        """The operator if the key's value were higher by so much."""
         changed = self.fields | {key: self.fields[key] + change}
-        return self._general(state, changed, [], is_monotone=not self._is_even(state))
+        if isinstance(self._space, Point):
+            return self._decaying(_immobile(self._space), changed)
+        return self._decaying(self._general(changed, [], is_monotone=not self._is_even()), changed)
 
-    def _read(
-        self, state: State, declaration: Declaration, system: System | None, notes: list[str]
-    ) -> None:
-        space, moves = self._space, state.transport
-        if moves.velocity and len(moves.velocity) != self._assembler.dim:
-            example = '["1", "0.2*x"]' if self._assembler.dim == 2 else '["0.2*x"]'
+    def _read(self, given: Fields) -> None:
+        moves, space = self.moves, self._space
+        dim = space.points.shape[1]
+        if moves.velocity and len(moves.velocity) != dim and not isinstance(space, Point):
+            example = '["1", "0.2*x"]' if dim == 2 else '["0.2*x"]'
             raise InputError(
-                f"{moves.key}.velocity has {len(moves.velocity)} field(s), and needs one for each "
-                f"axis of the domain, as in {example}."
+                f"{moves.velocity[0].key.removesuffix('.0')} has {len(moves.velocity)} field(s), "
+                f"and needs one for each axis of the domain, as in {example}."
             )
-        self.settings[state.name] = moves.settings
-        if system and (own := OwnForm.of(system, state.name, declaration, space)):
-            self.own_forms[state.name] = own
-            self.settings[state.name] += [declaration.parameters[name] for name in own.parameters]
         keys = [setting.key for setting in moves.velocity]
-        wind = dict(zip(keys, fields.velocity(moves.velocity, space, notes), strict=True))
-        for setting in self.settings[state.name]:
-            values = wind.get(setting.key)
-            if values is None:
-                values = fields.nodal_field(setting, space, np.zeros(1), notes)
-            self.fields[setting.key] = np.zeros_like(space.weights) + values
-        if moves.borders:
-            pieces = moves.borders
-            edges, remarks = from_root(space.comm, lambda: borders.pieces(pieces, space.mesh))
-            for piece, own_edges in zip(pieces, edges, strict=True):
-                self._edges[piece.key] = own_edges
-            notes += remarks
+        self.fields = dict(zip(keys, given.velocity(moves.velocity), strict=True))
+        for setting in self.settings:
+            if setting.key not in keys:
+                values = given.at(setting, np.zeros(1))
+                self.fields[setting.key] = np.zeros_like(space.weights) + values
 
-    def _is_even(self, state: State) -> bool:
-        moves, largest = state.transport, self._space.largest
-        if state.name in self.own_forms or any(border.value for border in moves.borders):
+    def _build(self, notes: list[str]) -> tuple[Operator, dict[str, Integers]]:
+        """The operator, and the edges of each piece of the border."""
+        space, pieces, self._edges = self._space, self.moves.borders, {}
+        if isinstance(space, Point):
+            if pieces or self.moves.velocity or self.moves.diffusion.value != 0:
+                notes.append(f"{self.moves.key}: its transport is left out, since a point has none")
+            return self._decaying(_immobile(space), self.fields), {}
+        if pieces:
+            edges, remarks = from_root(space.comm, lambda: borders.pieces(pieces, space.mesh))
+            self._edges = {piece.key: own for piece, own in zip(pieces, edges, strict=True)}
+            notes += remarks
+        operator = self._even() if self._is_even() else self._general(self.fields, notes)
+        return self._decaying(operator, self.fields), self._edges
+
+    def _decaying(self, operator: Operator, values: Mapping[str, Floats]) -> Operator:
+        if self.moves.decay is None:
+            return operator
+        decay = self._space.weights * values[self.moves.decay.key]
+        rows = operator.rows.holding(operator.rows.values, decay)
+        return replace(operator, rows=rows, decay=decay, even=None)
+
+    def _is_even(self) -> bool:
+        moves, largest = self.moves, self._space.largest
+        if self.own_form or any(border.value for border in moves.borders):
             return False
         moving = [*moves.velocity, *(b.exchange for b in moves.borders if b.exchange)]
         if any(largest(np.abs(self.fields[setting.key])) for setting in moving):
@@ -107,22 +127,22 @@ class Transports:
         diffusion = self.fields[moves.diffusion.key]
         return largest(diffusion) == -largest(-diffusion)
 
-    @functools.cached_property
-    def _stiffness(self) -> Rows:
-        return self._space.summed_rows(self._diffusion(1.0))
-
-    def _even(self, state: State) -> Operator:
+    def _even(self) -> Operator:
         """The paper's scheme, as it stands."""
-        d = self._space.largest(self.fields[state.transport.diffusion.key])
-        return closed(replace(self._stiffness, values=d * self._stiffness.values), even=d)
+        space = self._space
+        d = space.largest(self.fields[self.moves.diffusion.key])
+        unit = self._shelf.get(
+            "stiffness", None, lambda _: space.summed_rows(self._diffusion(1.0)), []
+        )
+        return closed(replace(unit, values=d * unit.values), even=d)
 
     def _general(
-        self, state: State, values: Mapping[str, Floats], notes: list[str], is_monotone: bool = True
+        self, values: Mapping[str, Floats], notes: list[str], is_monotone: bool = True
     ) -> Operator:
-        space, moves = self._space, state.transport
+        space, moves = self._space, self.moves
         with space.reader(space.corners) as read:
-            at_corners = {one.key: read(values[one.key]) for one in self.settings[state.name]}
-        coefficients = {key: self._assembler.function(own) for key, own in at_corners.items()}
+            at_corners = {one.key: read(values[one.key]) for one in self.settings}
+        coefficients = {key: self._space.assembler.function(own) for key, own in at_corners.items()}
         parts = [coefficients[setting.key] for setting in moves.velocity]
         wind = ufl.as_vector(parts) if parts else None
 
@@ -140,7 +160,7 @@ class Transports:
             elif border.exchange and border.outside:
                 exchange, outside = (coefficients[s.key] for s in (border.exchange, border.outside))
                 operator = self._open(operator, border, wind, exchange, outside)
-        if own := self.own_forms.get(state.name):
+        if own := self.own_form:
             added, outflow = own.assemble(at_corners)
             rows = operator.rows.holding(operator.rows.values + added.values)
             notes += numerical_diffusion.own_form_notes(own.name, space, rows)
@@ -149,7 +169,7 @@ class Transports:
         return operator
 
     def _diffusion(self, d: Floats | float) -> Floats:
-        assembler = self._assembler
+        assembler = self._space.assembler
         form = forms.diffusion(assembler.trial, assembler.test, assembler.function(d))
         matrices = assembler.matrices(form)
         return (matrices + matrices.swapaxes(1, 2)) / 2  # beyond round-off
@@ -158,7 +178,7 @@ class Transports:
         self, d: Floats, wind: Any, is_monotone: bool, report: Callable[..., None]
     ) -> Rows:
         """The matrix with a closed border. `report` sees it before any diffusion is added."""
-        space, assembler = self._space, self._assembler
+        space, assembler = self._space, self._space.assembler
 
         def diffusion(values: Floats | float) -> Floats:
             matrices = self._diffusion(values)
@@ -187,7 +207,7 @@ class Transports:
     def _open(
         self, operator: Operator, border: Border, wind: Any, exchange: Any, outside: Any
     ) -> Operator:
-        space, assembler = self._space, self._assembler
+        space, assembler = self._space, self._space.assembler
         ds, w = assembler.ds(self._edges[border.key]), assembler.test
         outward = ufl.zero() if wind is None else ufl.dot(wind, ufl.FacetNormal(assembler.mesh))
         leaving = space.summed(assembler.vectors(forms.leaving(w, outward, exchange, ds)))

@@ -1,26 +1,31 @@
 """What a policy means for each zone. Collective.
 
-The period is the shortest that a rule has, or else the time step.
+The period is the shortest that a rule has, or else the time step. Areas, totals and outputs go by
+each zone's true share of the ground. Controls and payoffs go by the nodes that it controls, so that
+no zone bears what a neighbour spends.
 """
+
+from typing import Any
 
 import numpy as np
 
+from pollctl_fem.analysis.worths import emissions
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.reader import Zones
+from pollctl_fem.figures.record import in_money
 from pollctl_fem.model.symbols import family
 from pollctl_fem.native.codegen import Specification, compile_loops, density
-from pollctl_fem.native.loops import rows
+from pollctl_fem.native.loops import Arrays, rows
 from pollctl_fem.optimize.objective import Value
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.runs.solution import Accounts
+from pollctl_fem.scenario.layout import SOCIAL_COST
 from pollctl_fem.search.multistart import Findings
 from pollctl_fem.solving.solver import Report, SolverWrapper
 from pollctl_fem.sweeps.discrete import DiscreteModel, discretise
 from pollctl_fem.sweeps.trajectory import Trajectory
-from pollctl_fem.zones.costates import ZoneCostates, on_own_ground
+from pollctl_fem.zones.costates import AT_ONCE, ZoneCostates, on_own_ground
 from pollctl_fem.zones.grouping import Grouping
-
-_AT_ONCE = 32  # the zones whose adjoints share a sweep
 
 
 class ZonedSolver(SolverWrapper):
@@ -30,13 +35,15 @@ class ZonedSolver(SolverWrapper):
         super().describe(findings, trajectory, report)
         zones = self.problem.discretisation.reader.zones
         assert zones is not None
-        report.accounts = found = accounts(self.problem, zones, trajectory, findings.value)
+        report.accounts = found = accounts(self.problem, zones, trajectory, findings.value, report)
         report.facts["zones"] = {}
         for name, area, payoff in zip(zones.names, found.areas, found.payoffs, strict=True):
             report.facts["zones"][name] = {"area": float(area), "payoff": float(payoff)}
 
 
-def accounts(problem: Problem, zones: Zones, trajectory: Trajectory, value: Value) -> Accounts:
+def accounts(
+    problem: Problem, zones: Zones, trajectory: Trajectory, value: Value, report: Report
+) -> Accounts:
     """`value` is that of the whole future."""
     layout, time = problem.model.forms.layout, problem.discretisation.time
     periods = [rule.steps for rule in problem.declaration.rules.values() if rule.steps > 1]
@@ -48,8 +55,14 @@ def accounts(problem: Problem, zones: Zones, trajectory: Trajectory, value: Valu
     columns = {"t_start": times[:-1], "t_end": times[1:]}
     for row, name in enumerate(layout.controls):
         columns[name] = grouping.mean_within(policy[:saved, row], problem.admissible.inside[row])
+    space, durations = problem.space, grouping.durations(saved)[:, None]
     for row, name in enumerate(layout.states):
-        columns[f"total_{name}"] = grouping.mean(trajectory.states[:saved, row]) * grouping.areas
+        sums = np.add.reduceat(trajectory.states[:saved, row], starts) * space.weights
+        columns[f"total_{name}"] = (
+            space.sum(np.ascontiguousarray((zones.shares @ sums.T).T)) / durations
+        )
+    for name, course in report.outputs.items():
+        columns[name] = np.add.reduceat(course.steps[:, 1:], starts) / durations
 
     terms = _terms(problem, trajectory, grouping)
     signs = np.array(list(layout.terms.values()))
@@ -59,8 +72,9 @@ def accounts(problem: Problem, zones: Zones, trajectory: Trajectory, value: Valu
     else:
         columns["payoff"][-1] += signs @ terms[-1]
         payoffs = columns["payoff"].sum(axis=0)
-    costs = _social_costs(problem, trajectory, zones, grouping)
-    return Accounts(zones.names, zones.labels, grouping.areas, payoffs, columns, costs)
+    costs = _social_costs(problem, trajectory, zones, grouping, report.money)
+    areas = space.sum(zones.shares @ space.weights)
+    return Accounts(zones.names, zones.labels, areas, payoffs, columns, costs)
 
 
 class _TermLoops:
@@ -101,21 +115,50 @@ def _for_ever(terms: Floats, trusted: int, value: Value) -> Floats:
 
 
 def _social_costs(
-    problem: Problem, trajectory: Trajectory, zones: Zones, grouping: Grouping
+    problem: Problem, trajectory: Trajectory, zones: Zones, grouping: Grouping, money: Floats | None
 ) -> dict[str, Floats]:
-    """What each zone's payoff loses by a unit that is spread over a zone and the first period."""
+    """What each zone's payoff loses by a unit that is emitted in a zone, over the first period.
+
+    Within the zone it is spread like the emissions, or evenly if it has none.
+    """
     sweeps, model = problem.sweeps, on_own_ground(discretise(problem.model.forms, problem.scheme))
-    count, states = len(zones.names), list(model.forms.states)
-    steps, worth = min(grouping.steps, problem.discretisation.time.steps), []
-    for first in range(0, count, _AT_ONCE):
-        own = ZoneCostates(sweeps, model, zones.masks(range(first, min(first + _AT_ONCE, count))))
+    space, count, table = problem.space, len(zones.names), problem.setup.scenario.social_cost
+    steps = min(grouping.steps, problem.discretisation.time.steps)
+    later = range(steps, problem.scheme.steps if model.forms.states else steps)
+    arrays = sweeps.with_links(trajectory)
+    spreads = _spreads(problem, arrays, zones, steps)
+    costs = {name: np.zeros((count, count)) for name in spreads}
+    for first in range(0, count, AT_ONCE):
+        some = range(first, min(first + AT_ONCE, count))
+        own = ZoneCostates(sweeps, model, zones.masks(some))
         stages = own.all_stages(sweeps.controls(trajectory.policy))
         own.start()
-        sweeps.implicit.march(stages, range(steps, problem.scheme.steps)[::-1])
-        summed = np.zeros_like(own.costates)
+        sweeps.implicit.march(stages, later[::-1])
         for step in reversed(range(steps)):
             sweeps.implicit.march(stages, range(step, step + 1))
-            summed += problem.scheme.worth_of_source(own.costates, own.of_predicted)
-        worth.append(grouping.integrals(np.concatenate(summed)))
-    costs = -np.concatenate(worth).reshape(count, len(states), count) / (steps * grouping.areas)
-    return {name: costs[:, row].T + 0.0 for row, name in enumerate(states)}
+            for name, worths in own.worths().items():
+                costs[name][:, first : some.stop] -= spreads[name] @ worths.T / steps
+    costs = {name: space.sum(matrix) + 0.0 for name, matrix in costs.items()}
+    if table and money is not None:  # that of the zone which pays
+        worth = grouping.integrals(money[:steps]).mean(axis=0) / grouping.areas
+        costs[SOCIAL_COST] = in_money(costs[table.of], worth, table.scale)
+    return {name: costs[name] for name in model.forms.layout.costed}
+
+
+def _spreads(problem: Problem, arrays: Arrays, zones: Zones, steps: int) -> dict[str, Any]:
+    """Of each state and spillover, a sparse matrix (zones, own nodes) whose rows add up to 1."""
+    from scipy import sparse
+
+    space, fed = problem.space, emissions(problem, arrays, 0)
+    for step in range(1, steps):
+        fed = {name: fed[name] + own for name, own in emissions(problem, arrays, step).items()}
+    areas, found = space.sum(zones.shares @ space.weights), {}
+    for name, own in fed.items():
+        amounts = space.sum(zones.shares @ (own * space.weights))
+        by_amount = sparse.diags(
+            np.divide(1, amounts, out=np.zeros_like(amounts), where=amounts > 0)
+        )
+        by_area = sparse.diags((amounts == 0) / areas)
+        spread = by_amount @ zones.shares.multiply(own[None]) + by_area @ zones.shares
+        found[name] = spread.multiply(space.weights[None]).tocsr()
+    return found

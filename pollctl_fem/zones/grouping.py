@@ -2,6 +2,7 @@
 
 import numpy as np
 
+from pollctl_fem.admissible.ranges import Range
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.fem.reader import Zones
 from pollctl_fem.fem.space import Space
@@ -50,7 +51,16 @@ class Grouping:
             return field
         found = np.full((len(self.areas), len(field)), np.inf)
         np.minimum.at(found, self.labels, field.T)
-        return np.min(self._space.comm.allgather(found.T), axis=0)
+        return np.ascontiguousarray(np.min(self._space.comm.allgather(found.T), axis=0))
+
+    def narrowest(self, own: Range, inside: Floats) -> Range:
+        """The bounds that hold at all of each group's nodes in a region, throughout each period."""
+
+        def least(side: Floats) -> Floats:
+            found = self.least(np.where(inside > 0, np.atleast_2d(side), np.inf))
+            return found if side.ndim == 2 else found[0]
+
+        return Range(-least(-own.lower), least(own.upper))
 
     def spread(self, values: Floats, inside: Floats, out: Floats) -> None:
         """From (periods, groups) to (steps, own nodes), with 0 where `inside` is."""

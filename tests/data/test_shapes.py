@@ -31,7 +31,7 @@ import pollctl_fem as pc
 from pollctl_fem.geometry import dual
 from pollctl_fem.geometry.mesh import grid
 from pollctl_fem.geometry.regions import marked_nodes, region_nodes
-from pollctl_fem.geometry.zones import zone_labels
+from pollctl_fem.geometry.zones import divided
 
 WEST, EAST = box(10, 45, 10.5, 46), box(10.5, 45, 11, 46)
 NESTED = [
@@ -155,7 +155,7 @@ def test_nested_levels_are_refused_where_they_would_count_twice():
         read_field(areas=path, value="people", amounts=True)
     zones = pc.Scenario.load("case3", {"zones": {"shape": path, "by": "ID"}}).zones
     with pytest.raises(pc.InputError, match=advice):
-        zone_labels(zones, box_mesh(), [])
+        divided(zones, box_mesh(), [])
 
 
 def test_amounts_are_conserved_and_levels_averaged():
@@ -203,7 +203,7 @@ def test_a_region_and_a_zone_from_one_polygon_have_the_same_nodes():
     tables = {"zones": {"shape": path, "by": "ID"}}
     tables["policy.region"] = {"shape": path, "where": {"ID": "XX2"}}
     scenario, mesh, notes = pc.Scenario.load("case3", tables), box_mesh(), []
-    names, labels = zone_labels(scenario.zones, mesh, [])
+    names, labels, _ = divided(scenario.zones, mesh, [])
     alone = region_nodes(scenario.policy.region, mesh, "region", [])
     inside = region_nodes(scenario.policy.region, mesh, "region", notes, (names, labels))
     assert (alone & (labels == 0)).any() and (inside == (labels == 1)).all()
@@ -241,8 +241,8 @@ def test_a_zone_that_the_mesh_hardly_resolves_is_noted():
     )
     table = {"shape": write_json("a.json", shapes), "by": "n"}
     zones, coarse, fine = pc.Scenario.load("case3", {"zones": table}).zones, [], []
-    zone_labels(zones, box_mesh(cells=8), coarse)
-    zone_labels(zones, box_mesh(cells=40), fine)
+    divided(zones, box_mesh(cells=8), coarse)
+    divided(zones, box_mesh(cells=40), fine)
     assert "counts for their neighbours: city (" in coarse[-1] and "land" not in coarse[-1]
     assert not fine
 

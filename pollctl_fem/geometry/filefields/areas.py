@@ -1,74 +1,149 @@
 """A field from polygons, each with a value from a property or from a table."""
 
-from collections.abc import Sequence
-from dataclasses import dataclass
+import re
+from collections.abc import Callable, Sequence
 from itertools import compress
 from typing import Any
 
 import numpy as np
 import shapely
-from scipy import sparse
 
 from pollctl_fem import waiting
 from pollctl_fem.arrays import Flags, Floats
-from pollctl_fem.data import filters, numerals, statistics
+from pollctl_fem.data import filters, series, statistics
 from pollctl_fem.data.layers import Layer
 from pollctl_fem.data.shapes import open_layer
 from pollctl_fem.data.sheets import Sheet
-from pollctl_fem.errors import InputError, listing, suggest
+from pollctl_fem.data.times import Moment
+from pollctl_fem.errors import Grave, InputError, suggest
 from pollctl_fem.geometry import dual, features, projection
 from pollctl_fem.geometry.filefields.covering import covered_field
-from pollctl_fem.geometry.filefields.found import Found
+from pollctl_fem.geometry.filefields.found import MUCH, Found, Layers
+from pollctl_fem.geometry.filefields.joining import (
+    NoValuesError,
+    Regions,
+    joined,
+    keys_of,
+    named,
+    of_property,
+)
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.projection import LON_LAT, PLANE, merged
-from pollctl_fem.scenario.files import Areas
+from pollctl_fem.scenario.files import COLUMNS, Areas
 
 BORDER = 0.02  # of √area: how far two drawings of one border may lie apart
+_MOST_NOTES = 8  # on the times of one table
 
 
-@dataclass(frozen=True)
-class _Regions:
-    """Those that reach the domain, or its islets. Features with one key make one region."""
-
-    keys: list[Any]
-    first: list[int]  # each one's first feature
-    shapes: Any  # in the mesh's coordinates
-    is_on_islets: Flags
-
-
-def from_areas(field: Areas, mesh: Mesh, weights: Floats, signed: bool) -> Found:
+def from_areas(field: Areas, mesh: Mesh, weights: Floats, signed: bool) -> Layers:
     layer, notes = open_layer(field.areas, field.layer), list[str]()
     sheet = statistics.open_statistics(field.table, field) if field.table else None
     of_features, of_rows = _filters(field, layer, sheet)
     chosen = layer.select(of_features)
     crs = features.system_of(layer, field.crs, mesh.projection is not None, notes)
-    keys = _keys(field, layer, chosen)
     with waiting.step(f"laying {field.areas.name} over the mesh"):
-        regions = _regions(layer, chosen, keys, crs, mesh, notes)
-        overlaps = _overlaps(regions.shapes, mesh)
-    if sheet:
-        values = _joined(field, layer, sheet, of_rows, regions, signed, notes)
+        regions = _regions(layer, chosen, keys_of(field, layer, chosen), crs, mesh, notes)
+        overlaps = dual.overlaps(regions.shapes, mesh)
+
+    def values_of(own: Areas, remarks: list[str]) -> Floats:
+        if sheet is None:
+            return of_property(own, layer, regions, signed, remarks)
+        return joined(own, layer, sheet, _filters(own, layer, sheet)[1], regions, signed, remarks)
+
+    moments: list[Moment] = []
+    if field.time is None:
+        values = values_of(field, notes)[None]
     else:
-        values = _of_property(field, layer, regions, signed, notes)
-    known = ~np.isnan(values)
+        moments, values = _over_time(_variants(field, layer, sheet, of_rows), values_of, notes)
+        notes += _filled(values, moments, field, layer, regions)
+    known = ~np.isnan(values[0])
     if doubt := features.overlap(
         regions.shapes[known], layer, list(compress(regions.first, known))
     ):
         raise InputError(f"{field.areas}: {doubt}. Keep one feature for each place.")
-
     ground = overlaps.T @ known.astype(float)
-    covered = (ground / weights).clip(max=1)
+    covered, inside = (ground / weights).clip(max=1), np.asarray(overlaps.sum(axis=1)).ravel()
     if field.amounts:
-        inside = np.asarray(overlaps.sum(axis=1)).ravel()
-        shares = _shares(field, layer, regions, inside, values, mesh, notes)
-        found = overlaps.T @ (np.nan_to_num(values) * shares / inside.clip(1e-300))
-    else:
-        found = overlaps.T @ np.nan_to_num(values) / np.maximum(ground, weights)
-    units = next((str(v) for k, v in of_rows.items() if k.lower().startswith("unit")), None)
-    nodal, note = covered_field(
-        field, field.table or field.areas, units, found, covered, mesh, weights
+        shares = _shares(field, layer, regions, inside, values.mean(axis=0), mesh, notes)
+        notes += _on_lacking(field, layer, regions, inside, known, notes)
+    units = series.unit_of(sheet, field.value, of_rows) if sheet else None
+
+    def read(time: int) -> Found:
+        if field.amounts:
+            found = overlaps.T @ (np.nan_to_num(values[time]) * shares / inside.clip(1e-300))
+        else:
+            found = overlaps.T @ np.nan_to_num(values[time]) / np.maximum(ground, weights)
+        nodal, note = covered_field(field, field.path, units, found, covered, mesh, weights)
+        return Found(nodal, [note, *notes], None if crs == PLANE else LON_LAT, units)
+
+    return Layers(moments, read, [])
+
+
+def _variants(field: Areas, layer: Layer, sheet: Sheet | None, where: dict) -> dict[Moment, Areas]:
+    """The field of each time."""
+    if field.time == COLUMNS:
+        return series.by_column(field, sheet.header if sheet else layer.names, field.path)
+    if sheet is None:
+        raise InputError(
+            f'polygons with no `table` can have a property for each time. Write time = "{COLUMNS}".'
+        )
+    return series.by_row(field, sheet, where)
+
+
+def _over_time(
+    variants: dict[Moment, Areas], values_of: Callable[[Areas, list[str]], Floats], notes: list[str]
+) -> tuple[list[Moment], Floats]:
+    """The times at which any region has a value, and an array (times, regions)."""
+    found, remarks, errors = {}, list[str](), []
+    for moment in sorted(variants, key=lambda one: one.start):
+        try:
+            found[moment] = values_of(variants[moment], remarks)
+        except NoValuesError as error:
+            errors.append(error)
+    if not found:
+        raise errors[0]
+    # Those on single gaps give way to one on them all.
+    kept = [
+        note for note in dict.fromkeys(remarks) if not re.search("has no (row|value) for", note)
+    ]
+    notes += (
+        kept[:_MOST_NOTES] + [note for note in kept[_MOST_NOTES:] if isinstance(note, Grave)][:1]
     )
-    return Found(nodal, [note, *notes], None if crs == PLANE else LON_LAT)
+    return list(found), np.array(list(found.values()))
+
+
+def _filled(
+    values: Floats, moments: list[Moment], field: Areas, layer: Layer, regions: Regions
+) -> list[str]:
+    """Fill each region's gaps from its other times, in place. Returns notes."""
+    times, lacks = np.array([(one.start + one.end) / 2 for one in moments]), np.isnan(values)
+    has_gaps = lacks.any(axis=0) & ~lacks.all(axis=0)
+    for region in np.flatnonzero(has_gaps):
+        known = ~lacks[:, region]
+        values[:, region] = np.interp(times, times[known], values[known, region])
+    fates = {
+        "at some times, so their other times stand in": has_gaps,
+        "at any time": lacks.all(axis=0),
+    }
+    notes = []
+    for fate, rows in fates.items():
+        if rows.any():
+            names = named(field, layer, regions, rows)
+            notes.append(f"{field.path.name} has no value for these polygons {fate}: {names}")
+    return notes
+
+
+def _on_lacking(
+    field: Areas, layer: Layer, regions: Regions, inside: Floats, known: Flags, notes: list[str]
+) -> list[str]:
+    """A warning if polygons with no amount cover much of the domain."""
+    is_lacking = ~known & (inside > 0.1 * np.minimum(shapely.area(regions.shapes), inside.sum()))
+    share = inside[is_lacking].sum() / inside.sum()
+    if share <= MUCH or any(isinstance(note, Grave) for note in notes):
+        return []
+    names = named(field, layer, regions, is_lacking, 6)
+    text = f"the amount of {share:.0%} of the ground is missing, and counts as 0: {names}"
+    return [Grave(f"{field.path.name}: {text}. Fill it in, or leave those out with `where`")]
 
 
 def _filters(field: Areas, layer: Layer, sheet: Sheet | None) -> tuple[dict, dict]:
@@ -85,17 +160,9 @@ def _filters(field: Areas, layer: Layer, sheet: Sheet | None) -> tuple[dict, dic
     return of_features, of_rows
 
 
-def _keys(field: Areas, layer: Layer, chosen: Sequence[int]) -> list[Any]:
-    """What makes a feature a region of its own: its key in the table, or else its number."""
-    if field.join is None:
-        return list(chosen)
-    column = layer.column(field.join[0], "to join by")
-    return [statistics.key_of(column[index]) or index for index in chosen]
-
-
 def _regions(
     layer: Layer, chosen: Sequence[int], keys: list[Any], crs: str, mesh: Mesh, notes: list[str]
-) -> _Regions:
+) -> Regions:
     rows, shapes = features.by_value(features.shapes_of(layer, chosen, crs, notes), keys)
     is_near = np.ones(len(shapes), dtype=bool)
     if crs != PLANE and mesh.projection:
@@ -119,119 +186,13 @@ def _regions(
     kept = reaching | is_on_islets
     own_keys = list(compress(compress(rows, is_near), kept))
     first = [chosen[rows[key][0]] for key in own_keys]
-    return _Regions(own_keys, first, shapes[kept], is_on_islets[kept])
-
-
-def _overlaps(shapes: Any, mesh: Mesh) -> Any:
-    """The area that each shape shares with each node's ground, as a sparse matrix."""
-    corners = dual.corner_polygons(mesh)
-    shapely.prepare(shapes)
-    shape, corner = shapely.STRtree(corners).query(shapes, "intersects")
-    areas = shapely.area(corners[corner])
-    cut = ~shapely.contains(shapes[shape], corners[corner])
-    areas[cut] = shapely.area(shapely.intersection(shapes[shape[cut]], corners[corner[cut]]))
-    size = (len(shapes), len(mesh.points))
-    return sparse.csr_matrix((areas, (shape, mesh.cells.ravel()[corner])), size)
-
-
-def _joined(
-    field: Areas,
-    layer: Layer,
-    sheet: Sheet,
-    where: dict,
-    regions: _Regions,
-    signed: bool,
-    notes: list[str],
-) -> Floats:
-    wanted = {key for key in regions.keys if isinstance(key, str)}
-    table = statistics.read_statistics(sheet, field, where, wanted, signed)
-    by_key = dict(zip(table.keys, table.values, strict=True))
-    has_row = np.array([key in by_key for key in regions.keys])
-    if not has_row.any():
-        raise InputError(
-            f"no key of {sheet.path} matches a polygon in the domain. The table has "
-            f"{listing(table.others, 4) or 'none'}, and {layer.path.name} has "
-            f"{_named(field, layer, regions, ~has_row, 4)}. Check `join`."
-        )
-    values = np.array([by_key.get(key, np.nan) for key in regions.keys])
-    if np.isnan(values).all():
-        formulas = ", or if it has formulas, have a spreadsheet program save their results"
-        raise InputError(
-            f"{sheet.path} has no value of {field.value} for any polygon in the domain. Pick "
-            f"another column{'' if sheet.text else formulas}."
-        )
-    all_keys = set(_keys(field, layer, range(layer.count)))  # with those that `where` left out
-    digits = {key.lstrip("0") for key in all_keys if isinstance(key, str) and key.isdecimal()}
-    known = all_keys | digits
-    strays = [key for key in table.others if statistics.key_of(key) not in known]
-    notes += table.notes
-    for what, rows in (("no row", ~has_row), ("no value", has_row & np.isnan(values))):
-        if rows.any():
-            named = _named(field, layer, regions, rows)
-            notes.append(f"{sheet.path.name} has {what} for these polygons in the domain: {named}")
-    if strays:
-        # Those that resemble a polygon's key are the likeliest to have been meant for one.
-        starts = {key[:2] for key in wanted}
-        strays.sort(key=lambda key: key.casefold()[:2] not in starts)
-        note = f"{sheet.path.name}: these keys have no polygon, and are left out: {listing(strays)}"
-        if sheet.text and not field.encoding and not "".join(strays).isascii():
-            note += '. If their letters look wrong, name the code page, as in encoding = "cp1250"'
-        notes.append(note)
-    return values
-
-
-def _of_property(
-    field: Areas, layer: Layer, regions: _Regions, signed: bool, notes: list[str]
-) -> Floats:
-    column = layer.column(field.value, "among its properties")
-    cells = [column[index] for index in regions.first]
-    cells = [
-        float(cell) if isinstance(cell, int | float) else filters.as_text(cell) for cell in cells
-    ]
-
-    def name(row: int) -> str:
-        return f"{layer.path.name}, {features.label(layer, regions.first[row])}: {field.value}"
-
-    values, remarks = numerals.values_of(cells, field.decimal, ".", name, field.missing or ())
-    if not signed:
-        numerals.require_not_negative(values, name)
-    if (lacking := np.isnan(values)).all():
-        raise InputError(
-            f"{layer.path} has no value of {field.value} for any polygon in the domain. Pick "
-            "another property."
-        )
-    if lacking.any():
-        remarks.append(
-            f"{layer.path.name} has no value for {_named(field, layer, regions, lacking)}"
-        )
-    if field.amounts and (twins := _twins(layer, regions, values)):
-        both = " and ".join(features.label(layer, index) for index in twins)
-        raise InputError(
-            f"{layer.path}: {both} agree in "
-            "every property, as the parts of one region do, and each would bring the whole amount. "
-            "Dissolve such parts into one feature, or give each a property of its own."
-        )
-    notes += remarks
-    return values
-
-
-def _twins(layer: Layer, regions: _Regions, values: Floats) -> list[int]:
-    """Two features with an amount, a name and all else in common."""
-    _, group, counts = np.unique(values, return_inverse=True, return_counts=True)
-    alike = list(compress(regions.first, (counts[group] > 1) & (values > 0)))
-    names = [name for name in layer.names if name.lower() != "fid"]
-    seen: dict[tuple, int] = {}
-    for index in alike:
-        record = tuple(layer.values(name)[index] for name in names)
-        if any(isinstance(v, str) for v in record) and seen.setdefault(record, index) != index:
-            return [seen[record], index]
-    return []
+    return Regions(own_keys, first, shapes[kept], is_on_islets[kept])
 
 
 def _shares(
     field: Areas,
     layer: Layer,
-    regions: _Regions,
+    regions: Regions,
     inside: Floats,
     amounts: Floats,
     mesh: Mesh,
@@ -245,11 +206,13 @@ def _shares(
     shares = (inside / shapely.area(regions.shapes)).clip(max=1)
     known = ~np.isnan(amounts)
     if (is_lost := known & regions.is_on_islets).any():
-        notes.append(
+        is_much = np.abs(amounts[is_lost]).sum() > MUCH * np.nansum(np.abs(amounts))
+        note = (
             f"{layer.path.name}: these lie on islands that are too small for the mesh, so their "
             f"{amounts[is_lost].sum():,.9g} in all are left out: "
-            f"{_named(field, layer, regions, is_lost)}. A smaller domain.cell_size keeps more"
+            f"{named(field, layer, regions, is_lost)}. A smaller domain.cell_size keeps more"
         )
+        notes.append(Grave(note) if is_much else note)
     is_cut = known & ~is_lost & (shares < 1 - 1e-9)
     fates = {"partly into the domain, and bring that share of their amounts": is_cut}
     if is_cut.any() and not mesh.axes:
@@ -267,18 +230,6 @@ def _shares(
     for fate, rows in fates.items():
         if rows.any():
             notes.append(
-                f"{layer.path.name}: these reach {fate}: {_named(field, layer, regions, rows)}"
+                f"{layer.path.name}: these reach {fate}: {named(field, layer, regions, rows)}"
             )
     return shares
-
-
-def _named(field: Areas, layer: Layer, regions: _Regions, rows: Flags, most: int = 30) -> str:
-    chosen = list(compress(regions.first, rows))
-    if field.join is None:
-        return listing([features.label(layer, index) for index in chosen], most)
-    column, names = layer.column(field.join[0], "to join by"), []
-    for index in chosen:
-        key = filters.as_text(column[index])
-        is_telling = key and not key.startswith("-")  # as −99 is not
-        names.append(key if is_telling else f"{key} {features.label(layer, index)}".strip())
-    return listing(names, most)

@@ -53,4 +53,4 @@ def covered_field(
             else "0% of the domain has no data"
         )
     )
-    return field.background + field.scale * values, note
+    return values, note

@@ -1,11 +1,15 @@
 """A field as it was read, and what is left to do to a velocity's components."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.data.times import Moment
 from pollctl_fem.geometry.mesh import Mesh
+
+MUCH = 0.05  # of an amount or of the ground that should hold it, which to lose is a warning
 
 
 @dataclass(frozen=True)
@@ -13,6 +17,20 @@ class Found:
     values: Floats
     notes: list[str]
     axes: str | None = None  # the CRS along whose axes a vector would run; by default the mesh's
+    units: str | None = None  # as the file states them
+
+
+@dataclass(frozen=True)
+class Layers:
+    """A field at each of some times, or if there are none, a single one."""
+
+    moments: list[Moment]
+    read: Callable[[int], Found]
+    notes: list[str]  # on them all
+
+
+def steady(found: Found) -> Layers:
+    return Layers([], lambda _: found, [])
 
 
 def along_mesh(key: str, first: Found, second: Found, mesh: Mesh) -> tuple[Floats, list[str]]:

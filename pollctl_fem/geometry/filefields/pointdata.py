@@ -8,8 +8,8 @@ from scipy.spatial import KDTree
 from pollctl_fem import waiting
 from pollctl_fem.arrays import Flags, Floats, Integers
 from pollctl_fem.data.table import PointTable
-from pollctl_fem.errors import InputError
-from pollctl_fem.geometry.filefields.found import Found
+from pollctl_fem.errors import Grave, InputError
+from pollctl_fem.geometry.filefields.found import MUCH, Found
 from pollctl_fem.geometry.filefields.locating import located
 from pollctl_fem.geometry.filefields.scattered import interpolate
 from pollctl_fem.geometry.mesh import Mesh
@@ -21,7 +21,7 @@ _PAIRS_AT_ONCE = 300_000
 
 
 def from_points(field: Points, mesh: Mesh, weights: Floats, signed: bool) -> Found:
-    """Each row adds a bell whose integral is value × scale."""
+    """Each row adds a bell whose integral is its value."""
     path = field.points
     table, crs = located(path, field, mesh, signed)
     if (empty := np.isnan(table.values)).any() and field.missing is None:
@@ -52,7 +52,14 @@ def from_points(field: Points, mesh: Mesh, weights: Floats, signed: bool) -> Fou
             f"{path.name}: radius = {field.radius:g} is more than the domain's diameter of "
             f"{mesh.diameter:.3g}, so the field is nearly flat. It is in the unit of x and y"
         )
-    return Found(field.background + field.scale * values, notes, crs)
+    if lost > MUCH:
+        notes.append(
+            Grave(
+                f"{path.name}: {lost:.0%} of its total lies outside the domain, and is lost. If "
+                "that is meant, keep the other rows alone, with `where`"
+            )
+        )
+    return Found(values, notes, crs, table.units)
 
 
 def _bells(
@@ -95,13 +102,13 @@ def from_samples(field: Samples, mesh: Mesh, signed: bool) -> Found:
         _require_some(path, used := ~empty & ~far)
         sites, index, repeated = _sites(table, used)
         means = np.bincount(index, table.values[used]) / np.bincount(index)
-        values = field.background + field.scale * interpolate(sites, means, mesh.points)
+        values = interpolate(sites, means, mesh.points)
     fates = {
         "no value, left out": empty,
         "far outside, left out": far,
         "at the place of an earlier row, and averaged with it": repeated,
     }
-    return Found(values, _notes(path, table, fates), crs)
+    return Found(values, _notes(path, table, fates), crs, table.units)
 
 
 def _sites(table: PointTable, used: Flags) -> tuple[Floats, Integers, Flags]:

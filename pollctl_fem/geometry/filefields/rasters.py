@@ -1,5 +1,6 @@
 """A field from a raster, of which only the window around the domain is read."""
 
+import contextlib
 import math
 import re
 from collections.abc import Iterator
@@ -13,11 +14,11 @@ from pollctl_fem.arrays import Flags, Floats
 from pollctl_fem.data import numerals
 from pollctl_fem.data.grids import Grid
 from pollctl_fem.data.rasters import open_grid
-from pollctl_fem.errors import InputError
+from pollctl_fem.errors import Grave, InputError
 from pollctl_fem.geometry import dual, projection
 from pollctl_fem.geometry.filefields import integrals
 from pollctl_fem.geometry.filefields.covering import covered_field
-from pollctl_fem.geometry.filefields.found import Found
+from pollctl_fem.geometry.filefields.found import MUCH, Found, Layers
 from pollctl_fem.geometry.mesh import Mesh
 from pollctl_fem.geometry.projection import LON_LAT, PLANE
 from pollctl_fem.scenario.files import Raster
@@ -33,24 +34,63 @@ class _Sums:
     values: Floats
     sizes: Floats  # of the terms of `values`
     valid: Floats
+    reached: Floats  # by the grid's cells, with or without data
     negative: Floats
     with_gaps: Floats  # some of the selected layers have data there, and some do not
     extremes: list[float] = field(default_factory=list)  # the outermost values of each piece
 
 
-def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Found:
+@dataclass(frozen=True)
+class _Window:
+    """Some rows and columns of a grid, and the fences within them."""
+
+    rows: slice
+    columns: slice
+    cell_areas: tuple[Floats, Floats]  # as the product of the cells' heights and widths
+    strip: integrals.Strip
+
+
+@contextlib.contextmanager
+def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Iterator[Layers]:
     path, nodes = source.raster, len(mesh.points)
     if mesh.dim == 1:
         raise InputError(f"{path} needs a 2D domain. Use samples, or an expression in x.")
-    with open_grid(source) as grid, waiting.step(f"reading {path.name}") as step:
+    with open_grid(source) as grid:
         crs, notes = _system(source, grid, mesh), list(grid.notes)
         notes += projection.overruled(path.name, grid.crs, source.crs)
         fences = _fences(grid, crs, mesh)
-        sums = _Sums(*np.zeros((5, nodes)))
+        areas = integrals.areas(replace(fences, ends=grid.coordinates(fences.ends)), nodes)
         is_round = crs != PLANE and projection.is_geographic(crs)
-        for copy in _copies(fences, grid, is_round):
-            _add_strips(sums, copy, grid, source, is_round, step)
-    areas = integrals.areas(replace(fences, ends=grid.coordinates(fences.ends)), nodes)
+        axes = LON_LAT if grid.points_north else crs
+        kept = list(_windows(fences, grid, is_round, nodes)) if grid.moments else None
+
+        def read(time: int) -> Found:
+            sums = _Sums(*np.zeros((6, nodes)))
+            with waiting.step(f"reading {path.name}") as step:
+                for window in kept or _windows(fences, grid, is_round, nodes):
+                    _add(sums, window, grid, source, time)
+                    step.done = float(sums.valid.sum() / areas.sum())
+            values, remarks = _field(sums, areas, grid, source, mesh, weights, signed)
+            return Found(
+                values,
+                [remarks[0], *notes, *remarks[1:]],
+                None if crs == PLANE else axes,
+                grid.units,
+            )
+
+        yield Layers(grid.moments, read, [])
+
+
+def _field(
+    sums: _Sums,
+    areas: Floats,
+    grid: Grid,
+    source: Raster,
+    mesh: Mesh,
+    weights: Floats,
+    signed: bool,
+) -> tuple[Floats, list[str]]:
+    path, notes = source.raster, []
     sums.values[np.abs(sums.values) < 1e-13 * sums.sizes] = 0
     found = sums.values * np.sign(areas) if source.amounts else sums.values / areas
     if not signed and (sums.negative / areas).max() > 1e-6:
@@ -67,11 +107,14 @@ def from_raster(source: Raster, mesh: Mesh, weights: Floats, signed: bool) -> Fo
             f"{path.name}: on {100 * gaps:.3g}% of the domain some of the selected values are "
             "missing, and the mean is over the others"
         )
+    beyond = 1 - (sums.reached / areas).clip(0, 1) @ weights / weights.sum()
+    if source.amounts and beyond > MUCH:
+        lost = f"{beyond:.0%} of the domain lies beyond its grid, and gets none of the amount"
+        notes.append(Grave(f"{path.name}: {lost}. Give a larger grid, or a smaller domain"))
     covered = (sums.valid / areas).clip(0, 1)
     found = found if signed else found.clip(0)
     values, note = covered_field(source, path, grid.units, found, covered, mesh, weights)
-    axes = LON_LAT if grid.points_north else crs
-    return Found(values, [note, *notes], None if crs == PLANE else axes)
+    return values, [note, *notes]
 
 
 def _system(source: Raster, grid: Grid, mesh: Mesh) -> str:
@@ -131,37 +174,39 @@ def _window(edges: Floats, reach: Floats) -> range:
     return range(first, min(int(np.searchsorted(edges, reach.max())), len(edges) - 1))
 
 
-def _add_strips(
-    sums: _Sums, fences: dual.Fences, grid: Grid, source: Raster, is_round: bool, step: waiting.Step
-) -> None:
-    columns, rows = (
-        _window(grid.columns, fences.ends[..., 0]),
-        _window(grid.rows, fences.ends[..., 1]),
-    )
-    if not columns:
-        return
-    across = grid.columns[columns.start : columns.stop + 1]
-    widths = np.diff(across)
-    if is_round and not grid.to_grid[0, 1]:  # a column at 360° repeats that at 0°
-        across = across.clip(max=grid.columns[0] + 360 * abs(grid.to_grid[0, 0]))
-    height = max(CELLS_AT_ONCE // len(columns), 1)
-    for top in rows[::height]:
-        bottom = min(top + height, rows.stop)
-        down = grid.rows[top : bottom + 1]
-        layers = grid.read(slice(top, bottom), slice(columns.start, columns.stop))
-        values, is_valid, has_gaps = _mean(layers, grid, source, sums.extremes)
-        if source.amounts:
-            values /= np.outer(np.diff(down), widths)
-        strip = integrals.Strip(fences, across, down, len(sums.values))
-        found, sizes = strip.integrate(values)
-        sums.values += found
-        sums.sizes += sizes
-        sums.valid += strip.integrate(is_valid)[0]
-        if has_gaps.any():
-            sums.with_gaps += strip.integrate(has_gaps)[0]
-        if (is_negative := values < 0).any():
-            sums.negative += strip.integrate(is_negative)[0]
-        step.done = (bottom - rows.start) / len(rows)
+def _windows(whole: dual.Fences, grid: Grid, is_round: bool, nodes: int) -> Iterator[_Window]:
+    for fences in _copies(whole, grid, is_round):
+        columns = _window(grid.columns, fences.ends[..., 0])
+        rows = _window(grid.rows, fences.ends[..., 1])
+        if not columns:
+            continue
+        across = grid.columns[columns.start : columns.stop + 1]
+        widths = np.diff(across)
+        if is_round and not grid.to_grid[0, 1]:  # a column at 360° repeats that at 0°
+            across = across.clip(max=grid.columns[0] + 360 * abs(grid.to_grid[0, 0]))
+        height = max(CELLS_AT_ONCE // len(columns), 1)
+        for top in rows[::height]:
+            bottom = min(top + height, rows.stop)
+            down = grid.rows[top : bottom + 1]
+            strip = integrals.Strip(fences, across, down, nodes)
+            sides = (np.diff(down), widths)
+            yield _Window(slice(top, bottom), slice(columns.start, columns.stop), sides, strip)
+
+
+def _add(sums: _Sums, window: _Window, grid: Grid, source: Raster, time: int) -> None:
+    layers, strip = grid.read(window.rows, window.columns, time), window.strip
+    values, is_valid, has_gaps = _mean(layers, grid, source, sums.extremes)
+    if source.amounts:
+        values /= np.outer(*window.cell_areas)
+        sums.reached += strip.integrate(np.ones_like(is_valid))[0]
+    found, sizes = strip.integrate(values)
+    sums.values += found
+    sums.sizes += sizes
+    sums.valid += strip.integrate(is_valid)[0]
+    if has_gaps.any():
+        sums.with_gaps += strip.integrate(has_gaps)[0]
+    if (is_negative := values < 0).any():
+        sums.negative += strip.integrate(is_negative)[0]
 
 
 def _mean(

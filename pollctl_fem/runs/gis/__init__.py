@@ -34,7 +34,9 @@ def export(
     if ending not in _WRITERS:
         raise InputError(f"{path} must end in .nc, .tif or .gpkg, which says its format.")
     if run.points.shape[1] == 1 and ending != ".nc":
-        raise InputError(f"a run on an interval is no map. Export it to {path.stem}.nc.")
+        raise InputError(
+            f"a run on an interval or at a point is no map. Export it to {path.stem}.nc."
+        )
     if cell_size is not None and (ending == ".gpkg" or run.points.shape[1] == 1):
         raise InputError(
             f"{path} gets the values at the nodes, and has no cell size. Leave it out."

@@ -12,7 +12,7 @@ import numpy as np
 from pollctl_fem import __version__
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures.record import Record, is_by_zone
+from pollctl_fem.figures.record import Record, is_by_zone, layout_of
 from pollctl_fem.geometry.mesh import Mesh, as_grid
 from pollctl_fem.geometry.sampling import Sampler, sampler
 
@@ -89,6 +89,8 @@ class Atlas:
             facts["warning"] = "; ".join(summary["warnings"])
         if "zones" in summary:
             facts["zones"] = "; ".join(f"{i}: {name}" for i, name in enumerate(summary["zones"]))
+        if (layout := layout_of(self.run)).has_words:
+            facts["fields"] = "; ".join(f"{name}: {layout.title(name)}" for name in self.fields)
         return facts
 
     @functools.cached_property

@@ -6,7 +6,7 @@ import numpy as np
 
 from pollctl_fem import libraries
 from pollctl_fem.errors import InputError
-from pollctl_fem.figures.record import frame
+from pollctl_fem.figures.record import attributes, frame
 from pollctl_fem.runs.gis.atlas import Atlas
 
 _MOST_BANDS = 65_535
@@ -38,4 +38,7 @@ def write(atlas: Atlas, path: Path) -> str:
         for band, (name, values) in enumerate(bands.items(), 1):
             file.write(pixels(values, is_label=name in atlas.labels)[::-1], band)
             file.set_band_description(band, name)
+            if words := attributes(atlas.run, name.partition(" ")[0]):
+                file.update_tags(band, **words)
+                file.set_band_unit(band, words.get("units", ""))
     return str(pixels)

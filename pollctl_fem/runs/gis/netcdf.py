@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 
 from pollctl_fem import libraries
-from pollctl_fem.figures.record import frame, layout_of
+from pollctl_fem.figures.record import attributes, frame, layout_of
 from pollctl_fem.runs.gis.atlas import Atlas, unique_names
 
 
@@ -15,7 +15,12 @@ def write(atlas: Atlas, path: Path) -> str:
     space, nouns = tuple("xy"[: len(pixels.axes)])[::-1], layout_of(atlas.run).nouns
     with netcdf.Dataset(path, "w") as file:
         file.setncatts({"Conventions": "CF-1.8"} | atlas.facts)
-        _axis(file, "time", atlas.times, {"long_name": "time of the model"})
+        _axis(
+            file,
+            "time",
+            atlas.times,
+            {"long_name": "time of the model"} | attributes(atlas.run, "t"),
+        )
         for name, centres in zip("xy", pixels.axes, strict=False):
             facts = {"axis": name.upper(), "standard_name": f"projection_{name}_coordinate"}
             if atlas.crs:
@@ -31,7 +36,9 @@ def write(atlas: Atlas, path: Path) -> str:
             variable = file.createVariable(
                 name, "f8", ("time", *space), zlib=True, complevel=1, fill_value=np.nan
             )
-            variable.setncatts({"long_name": nouns.get(field, field)} | mapping)
+            variable.setncatts(
+                {"long_name": nouns.get(field, field)} | attributes(atlas.run, field) | mapping
+            )
             for row, index in enumerate(atlas.indices):
                 variable[row] = pixels(frame(atlas.run, field, index))
         for name, values in atlas.labels.items():

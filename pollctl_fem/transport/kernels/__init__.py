@@ -51,7 +51,7 @@ def build(given: PythonKernel | None, spillover: Spillover, space: Space, spare:
         return Constant(space, written)
     if given is None and written == "local":
         return Local(space)
-    values = from_expression(written, key) if given is None else from_callable(given, key)
+    values = from_expression(spillover.kernel) if given is None else from_callable(given, key)
     kernel = compress(values, space, spillover, spare)
     kernel.values = values
     return kernel

@@ -23,6 +23,7 @@ class Kernel(ABC):
     error = 0.0
     size = 0  # bytes on all the ranks, where that matters
     values: Values | None = None  # φ as it was given, unless it is constant or local
+    offset: Floats | None = None  # what is received from beyond the border, beside what is sent
 
     def __init__(self, space: Space) -> None:
         self.space = space
@@ -36,9 +37,21 @@ class Kernel(ABC):
     def stage(self, sent: Floats, out: Floats, transposed: bool = False) -> Stage:
         """The kernel as a part of each time step. `out` may have a row for each."""
         apply = self.apply_transpose if transposed else self.apply
-        if out.ndim == 1:
-            return lambda _: apply(sent, out)
-        return lambda step: apply(sent, out[step])
+
+        def stage(step: int) -> None:
+            received = out if out.ndim == 1 else out[step]
+            apply(sent, received)
+            if self.offset is not None and not transposed:
+                received += self.offset
+
+        return stage
+
+    def returning_together(self, sent: Floats, out: Floats) -> list[Stage]:
+        """The stages of its transpose, for each row of both."""
+        return [self.stage(one, own, transposed=True) for one, own in zip(sent, out, strict=True)]
+
+    def close(self) -> None:  # noqa: B027
+        """Free its PETSc objects."""
 
     def received_of_one(self) -> Floats:
         """What each place receives if every place sends 1."""

@@ -8,8 +8,8 @@ import numpy as np
 
 from pollctl_fem.arrays import Floats, place
 from pollctl_fem.errors import InputError
-from pollctl_fem.scenario.expressions import Expression, coordinates
-from pollctl_fem.scenario.values import PAIRS
+from pollctl_fem.scenario.expressions import coordinates
+from pollctl_fem.scenario.settings import Setting
 
 # φ(sources, receivers), for arrays of points (..., dim) that broadcast against each other.
 Values = Callable[[Floats, Floats], Floats]
@@ -48,9 +48,12 @@ class Separable:
         )
 
 
-def from_expression(text: str, key: str) -> Values:
-    formula = Expression(text, PAIRS)
-    return _checking(lambda s, r: formula.at(r, **coordinates(s, "s")), key)
+def from_expression(kernel: Setting) -> Values:
+    formula, numbers = (
+        kernel.expression,
+        {name: own.value for name, own in kernel.parameters.items()},
+    )
+    return _checking(lambda s, r: formula.at(r, **coordinates(s, "s"), **numbers), kernel.key)
 
 
 def from_callable(function: Callable[[Floats, Floats], Floats], key: str) -> Values:

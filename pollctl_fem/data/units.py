@@ -1,0 +1,113 @@
+"""Convert between units as files and people write them. Pint does the arithmetic.
+
+A word that Pint does not know, such as EUR or CO2, is a dimension of its own. So it converts to
+itself and its multiples, and to nothing else.
+"""
+
+import functools
+import re
+import unicodedata
+from typing import Any
+
+from pollctl_fem.errors import InputError
+
+# Each word in Pint's terms. Some mean something else there: kt is a knot, and mt a millitonne.
+_WORDS = {
+    "kt": "kilotonne",
+    "Kt": "kilotonne",
+    "kts": "knot",
+    "€": "EUR",
+    "euro": "EUR",
+    "euros": "EUR",
+    "$": "USD",
+    "%": "percent",
+    "°C": "degC",
+    "Celsius": "degC",
+    "MEUR": "1e6 EUR",
+    "tC": "t carbon",
+    "ppb": "1e-9",
+    "ppm": "1e-6",
+    **dict.fromkeys(("people", "persons", "person", "inhabitants", "capita", "PER"), "persons"),
+    **dict.fromkeys(("thousand", "thousands", "THS"), "1e3"),
+    **dict.fromkeys(("million", "millions", "MIO"), "1e6"),
+    **dict.fromkeys(("billion", "billions", "bn"), "1e9"),
+    "trillion": "1e12",
+}
+_UNSURE = {"ton": "t or short_ton", "tons": "t or short_ton", "mt": "t or Mt", "MT": "t or Mt"}
+_SUBSTANCES = ("CO2", "NO2", "SO2", "NH3", "CH4", "N2O", "O3", "PM10", "PM25")
+# A number; a word with its power, as in km2, m-3, m**-3 and s^-1; or a sign.
+_TOKEN = re.compile(
+    rf"(?P<number>\d+(\.\d+)?(e[+-]?\d+|(\*\*|\^)-?\d)?)"
+    rf"|(?P<word>{'|'.join(_SUBSTANCES)}|[€$%]|°?[^\W\d]+?(?={'|'.join(_SUBSTANCES)})|°?[^\W\d]+)"
+    r"(\*\*|\^)?(?P<power>-?\d(?!\d))?"
+    r"|(?P<sign>[/()])|[\s.*·×]"
+)
+
+
+@functools.cache
+def _registry() -> Any:
+    import pint
+
+    return pint.UnitRegistry()
+
+
+def conversion(given: str, wanted: str) -> tuple[float, float] | None:
+    """The factor and then the offset that take a value from one unit to the other.
+
+    None if their dimensions differ.
+    """
+    (source, size), (target, unit) = _parsed(given), _parsed(wanted)
+    if source.dimensionality != target.dimensionality:
+        return None
+    zero, one = (_registry().Quantity(x, source).to(target).magnitude / unit for x in (0.0, size))
+    return one - zero, zero
+
+
+def _parsed(text: str) -> tuple[Any, float]:
+    """A unit of Pint's, and how many of them make this one."""
+    from pint.util import ParserHelper
+
+    plain = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
+    plain = re.sub(r"(?<=[A-Z])_(?=[A-Z])", " ", plain)  # as in Eurostat's MIO_EUR
+    if len(plain) > 100 or _TOKEN.sub("", plain):
+        raise _unreadable(text)
+    try:
+        parts: Any = ParserHelper.from_string(" ".join(map(_translated, _TOKEN.finditer(plain))))
+        unit = _registry().Unit("")
+        for word, power in parts.items():
+            unit *= _unit(word) ** power
+    except InputError:
+        raise
+    except Exception:  # Pint's parser raises many kinds
+        raise _unreadable(text) from None
+    if not 0 < parts.scale < 1e100:
+        raise _unreadable(text)
+    return unit, float(parts.scale)
+
+
+def _translated(token: re.Match[str]) -> str:
+    word = token["word"]
+    if word in _UNSURE:
+        raise InputError(f"{word!r} is more than one unit. Write {_UNSURE[word]}.")
+    if word is None:
+        return (token["number"] or token["sign"] or "").replace("^", "**")
+    if word == "per":
+        return "/"
+    return f"({_WORDS.get(word, word).replace(' ', '*')})**{token['power'] or 1}"
+
+
+def _unit(word: str) -> Any:
+    registry = _registry()
+    if not registry.parse_unit_name(word):
+        registry.define(f"{word} = [{word}]")
+    return registry.Unit(word)
+
+
+def _unreadable(text: str) -> InputError:
+    return InputError(f'cannot read {text!r:.110} as a unit. Write it as in "t/km2/year".')
+
+
+def in_name(column: str) -> str | None:
+    """The unit with which a column's name ends, as in "PM2.5 (kt)"."""
+    found = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", column)
+    return found[1].strip() if found else None
