@@ -26,6 +26,7 @@ from pollctl_fem.geometry.domains import build_mesh
 from pollctl_fem.geometry.mesh import Mesh, grid, turns
 from pollctl_fem.parallel import MPI
 from pollctl_fem.posing import posed
+from pollctl_fem.scenario.scenario import build
 from pollctl_fem.search.aggregation import Groups
 
 ROOT = Path(__file__).parents[1]
@@ -81,6 +82,49 @@ def stock(changes=None):
     return pc.Scenario.model_validate(document).replace(changes or {})
 
 
+def air(changes=None):
+    """No states: two towns may cut what they emit, and a wind carries the rest."""
+    document = {
+        "domain": {"rectangle": [[0, 0], [4, 2]], "cells": [12, 6]},
+        "time": {"start": 2020, "horizon": 3, "step": 1, "unit": "year"},
+        "parameters": {
+            "emitted": "10*exp(-((x-1)^2 + (y-1)^2)/0.3) + 5*exp(-((x-3)^2 + (y-1)^2)/0.3)",
+            "people": "1 + x",
+            "rate": 2.0,
+        },
+        "controls": {"cut": {"bounds": [0, 0.9], "start": 0.2}},
+        "spillovers": {
+            "pm": {
+                "source": "emitted * (1 - cut)",
+                "diffusion": 0.5,
+                "velocity": [1, 0],
+                "decay": "rate",
+                "boundary": "open",
+                "label": "fine particles",
+                "unit": "µg/m³",
+            }
+        },
+        "payoff": {
+            "costs": {"harm": "people * pm", "effort": "3 * emitted * cut^2"},
+            "unit": "M$",
+        },
+        "objective": {"discount": 0.05},
+        "zones": {"named": {"west": "x < 2", "east": "x >= 2"}},
+        "outputs": {"exposure": {"of": "pm", "weight": "people", "unit": "µg/m³"}},
+    }
+    return build(pc.Scenario, document).replace(changes or {})
+
+
+def point(tables, changes=None):
+    """A model with no space, over four steps of 1."""
+    document = {"domain": {"point": True}, "time": {"horizon": 4, "step": 1}} | tables
+    return build(pc.Scenario, document).replace(changes or {})
+
+
+def quietly(scenario, **options):
+    return pc.solve(scenario, progress=False, **options)
+
+
 def optimum(scenario, **options):
     result = pc.solve(scenario, progress=False, **options)
     assert result.status == "converged"
@@ -105,7 +149,7 @@ def problem(preset, changes=None, **options):
 def assert_coarse_model_agrees(fine, terms, states):
     """At the centre of the admissible set, within these relative errors."""
     groups, policy = Groups(fine.discretisation), fine.admissible.centre()
-    exact, coarse = fine.sweeps.forward(policy), groups.discretisation()
+    exact, coarse = fine.sweeps.forward(policy), groups.discretisation(fine.declaration)
     with contextlib.closing(coarse.implicit):
         assert coarse.space.nodes < fine.space.nodes / 5
         rough = fine.on(coarse).sweeps.forward(groups.mean(policy))

@@ -169,6 +169,52 @@ def test_the_same_classical_optima_on_one_two_and_three_ranks():
 
 
 @pytest.mark.slow
+def test_the_same_study_on_one_two_and_three_ranks():
+    Path("a.csv").write_text("year,v\n2020,0.9\n2023,0.6\n")
+    rose = [{"share": 0.7}, {"share": 0.3, "velocity": [-1, 0.5]}]
+    study = {
+        "parameters.cap": {"series": "a.csv", "time": "year", "value": "v"},
+        "spillovers.pm.weather": rose,
+        "controls.cut.bounds": [0, "cap + x/40"],
+        "limits.mean": {"of": "pm", "weight": "people", "over": "each zone", "at_most": 0.55},
+        "social_cost": {"of": "pm", "money": "cut"},
+    }
+    cases = {
+        "zones": study | DISSECTED | ruled("zones", 1, "cut"),
+        "once": {"limits.standard": {"of": "pm", "over": "each point", "at_most": 0.9}},
+        "point": {
+            "domain.point": True,
+            "parameters.emitted": "t - 2019",
+            "zones.named": {"a": "all"},
+        },
+    }
+    for ranks in (1, 2, 3):
+        code = f"""
+            import pollctl_fem as pc
+            from helpers import air, optimum
+            for name, changes in {cases}.items():
+                optimum(air(changes), output=f"{ranks}/{{name}}", sensitivities=True)
+                pc.attribute(f"{ranks}/{{name}}")
+        """
+        script(code, ranks=ranks)
+    for name in cases:
+        one, *others = (pc.load(f"{ranks}/{name}") for ranks in (1, 2, 3))
+        values = [
+            np.genfromtxt(f"{n}/{name}/attribution.csv", delimiter=",")[1:, 4] for n in (1, 2, 3)
+        ]
+        assert values[1] == pytest.approx(values[0]) == values[2]
+        for other in others:
+            assert other.summary["notes"] == one.summary["notes"]
+            assert other.summary["sensitivities"] == pytest.approx(
+                one.summary["sensitivities"], abs=1e-6
+            )
+            for key, own in (one.fields | one.zones | one.social_costs).items():
+                assert (other.fields | other.zones | other.social_costs)[key] == pytest.approx(
+                    own, abs=1e-6
+                ), key
+
+
+@pytest.mark.slow
 def test_the_same_game_on_one_two_and_three_ranks():
     write_square("square.msh", 12, triangles=True, jitter=0.4)
     for ranks in (1, 2, 3):

@@ -39,7 +39,7 @@ def on_fast_formulas(problem: Problem, trajectory: Trajectory) -> list[str]:
         return []
     return [
         f"{listing(dict.fromkeys(fast))} varies with t faster than time.step, and each step sees "
-        "only one moment of it. Shorten the step, or make that part a parameter, which is averaged"
+        "only one moment of it. Shorten the step, or write its mean over a step"
     ]
 
 

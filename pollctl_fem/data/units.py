@@ -23,8 +23,8 @@ _WORDS = {
     "%": "percent",
     "°C": "degC",
     "Celsius": "degC",
-    "MEUR": "1e6 EUR",
-    "tC": "t carbon",
+    "MEUR": "1e6*EUR",
+    **{element: f"of_{element}" for element in "CNS"},  # and not coulombs, newtons or siemens
     "ppb": "1e-9",
     "ppm": "1e-6",
     **dict.fromkeys(("people", "persons", "person", "inhabitants", "capita", "PER"), "persons"),
@@ -34,12 +34,11 @@ _WORDS = {
     "trillion": "1e12",
 }
 _UNSURE = {"ton": "t or short_ton", "tons": "t or short_ton", "mt": "t or Mt", "MT": "t or Mt"}
-_SUBSTANCES = ("CO2", "NO2", "SO2", "NH3", "CH4", "N2O", "O3", "PM10", "PM25")
-# A number; a word with its power, as in km2, m-3, m**-3 and s^-1; or a sign.
+_SUBSTANCE = "CO2|NO2|SO2|NH3|CH4|N2O|O3|PM10|PM25"  # whose digits are no powers
+# A number; a word with its power, as in km2, m-3, m**-3 and s^-1; a sign; or a mark of a product.
 _TOKEN = re.compile(
-    rf"(?P<number>\d+(\.\d+)?(e[+-]?\d+|(\*\*|\^)-?\d)?)"
-    rf"|(?P<word>{'|'.join(_SUBSTANCES)}|[€$%]|°?[^\W\d]+?(?={'|'.join(_SUBSTANCES)})|°?[^\W\d]+)"
-    r"(\*\*|\^)?(?P<power>-?\d(?!\d))?"
+    r"(?P<number>\d+(\.\d+)?(e[+-]?\d+|(\*\*|\^)-?\d)?)"
+    rf"|(?P<word>{_SUBSTANCE}|[€$%]|°?[^\W\d]+)(\*\*|\^)?(?P<power>-?\d(?!\d))?"
     r"|(?P<sign>[/()])|[\s.*·×]"
 )
 
@@ -69,15 +68,15 @@ def _parsed(text: str) -> tuple[Any, float]:
 
     plain = unicodedata.normalize("NFKC", text).replace("−", "-").strip()
     plain = re.sub(r"(?<=[A-Z])_(?=[A-Z])", " ", plain)  # as in Eurostat's MIO_EUR
+    plain = re.sub(rf"\b([kMGT]?[tg]) ?({_SUBSTANCE}|[CNS])\b", r"(\1 \2)", plain)  # as in tCO2
     if len(plain) > 100 or _TOKEN.sub("", plain):
         raise _unreadable(text)
+    spaced = " ".join(filter(None, map(_translated, _TOKEN.finditer(plain))))
     try:
-        parts: Any = ParserHelper.from_string(" ".join(map(_translated, _TOKEN.finditer(plain))))
+        parts: Any = ParserHelper.from_string(re.sub(r"(?<![/(]) (?![/)])", "*", spaced))
         unit = _registry().Unit("")
         for word, power in parts.items():
             unit *= _unit(word) ** power
-    except InputError:
-        raise
     except Exception:  # Pint's parser raises many kinds
         raise _unreadable(text) from None
     if not 0 < parts.scale < 1e100:
@@ -91,15 +90,13 @@ def _translated(token: re.Match[str]) -> str:
         raise InputError(f"{word!r} is more than one unit. Write {_UNSURE[word]}.")
     if word is None:
         return (token["number"] or token["sign"] or "").replace("^", "**")
-    if word == "per":
-        return "/"
-    return f"({_WORDS.get(word, word).replace(' ', '*')})**{token['power'] or 1}"
+    return "/" if word == "per" else f"({_WORDS.get(word, word)})**({token['power'] or 1})"
 
 
 def _unit(word: str) -> Any:
     registry = _registry()
     if not registry.parse_unit_name(word):
-        registry.define(f"{word} = [{word}]")
+        registry.define(f"{word} = [of_{word}]")
     return registry.Unit(word)
 
 

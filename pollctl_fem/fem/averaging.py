@@ -5,18 +5,21 @@ is in January. A formula that is monotone within a step has its mean there betwe
 the step's ends. If it has not, in some step by far or in all of them alike, it is too fast.
 """
 
+import re
+
 import numpy as np
 
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.fields import Fields, Steps
 from pollctl_fem.fem.space import Space
-from pollctl_fem.scenario.expressions import coordinates
+from pollctl_fem.scenario.expressions import coordinates, plainly
 from pollctl_fem.scenario.settings import Setting
 
 # Primes, so that the midpoint rule is exact for months, weeks, days and hours.
 FEW_INSTANTS, _MANY_INSTANTS = 17, 97
 _FAR, _ALIKE = 0.1, 0.005  # relative to the largest value, and to the mean one
 _MOST_VALUES, _MOST_STEPS = 300_000, 2000  # that are looked at
+_ONE_MOMENT = "and each step sees only one moment of it. Shorten the step, or write its mean"
 
 
 def shares_of_a_step(count: int) -> Floats:
@@ -38,14 +41,18 @@ def is_too_fast(space: Space, starts: Floats, means: Floats, ends: Floats) -> bo
 
 
 def step_values(fields: Fields, setting: Setting, steps: Steps) -> Floats:
-    """Those of `Fields.in_steps`, but the means of a formula that is too fast, with a note."""
+    """A parameter's, with a note if its formula is too fast. Each step then takes its mean, unless
+    the formula has a test, which may be meant to pick out steps, as t == 3 is."""
     values = fields.in_steps(setting, steps)
-    is_formula = isinstance(setting.value, str) and not setting.parameters
-    if not (is_formula and "t" in setting.variables and _is_fast(fields.space, setting, steps)):
+    is_formula = isinstance(setting.value, str) and "t" in setting.variables
+    if not (is_formula and _is_fast(fields.space, setting, steps)):
         return values
-    note = f"{setting.key} varies faster than time.step, so each step takes its mean"
-    if note not in fields.notes:
+    has_test = bool(re.search("[<>=]", plainly(setting.value)))
+    fate = _ONE_MOMENT if has_test else "so each step takes its mean"
+    if (note := f"{setting.key} varies faster than time.step, {fate}") not in fields.notes:
         fields.notes.append(note)
+    if has_test:
+        return values
     values[:] = 0
     for share in shares_of_a_step(_MANY_INSTANTS):
         values += fields.at(setting, steps.times[:-1] + share * steps.dt) / _MANY_INSTANTS

@@ -232,17 +232,17 @@ def _require_valid(values: Floats, setting: Setting, points: Floats, times: Floa
         bad |= values < setting.least
     if not bad.any():
         return
-    when = ""
+    when = []
     if values.ndim == 2:
         step = int(bad.any(axis=1).argmax())
-        values, when = values[step], f", t = {times[step]:g}"
+        values, when = values[step], [f"t = {times[step]:g}"]
     node = np.where(np.isfinite(values), values, -np.inf).argmin()  # the worst
     least = f"{setting.least:g}"
     rule = f"finite and at least {least} everywhere"
     if isinstance(setting.value, str) and np.isfinite(values[node]):
         rule += f"; max(..., {least}) cuts off the rest"
-    where = place(points[node] if len(points) else np.zeros(1))
+    where = ", ".join(when if setting.is_uniform else [place(points[node]), *when]) or "every place"
     raise InputError(
-        f"{setting.key} is {values[node]:.6g} at {where}{when}. It must be "
+        f"{setting.key} is {values[node]:.6g} at {where}. It must be "
         f"{'finite everywhere' if setting.signed else rule}."
     )

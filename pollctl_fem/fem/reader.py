@@ -57,6 +57,10 @@ class Reader:
 
     def in_steps(self, setting: Setting, steps: Steps) -> Floats:
         """The value that each step takes."""
+        return self._fields.in_steps(setting, steps)
+
+    def parameter(self, setting: Setting, steps: Steps) -> Floats:
+        """The same of a parameter, whose formula may vary faster than the step."""
         return step_values(self._fields, setting, steps)
 
     def region(self, setting: Setting) -> Floats:

@@ -18,7 +18,8 @@ from pollctl_fem.scenario.files import Shape
 from pollctl_fem.scenario.governing import Zones
 from pollctl_fem.scenario.values import Group
 
-_SAMPLES = {1: 64, 2: 8}  # along each side of a corner, by dimension
+# The sizes of Fibonacci lattices, from the finest on, and the most samples in all.
+_LATTICES, _MOST_SAMPLES = (610, 377, 233, 144, 89, 55, 34, 21, 13), 2_000_000
 
 
 def shares_of_grounds(
@@ -75,7 +76,7 @@ def _of_polygons(shapes: list[Any], overlap: bool, mesh: Mesh) -> Any:
 
 def _samples(mesh: Mesh, count: int = 0) -> tuple[Floats, Floats]:
     """Points in each corner of each cell, and their areas: (cells, corners, samples)."""
-    count = count or _SAMPLES[mesh.dim]
+    count = count or next((n for n in _LATTICES if n * mesh.cells.size <= _MOST_SAMPLES), 13)
     along = (np.arange(count) + 0.5) / count
     if mesh.dim == 1:
         ends = mesh.points[mesh.cells]
@@ -86,12 +87,10 @@ def _samples(mesh: Mesh, count: int = 0) -> tuple[Floats, Floats]:
 
     rings = dual.corners(mesh).reshape(*mesh.cells.shape, 4, 1, 2)
     a, b, c, d = np.moveaxis(rings, 2, 0)
-    # A lattice has each sample on a line of its own, so a border along the cells is met closely.
-    u = ((np.arange(count**2) + 0.5) / count**2)[:, None]
-    v = ((np.arange(count**2) * (3 * count + 3) % count**2 + 0.5) / count**2)[:, None]
+    u, v = along[:, None], along[np.arange(count) * round(0.618034 * count) % count, None]
     twist = a - b + c - d
     by_u, by_v = b - a + v * twist, d - a + u * twist
-    areas = np.abs(by_u[..., 0] * by_v[..., 1] - by_u[..., 1] * by_v[..., 0]) / count**2
+    areas = np.abs(by_u[..., 0] * by_v[..., 1] - by_u[..., 1] * by_v[..., 0]) / count
     return a + u * by_u + v * (d - a), areas
 
 
@@ -106,32 +105,30 @@ def _claims(
 ) -> Integers:
     """The zone of each sample, or −1."""
     claims = np.full(points.shape[:-1], -1)
-    if not claims.size:
-        return claims
-    probe = replace(mesh, points=points.reshape(-1, mesh.dim))
-    if shapes:
+    if shapes and claims.size:
         import shapely
 
-        claims[
-            shapely.intersects_xy(
-                shapely.union_all(list(shapes.values())), *np.moveaxis(points, -1, 0)
-            )
-        ] = 0
-
-    def at_corners(flags: Flags) -> Flags:
-        return np.broadcast_to(flags[cells][..., None], claims.shape)
-
+        shapely.prepare(united := shapely.union_all(list(shapes.values())))
+        claims[shapely.intersects_xy(united, *np.moveaxis(points, -1, 0))] = 0
     for index, name in list(enumerate(names))[len(shapes) :]:
+        is_its, is_near = labels == index, np.zeros(len(labels), dtype=bool)
+        is_near[cells[is_its[cells].any(axis=1)]] = True
         region = (zones.named or {}).get(name, Group(group=name))
-        inside = at_corners(labels == index)  # of a region that is known at the nodes alone
-        if isinstance(region, Group):
-            whole_cells = at_corners(regions.marked_nodes(region, mesh, "", [])).all(axis=1)
-            inside = np.broadcast_to(whole_cells[:, None], claims.shape)
-        elif isinstance(region, Shape):
-            shape = regions.shape_of(region, mesh, [])
-            inside = regions.within(shape, probe, margin=0).reshape(claims.shape)
-        elif isinstance(region, str) or callable(getattr(region, "value", None)):
-            with contextlib.suppress(InputError):  # a function that takes the nodes alone
-                inside = regions.marked_nodes(region, probe, "", []).reshape(claims.shape)
-        claims[inside & (claims < 0)] = index
+        some = np.flatnonzero(is_near[cells].any(axis=1) | (region == "all"))
+        if len(some):
+            inside = _holds(region, is_its, cells[some], points[some], mesh)
+            claims[some] = np.where(inside & (claims[some] < 0), index, claims[some])
     return claims
+
+
+def _holds(region: Any, is_its: Flags, cells: Integers, points: Floats, mesh: Mesh) -> Flags:
+    """In a shape that broadcasts to that of the samples. `is_its` marks the zone's own nodes."""
+    probe, shape = replace(mesh, points=points.reshape(-1, mesh.dim)), points.shape[:-1]
+    if isinstance(region, Group):
+        return regions.marked_nodes(region, mesh, "", [])[cells].all(axis=1)[:, None, None]
+    if isinstance(region, Shape):
+        return regions.within(regions.shape_of(region, mesh, []), probe, margin=0).reshape(shape)
+    if isinstance(region, str) or callable(getattr(region, "value", None)):
+        with contextlib.suppress(InputError):  # a function that takes the nodes alone
+            return regions.marked_nodes(region, probe, "", []).reshape(shape)
+    return is_its[cells][..., None]

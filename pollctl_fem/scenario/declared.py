@@ -145,9 +145,10 @@ def _layout(
 def require_sound(scenario: Any) -> None:
     """Refuse tables that are each sound, but do not fit together."""
     if not (scenario.states or scenario.controls or scenario.spillovers or scenario.outputs):
+        first = next((name for name in TABLES if getattr(scenario, name)), "payoff")
         raise InputError(
-            "the model has no states, controls, spillovers or outputs. Add one, as in [states.P]. "
-            "The paper's model takes no [parameters], [definitions] or [payoff]."
+            f"[{first}] belongs to a model of one's own, and this has no states, controls, "
+            "spillovers or outputs. Add one, as in [states.P]."
         )
     names.require_distinct(scenario)
     if scenario.needs.model is None:

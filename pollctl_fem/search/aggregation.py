@@ -169,11 +169,15 @@ class _MeanReader(Reader):
             self.zones = replace(fine.zones, labels=labels, shares=shares)
 
     def field(self, setting: Setting, times: Floats) -> Floats:
-        values = self._fine.field(setting, times)
-        return values if setting.is_uniform else self._groups.mean(values)
+        return self._mean(setting, self._fine.field(setting, times))
 
     def in_steps(self, setting: Setting, steps: Steps) -> Floats:
-        values = self._fine.in_steps(setting, steps)
+        return self._mean(setting, self._fine.in_steps(setting, steps))
+
+    def parameter(self, setting: Setting, steps: Steps) -> Floats:
+        return self._mean(setting, self._fine.parameter(setting, steps))
+
+    def _mean(self, setting: Setting, values: Floats) -> Floats:
         return values if setting.is_uniform else self._groups.mean(values)
 
     def region(self, setting: Setting) -> Floats:

@@ -52,7 +52,7 @@ class Discretisation:
         times = self.scheme.times
         if self.scheme.abscissa or "t" not in setting.variables:
             return self.reader.field(setting, times if to_horizon else times[:-1])
-        values = self.reader.in_steps(setting, self.scheme)
+        values = self.reader.parameter(setting, self.scheme)
         return np.vstack([values, self.reader.field(setting, times[-1:])]) if to_horizon else values
 
     def data(self, model: DiscreteModel) -> dict[Symbol, Floats]:
@@ -68,7 +68,7 @@ class Discretisation:
         for name, setting in forms.declaration.parameters.items():
             arrays[forms.parameters[name]] = self.parameter(setting, name in at_horizon)
             if (other := within.get(forms.parameters[name])) is not None:
-                arrays[other] = self.reader.in_steps(setting, self.scheme)
+                arrays[other] = self.reader.parameter(setting, self.scheme)
         for state in forms.declaration.states:
             arrays[model.initial[state.name]] = self.reader.field(state.initial, times[:1]).ravel()
         for name, kernel in self.kernels.items():

@@ -105,7 +105,9 @@ def test_each_point_adds_exactly_its_value(radius):
     assert run.summary["notes"] == [
         "a.csv: just outside, moved to the nearest node: port (row 4)",
         "a.csv: far outside, left out (90.0% of the total): abroad (row 5)",
+        *run.summary["warnings"],
     ]
+    assert "90% of its total lies outside the domain" in run.summary["warnings"][0]
 
 
 def test_a_radius_in_metres_is_noticed():

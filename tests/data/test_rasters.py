@@ -281,7 +281,7 @@ def test_a_wind_from_the_west_follows_the_parallels():
     wind = [{"raster": "a.tif", "select": {"band": band}} for band in (1, 2)]
     changes = {"domain": {"mesh": "b.xdmf", "crs": "EPSG:3035"}, "pollution.velocity": wind}
     with problem("case3", changes | {"pollution.initial": 1}) as built:
-        u, v = (built.setup.transports.fields[f"pollution.velocity.{axis}"] for axis in (0, 1))
+        u, v = (built.setup.movements[1].fields[f"pollution.velocity.{axis}"] for axis in (0, 1))
         lon, lat = degrees_of(Mesh(built.space.points, square.cells, projection="EPSG:3035"))
         assert any("turned" in note for note in built.setup.notes)
     to_map = pyproj.Transformer.from_crs(4326, 3035, always_xy=True).transform

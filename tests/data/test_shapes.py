@@ -243,7 +243,7 @@ def test_a_zone_that_the_mesh_hardly_resolves_is_noted():
     zones, coarse, fine = pc.Scenario.load("case3", {"zones": table}).zones, [], []
     divided(zones, box_mesh(cells=8), coarse)
     divided(zones, box_mesh(cells=40), fine)
-    assert "counts for their neighbours: city (" in coarse[-1] and "land" not in coarse[-1]
+    assert "are their neighbours': city (" in coarse[-1] and "land" not in coarse[-1]
     assert not fine
 
 

@@ -225,7 +225,7 @@ def test_a_limit_can_move_the_best_policy_to_another_basin():
         ({"over": "time"}, "limits.a.over must be 'each point'"),
         ({"at_least": 1}, "either at_most or at_least"),
         ({"at_most": "1 + x"}, "unknown name 'x'"),
-        ({"at_most": "1 / (t - 1)"}, "limits.a.at_most is not finite at t = 1"),
+        ({"at_most": "1 / (t - 1)"}, "limits.a.at_most is inf at t = 1"),
         ({"at_most": "t", "over": "space and time"}, "cannot use t"),
         ({"during": [6, 7]}, "during begins after time.horizon"),
         ({"during": [1.1, 1.2]}, "during holds no time step"),

@@ -99,7 +99,7 @@ def test_the_command_writes_both_runs_and_no_zone_gains_alone():
     assert 0 <= max(found["nash"]["could_gain"].values()) < 1e-4
     for zone, payoff in found["planner"]["payoffs"].items():
         assert found["compensation"][zone] == max(found["nash"]["payoffs"][zone] - payoff, 0)
-    west = nash.weights * (nash.zone == 0)
+    west = nash.weights * (1 - np.sign(nash.points[:, 0].round(9))) / 2  # of each node's ground
     mean_cost = nash.social_cost("p")[1] @ west / west.sum()
     assert mean_cost == pytest.approx(nash.social_costs["p"][0].sum())  # to all, not to itself
 

@@ -212,10 +212,12 @@ def test_the_matrix_of_social_costs_equals_differences():
     changes |= {"pollution.velocity": [0.5, 0], "pollution.boundary": "open"}
     changes |= {"solver.method": "dissection", "capital.boundary": [{"on": "y<-0.99", "value": 1}]}
     run = saved("productive", changes | {"pollution.source": 1})
-    for index, (condition, zone) in enumerate(zip(("x<0", "x>=0"), ("west", "east"), strict=True)):
-        payoffs = []
+    for index, (condition, zone) in enumerate(
+        zip(("x<-0.1", "x>0.1"), ("west", "east"), strict=True)
+    ):
+        payoffs, share = [], f"({condition}) + (abs(x) < 0.1) / 2"  # of each node's ground
         for units in (1e-4, -1e-4):
-            source = f"1 + ({condition}) * (t < 0.9) * {units / run.summary['zones'][zone]['area']}"
+            source = f"1 + ({share}) * (t < 0.9) * {units / run.summary['zones'][zone]['area']}"
             found = solve("productive", changes | {"pollution.source": source}).summary["zones"]
             payoffs.append(np.array([facts["payoff"] for facts in found.values()]))
         assert run.social_costs["p"][index] == pytest.approx((payoffs[1] - payoffs[0]) / 2e-4, 1e-6)

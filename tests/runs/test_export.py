@@ -71,7 +71,8 @@ def test_a_geopackage_holds_the_values_at_the_nodes(on_map):
     [there] = features("t=0", "-spat", *PLACE, "10.70001", "45.30001", "-spat_srs", "EPSG:4326")
     assert there["k"] == pytest.approx(expected, abs=7) and there["zone"] == "east"
     for zone in features("zones", "-sql", "SELECT *, ST_Area(geom) AS drawn FROM zones"):
-        assert zone["drawn"] / 1e6 == pytest.approx(run.summary["zones"][zone["zone"]]["area"])
+        is_its = run.zone == list(run.summary["zones"]).index(zone["zone"])
+        assert zone["drawn"] / 1e6 == pytest.approx(run.weights[is_its].sum())
 
 
 @pytest.mark.parametrize("domain", [{"cells": [6, 4]}, {"interval": [0, 1], "cells": 9}])

@@ -24,7 +24,7 @@ import pollctl_fem as pc
 def test_a_fine_above_a_threshold_however_it_is_written(fine):
     result = optimum(stock({"payoff.costs": {"harm": fine}}))
     assert result.objective == pytest.approx(9.52178, rel=2e-5)  # IPOPT's
-    assert not result.summary["notes"]
+    assert all("the horizon ends" in note for note in result.summary["notes"])
     paid = 0.25 * 5 * (result.fields["p"][:-1] - 1).clip(0).sum(axis=0) @ result.weights
     assert result.summary["terms"]["harm"] == pytest.approx(paid, abs=1e-12)
 
