@@ -49,12 +49,13 @@ class _OwnSymbolsFirst(ExtensionFileLoader):
     """Binds a compiled module to the libraries that it brought.
 
     The wheel's DOLFINx, and Debian's, make the symbols of their own HDF5 global. A module loaded
-    after them would bind to those instead of the HDF5 that it was built for.
+    after them would bind to those instead of the HDF5 that it was built for. Debian's also leaves
+    every later module global, so that VTK would bind to the XML parser in a GDAL.
     """
 
     def create_module(self, spec: ModuleSpec) -> Any:
         flags = sys.getdlopenflags()
-        sys.setdlopenflags(flags | getattr(os, "RTLD_DEEPBIND", 0))
+        sys.setdlopenflags(flags & ~os.RTLD_GLOBAL | getattr(os, "RTLD_DEEPBIND", 0))
         try:
             return super().create_module(spec)
         finally:

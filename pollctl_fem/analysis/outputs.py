@@ -16,7 +16,6 @@ from pollctl_fem.native.codegen import Specification, compile_loops, density, to
 from pollctl_fem.native.loops import Arrays, Stage, rows
 from pollctl_fem.native.march import march
 from pollctl_fem.problem.problem import Problem
-from pollctl_fem.scenario.layout import output_key
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.probes import Probe
 
@@ -36,12 +35,6 @@ class Course:
         first, final, mean, *by_zone = (float(v) if np.isfinite(v) else None for v in values)
         found = {"first": first, "last": final, "mean": mean}
         return found | {"zones": dict(zip(zones, by_zone, strict=True))} if zones else found
-
-
-def integrands(model: DiscreteModel, name: str) -> list[Expr]:
-    """The output is the integral of the first, over that of the second if there is one."""
-    of, weight = (model.forms.outputs.get(f"{output_key(name)}.{key}") for key in ("of", "weight"))
-    return [of] if weight is None else [weight * of, weight]
 
 
 class _Integrals:
@@ -73,7 +66,7 @@ def _loops(model: DiscreteModel) -> tuple[_Integrals, _Integrals | None]:
     """Of all the outputs' means over a step, and of those that have a value at each instant."""
     in_steps, at_instants = [], []
     for output in model.forms.declaration.outputs:
-        own = integrands(model, output.name)
+        own = model.forms.output(output.name)
         in_steps += [model.scheme.mean(model.forms, one) for one in own]
         at_instants += own if model.forms.holds_at_instants(*own) else []
     return _Integrals(in_steps), _Integrals(at_instants) if at_instants else None
@@ -95,7 +88,7 @@ def courses(problem: Problem, arrays: Arrays) -> dict[str, Course]:
     )
     found = {}
     for output in problem.declaration.outputs:
-        own = integrands(model, output.name)
+        own = model.forms.output(output.name)
         parts = [next(in_steps) for _ in own]
         means = _ratio(*parts)
         path = np.append(means[:, 0], means[-1, 0])

@@ -40,7 +40,7 @@ def costates_and_worths(
     sweeps, model, table = problem.sweeps, problem.model, problem.setup.scenario.social_cost
     wanted, states = set(model.forms.layout.spillovers), list(model.forms.states)
     if table:
-        wanted |= {table.of, table.money} - model.forms.controls.keys()
+        wanted |= {table.of, table.money} & {*states, *model.forms.spillovers}
     worths = {name: np.zeros((problem.scheme.steps, len(problem.space.weights))) for name in wanted}
 
     def keep(step: int) -> None:
@@ -60,6 +60,8 @@ def worth_of_money(problem: Problem, arrays: Arrays, worths: dict[str, Floats]) 
     assert table is not None
     if table.money in worths:
         return np.abs(worths[table.money])
+    if table.money not in problem.model.forms.controls:  # it is the payoff itself
+        return np.ones_like(worths[table.of])
     probe = problem.setup.model.compiled(_marginal_payoffs, problem.space.comm)[table.money]
     return np.abs(probe.over(arrays, problem.scheme.steps)[:, 0])
 

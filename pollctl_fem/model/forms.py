@@ -34,7 +34,7 @@ from pollctl_fem.model.system import System
 from pollctl_fem.model.transport import coordinates
 from pollctl_fem.scenario import names
 from pollctl_fem.scenario.declaration import Declaration
-from pollctl_fem.scenario.layout import FINAL
+from pollctl_fem.scenario.layout import FINAL, output_key
 
 TIME, FIRST_TIME, DISCOUNT_RATE = scalar("t"), scalar("first time"), scalar("discount rate")
 DISCOUNT = ufl.exp(-DISCOUNT_RATE * (TIME - FIRST_TIME))
@@ -107,6 +107,11 @@ class Forms:
     def holds_at_instants(self, *expressions: Expr) -> bool:
         """Whether they use no control and no spillover, which have values only within steps."""
         return names_in(*expressions).isdisjoint([*self.controls, *self.spillovers])
+
+    def output(self, name: str) -> list[Expr]:
+        """That output is the integral of the first, over that of the second if there is one."""
+        of, weight = (self.outputs.get(f"{output_key(name)}.{key}") for key in ("of", "weight"))
+        return [of] if weight is None else [weight * of, weight]
 
     def fingerprint(self) -> str:
         """Equal for models with equal equations, whatever their classes are called."""

@@ -63,7 +63,8 @@ class Discretisation:
         arrays |= {WEIGHTS: space.weights, **self.scheme.arrays()}
         for name, values in coordinates(space.points).items():
             arrays[forms.coordinates[name]] = np.zeros_like(space.weights) + values
-        of_instants = filter(forms.holds_at_instants, forms.outputs.values())
+        outputs = [forms.output(one.name) for one in forms.declaration.outputs]
+        of_instants = [part for own in outputs if forms.holds_at_instants(*own) for part in own]
         at_horizon, within = names_in(forms.final, *of_instants), self.scheme.data_within(forms)
         for name, setting in forms.declaration.parameters.items():
             arrays[forms.parameters[name]] = self.parameter(setting, name in at_horizon)

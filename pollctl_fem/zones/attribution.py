@@ -14,7 +14,7 @@ from dataclasses import replace
 
 import numpy as np
 
-from pollctl_fem.analysis.outputs import Course, courses, integrands
+from pollctl_fem.analysis.outputs import Course, courses
 from pollctl_fem.arrays import Floats
 from pollctl_fem.fem.reader import Zones
 from pollctl_fem.model.symbols import scalar
@@ -49,7 +49,7 @@ def _of_output(
     problem: Problem, arrays: Arrays, zones: Zones, name: str, course: Course
 ) -> dict[str, Floats]:
     model, space, count = problem.setup.model, problem.space, len(zones.names)
-    parts = [model.scheme.mean(model.forms, one) for one in integrands(model, name)]
+    parts = [model.scheme.mean(model.forms, one) for one in model.forms.output(name)]
     payoff = Term(
         name, name, 1, sum(factor * part for factor, part in zip(_FACTORS, parts, strict=False))
     )

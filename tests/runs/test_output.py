@@ -175,7 +175,8 @@ def test_any_order_of_imports_can_save(imports):
     solving = (
         f"result = pc.solve(pc.Scenario.load('case3', {SMALL}))\nimport h5py\nresult.save('run')"
     )
-    script(f"from mpi4py import MPI\n{imports}\n{solving}")
+    reading = "import pyogrio, pyvista\npyvista.get_reader('run/results.xdmf').read()"
+    script(f"from mpi4py import MPI\n{imports}\n{solving}\n{reading}")
     assert np.isfinite(pc.load("run").k).all()
 
 

@@ -206,6 +206,8 @@ def test_the_social_cost_in_money_is_over_the_worth_of_consumption():
     assert run.summary["outputs"]["social_cost"]["mean"] == pytest.approx(10)
     assert run.social_costs["social_cost"] == pytest.approx(10)
     assert "money of" not in pc.report("run", figures=False).read_text()
+    in_payoff = quietly(point(tables, {"social_cost.money": "payoff"}))
+    assert in_payoff.summary["outputs"]["social_cost"]["mean"] == pytest.approx(15)
 
 
 def test_a_sweep_has_the_outputs_and_builds_what_stays_once(monkeypatch):

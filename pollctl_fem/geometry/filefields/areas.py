@@ -186,7 +186,8 @@ def _regions(
     kept = reaching | is_on_islets
     own_keys = list(compress(compress(rows, is_near), kept))
     first = [chosen[rows[key][0]] for key in own_keys]
-    return Regions(own_keys, first, shapes[kept], is_on_islets[kept])
+    is_neighbour = reaching & ~shapely.intersects(domain, shapely.point_on_surface(shapes))
+    return Regions(own_keys, first, shapes[kept], is_on_islets[kept], is_neighbour[kept])
 
 
 def _shares(

@@ -30,6 +30,7 @@ class Regions:
     first: list[int]  # each one's first feature
     shapes: Any  # in the mesh's coordinates
     is_on_islets: Flags
+    is_neighbour: Flags  # which only reach over the domain's edge
 
 
 def keys_of(field: Areas, layer: Layer, chosen: Sequence[int]) -> list[Any]:
@@ -84,7 +85,9 @@ def joined(
             note += '. If their letters look wrong, name the code page, as in encoding = "cp1250"'
         notes.append(note)
         if field.amounts and not has_row.all():
-            notes += _on_strays(field, sheet, where, strays, wanted - by_key.keys(), values)
+            own = values[~regions.is_neighbour]
+            unmatched = wanted.intersection(compress(regions.keys, ~has_row & ~regions.is_neighbour))
+            notes += _on_strays(field, sheet, where, strays, unmatched, own)
     return values
 
 

@@ -1,0 +1,144 @@
+"""A study of air quality in real units, on Romania's outline and cities, on two ranks."""
+
+import json
+import math
+import resource
+import sys
+import tempfile
+import time
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import pollctl_fem as pc
+from benchmarks.measuring import Row, command, interleaved
+from benchmarks.meshes import AREA
+from pollctl_fem.parallel import MPI, from_root
+
+sys.path.append(str(Path(__file__).parents[1] / "demos"))
+
+from country_files import Country
+
+WORLD = MPI.COMM_WORLD
+SHARES = (0.2, 0.15, 0.1, 0.05, 0.15, 0.1, 0.1, 0.15)  # of the wind, from the west on
+SPEED = 5e4  # km a year
+BY_ZONE = {"rules.cut": {"uniform": "zones"}}
+STANDARD = {"limits.standard": {"of": "pm", "over": "each point", "at_most": 10}}
+GROWING = {"parameters.growth": 0.02}
+# Filters are bought, and wear out.
+WITH_A_STOCK = {
+    "states.filters": {"initial": 0, "rate": "cut * (1 - filters) - 0.1 * filters"},
+    "definitions.emitted": "0.03 * exp(growth * t) * people * (1 - filters)",
+    "limits.standard.during": [10, 30],
+}
+POLICIES = {
+    "by zone": BY_ZONE,
+    "at each point": {},
+    "by zone, with a stock": BY_ZONE | WITH_A_STOCK,
+}
+
+
+def country(folder: Path, nodes: int, zones: int) -> pc.Scenario:
+    """People emit, and breathe what stays in a layer of 400 m. The numbers are illustrative."""
+    files = from_root(WORLD, lambda: _written(folder))
+    rose = []
+    for index, share in enumerate(SHARES):
+        angle = 2 * math.pi * index / len(SHARES)
+        rose.append({"share": share, "velocity": [SPEED * math.cos(angle), SPEED * math.sin(angle)]})
+    people = {"points": files["cities"], "value": "population", "radius": 15, "background": 40}
+    return pc.Scenario.model_validate(
+        {
+            "domain": {"outline": files["outline"], "cell_size": 1.075 * math.sqrt(AREA / nodes)},
+            "zones": {"named": _zones(zones)},
+            "time": {"horizon": 30, "step": 1},
+            "parameters": {"people": people, "growth": 0},
+            "definitions": {"emitted": "0.03 * exp(growth * t) * people * (1 - cut)"},
+            "controls": {"cut": {"bounds": [0, 0.95]}},
+            "spillovers": {
+                "pm": {
+                    "source": "1000 * emitted / 0.4",
+                    "diffusion": 1e6,
+                    "decay": 120,
+                    "boundary": "open",
+                    "weather": rose,
+                }
+            },
+            "payoff": {"costs": {"health": "2e-5 * people * pm", "cuts": "2e-3 * people * cut^2"}},
+            "objective": {"discount": 0.03},
+            "outputs": {"exposure": {"of": "pm", "weight": "people"}},
+        }
+    )
+
+
+def _written(folder: Path) -> dict[str, Path]:
+    files = Country("Romania").write(folder, zones=1)
+    return {"outline": files.outline, "cities": files.cities}
+
+
+def _zones(count: int) -> dict[str, str]:
+    """A grid over the middle of the map, whose outer cells reach to the border."""
+    side = math.isqrt(count)
+    xs = [-200 + 370 * (i + 1) / side for i in range(side - 1)] + [1e9]
+    ys = [-160 + 320 * (j + 1) / side for j in range(side - 1)] + [1e9]
+    return {f"z{i}_{j}": f"x < {x} and y < {y}" for i, x in enumerate(xs) for j, y in enumerate(ys)}
+
+
+def _gradient_seconds(scenario: pc.Scenario) -> float:
+    with pc.Functional(scenario.replace({"limits": None, "rules": None})) as functional:
+        policy = functional.start()
+        return interleaved({"": lambda: functional.value_and_gradient(policy)}, 5)[""]
+
+
+def _timed(call: Any) -> tuple[float, Any]:
+    began = time.perf_counter()
+    found = call()
+    return time.perf_counter() - began, found
+
+
+def standard(folder: Path, policy: str) -> dict[str, Any]:
+    scenario = country(folder, 20_000, 16).replace(STANDARD | GROWING).replace(POLICIES[policy])
+    seconds, result = _timed(lambda: pc.solve(scenario, progress=False))
+    return {
+        "seconds": seconds,
+        "bytes": WORLD.allreduce(1024 * resource.getrusage(resource.RUSAGE_SELF).ru_maxrss),
+        "gradients": seconds / _gradient_seconds(scenario),
+        "status": result.status,
+    }
+
+
+def timeless(folder: Path) -> dict[str, Any]:
+    scenario = country(folder, 20_000, 16).replace(STANDARD | BY_ZONE)
+    calls = {
+        "30": lambda: pc.solve(scenario, progress=False),
+        "1": lambda: pc.solve(scenario.replace({"time.horizon": 1}), progress=False),
+    }
+    return interleaved(calls, 3)
+
+
+def attribution(folder: Path) -> dict[str, Any]:
+    """A single solve is a sweep forward. The set-up is that of attributing to one zone."""
+    seconds = {}
+    for zones in (1, 100):
+        scenario = country(folder, 20_000, zones).replace(GROWING | {"optimizer.method": "none"})
+        pc.solve(scenario, output=folder / "run", progress=False)
+        seconds[str(zones)] = _timed(lambda: pc.attribute(folder / "run", progress=False))[0]
+    with pc.Functional(scenario) as functional:
+        policy = functional.start()
+        return seconds | interleaved({"solve": lambda: functional.value(policy)}, 5)
+
+
+def _on_two_ranks(job: str, *arguments: str) -> dict[str, Any]:
+    with tempfile.TemporaryDirectory() as folder:
+        words = ("mpirun", "-n", "2", sys.executable, "-m", "benchmarks.study")
+        return json.loads(command(*words, job, folder, *arguments))
+
+
+def study() -> Iterator[Row]:
+    yield from ()
+
+
+if __name__ == "__main__":
+    jobs: dict[str, Any] = {job.__name__: job for job in (standard, timeless, attribution)}
+    findings = jobs[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
+    if WORLD.rank == 0:
+        print(json.dumps(findings))
