@@ -12,7 +12,7 @@ import pytest
 from helpers import ROOT, finish, public_data, start
 
 import pollctl_fem as pc
-from pollctl_fem.scenario import governing, values
+from pollctl_fem.scenario import governing, outputs, values
 
 PACKAGE = ROOT / "pollctl_fem"
 ARCHITECTURE = (ROOT / "docs/architecture.md").read_text().partition("## A solve")[0]
@@ -146,7 +146,7 @@ def test_every_key_is_documented():
                 name, table = f"{name}.NAME", next(iter(table.values()))
             keys = [f"{name}.{key}" for key in getattr(type(table), "model_fields", ())]
             assert not [key for key in keys if f"`{key}`" not in manual]
-    for name, table in governing.TABLES.items():
+    for name, table in (governing.TABLES | outputs.TABLES).items():
         assert not [key for key in table.model_fields if f"`{name}.{key}`" not in manual]
     assert not [
         key
@@ -176,7 +176,7 @@ def test_the_examples_of_the_manual_run(page):
     Path("run").chmod(0o755)
     shutil.copytree(ROOT / "demos", "demos")
     shutil.copytree(ROOT / "docs/example", "docs/example")
-    if page.name == "published.md":
+    if page.name in ("published.md", "air.md"):
         Path("data").symlink_to(public_data("geo"))
     for language, code in examples(page):
         name = re.match(r"# (\S+\.\w+)\n", code)
