@@ -26,6 +26,7 @@ GROUPS = {
     "limited_draw": "textbook",
     "governed": "governing",
     "players": "governing",
+    "study": "study",
     "reading": "reading",
     "ranks": "processes",
     "memory": "processes",

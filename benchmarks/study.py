@@ -7,13 +7,17 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from functools import partial
 from pathlib import Path
 from typing import Any
+
+import numpy as np
 
 import pollctl_fem as pc
 from benchmarks.measuring import Row, command, interleaved
 from benchmarks.meshes import AREA
 from pollctl_fem.parallel import MPI, from_root
+from pollctl_fem.posing import attributed, posed
 
 sys.path.append(str(Path(__file__).parents[1] / "demos"))
 
@@ -44,7 +48,9 @@ def country(folder: Path, nodes: int, zones: int) -> pc.Scenario:
     rose = []
     for index, share in enumerate(SHARES):
         angle = 2 * math.pi * index / len(SHARES)
-        rose.append({"share": share, "velocity": [SPEED * math.cos(angle), SPEED * math.sin(angle)]})
+        rose.append(
+            {"share": share, "velocity": [SPEED * math.cos(angle), SPEED * math.sin(angle)]}
+        )
     people = {"points": files["cities"], "value": "population", "radius": 15, "background": 40}
     return pc.Scenario.model_validate(
         {
@@ -84,8 +90,9 @@ def _zones(count: int) -> dict[str, str]:
 
 
 def _gradient_seconds(scenario: pc.Scenario) -> float:
+    """Under a policy that varies, since a step does not solve for the source of the one before."""
     with pc.Functional(scenario.replace({"limits": None, "rules": None})) as functional:
-        policy = functional.start()
+        policy = np.random.default_rng(0).uniform(0, 0.5, functional.start().shape)
         return interleaved({"": lambda: functional.value_and_gradient(policy)}, 5)[""]
 
 
@@ -116,15 +123,26 @@ def timeless(folder: Path) -> dict[str, Any]:
 
 
 def attribution(folder: Path) -> dict[str, Any]:
-    """A single solve is a sweep forward. The set-up is that of attributing to one zone."""
-    seconds = {}
-    for zones in (1, 100):
-        scenario = country(folder, 20_000, zones).replace(GROWING | {"optimizer.method": "none"})
-        pc.solve(scenario, output=folder / "run", progress=False)
-        seconds[str(zones)] = _timed(lambda: pc.attribute(folder / "run", progress=False))[0]
-    with pc.Functional(scenario) as functional:
-        policy = functional.start()
-        return seconds | interleaved({"solve": lambda: functional.value(policy)}, 5)
+    """A single solve is a sweep forward, in which each step has another source."""
+    moving = {"definitions.emitted": "people * (1 - cut) * exp(x * t / 1e4)", "time.horizon": 5}
+    with posed(country(folder, 20_000, 100).replace(moving), WORLD) as problem:
+        policy = problem.admissible.centre()
+        calls = {
+            "solve": lambda: problem.objective.evaluate(policy),
+            "attribution": lambda: attributed(problem, policy),
+        }
+        return interleaved(calls, 3)
+
+
+def sweep(folder: Path) -> dict[str, Any]:
+    """Both ranks work on each point, which only evaluates a policy."""
+    scenario, seconds = country(folder, 2000, 16).replace({"optimizer.method": "none"}), []
+    for count in (1, 1, 41):  # the first also loads the libraries
+        grid = {"objective.discount": [0.01 * (1 + i) for i in range(count)]}
+        output = folder / f"sweep{len(seconds)}"
+        call = partial(pc.sweep, scenario, grid, output=output, ranks_per_point=2, progress=False)
+        seconds.append(_timed(call)[0])
+    return {"first": seconds[1], "further": (seconds[2] - seconds[1]) / 40}
 
 
 def _on_two_ranks(job: str, *arguments: str) -> dict[str, Any]:
@@ -134,11 +152,30 @@ def _on_two_ranks(job: str, *arguments: str) -> dict[str, Any]:
 
 
 def study() -> Iterator[Row]:
-    yield from ()
+    for policy in POLICIES:
+        found = _on_two_ranks("standard", policy)
+        size, gradients = found["bytes"] / 1e9, found["gradients"]
+        yield Row(
+            f"a standard at each point, with a policy {policy}",
+            "under 3,000 gradients and 2 GB",
+            f"{gradients:,.0f} ({found['seconds']:.0f} s), {size:.2f} GB, {found['status']}",
+            gradients < 3000 and size < 2 and found["status"] == "converged",
+        )
+    found = _on_two_ranks("timeless")
+    ratio = found["30"] / found["1"]
+    yield Row("30 steps whose data are alike, over one", "about 1×", f"{ratio:.2f}×", ratio < 1.5)
+    found = _on_two_ranks("attribution")
+    solves = found["attribution"] / found["solve"]
+    figures = f"{solves:.1f} ({found['attribution']:.1f} s)"
+    yield Row("attribution to 100 zones, in single solves", "at most 30", figures, solves <= 30)
+    found = _on_two_ranks("sweep")
+    figures = f"{found['further']:.3f} s against {found['first']:.2f} s"
+    ratio = found["further"] / found["first"]
+    yield Row("a further point of a sweep, against the first", "far less", figures, ratio < 0.1)
 
 
 if __name__ == "__main__":
-    jobs: dict[str, Any] = {job.__name__: job for job in (standard, timeless, attribution)}
+    jobs: dict[str, Any] = {job.__name__: job for job in (standard, timeless, attribution, sweep)}
     findings = jobs[sys.argv[1]](Path(sys.argv[2]), *sys.argv[3:])
     if WORLD.rank == 0:
         print(json.dumps(findings))

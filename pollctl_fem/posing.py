@@ -16,6 +16,7 @@ from pollctl_fem.boxstep.solver import BoxedSolver
 from pollctl_fem.infinite.doubling import InfiniteSolver
 from pollctl_fem.limits import penalties
 from pollctl_fem.limits.solver import LimitedSolver
+from pollctl_fem.limits.stepwise import StepwiseSolver, has_separate_steps
 from pollctl_fem.model.choice import PythonModel
 from pollctl_fem.model.symbols import names_in
 from pollctl_fem.nash import players
@@ -76,11 +77,13 @@ def solver_for(problem: Problem, sensitivities: bool = False) -> Solver:
 def finite_solver(problem: Problem) -> Solver:
     """Over the horizon that the problem has."""
     if is_timeless(problem):
-        return TimelessSolver(_stepwise_solver, problem)
-    return _stepwise_solver(problem)
+        return TimelessSolver(_whole_solver, problem)
+    if has_separate_steps(problem) and players.as_game not in problem.wrappers:
+        return StepwiseSolver(_whole_solver, problem)
+    return _whole_solver(problem)
 
 
-def _stepwise_solver(problem: Problem) -> Solver:
+def _whole_solver(problem: Problem) -> Solver:
     solver: Solver = PlainSolver(problem)
     if problem.declaration.rules:
         solver = RuledSolver(solver)

@@ -42,6 +42,13 @@ def scopes(
     """One, or one for each zone that its region reaches. `weight` has a row for each time."""
     space, reader = problem.space, problem.discretisation.reader
     region, in_force = reader.region(limit.region), _in_force(limit, is_on_states, problem.scheme)
+    # A single step of many may well lie outside `during`.
+    if not in_force.any() and problem.scheme.steps >= problem.setup.scenario.time.steps:
+        first, last = problem.scheme.times[[0, -1]]
+        raise InputError(
+            f"limits.{limit.name}.during holds no time step at which the limit applies. Widen it, "
+            f"between {first:g} and {last:g}."
+        )
     parts = [(limit, region)]
     if limit.over == "each zone":
         assert reader.zones is not None
@@ -77,9 +84,4 @@ def _in_force(limit: declaration.Limit, is_on_states: bool, scheme: Scheme) -> F
     if limit.during:
         start, end = limit.during
         holds &= (times > start - slack) & (times < end + (slack if is_on_states else -slack))
-    if not holds.any():
-        raise InputError(
-            f"limits.{limit.name}.during holds no time step at which the limit applies. Widen it, "
-            f"between {times[0]:g} and {times[-1]:g}."
-        )
     return holds.astype(float)[:, None]

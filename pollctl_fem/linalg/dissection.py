@@ -11,11 +11,12 @@ from typing import Any
 
 import numpy as np
 from scipy import sparse
+from scipy.linalg import blas
 
 from pollctl_fem.arrays import Floats, Integers
 from pollctl_fem.errors import PollctlError
 from pollctl_fem.fem.compat import PETSc
-from pollctl_fem.linalg.fronts import PAD, Fronts
+from pollctl_fem.linalg.fronts import WIDE, Fronts
 from pollctl_fem.native import compiler
 from pollctl_fem.parallel import MPI, Comm, root_first, together
 
@@ -60,11 +61,22 @@ class DissectionSolver:
     def solve_transposed_together(self, given: Floats, found: Floats) -> None:
         """In one pass over each factor. Both arrays have the axes (many, states, own nodes)."""
         many, _, nodes = given.shape
-        columns = np.zeros((nodes, -(-many // PAD) * PAD))
+        columns = np.zeros((nodes, -(-many // WIDE) * WIDE))
         for state, block in enumerate(self.blocks):
             columns[:, :many] = given[:, state].T
             block.solve(columns, columns, transposed=True)
             found[:, state] = columns[:, :many].T
+
+    def mean_transposed_together(self, given: Floats, shares: Floats, found: Floats) -> None:
+        """The same if all blocks get the same (many, own nodes), and only their mean is wanted."""
+        many, nodes = given.shape
+        columns, solved, mean = np.zeros((3, nodes, -(-many // WIDE) * WIDE))
+        columns[:, :many] = given.T
+        for share, block in zip(shares, self.blocks, strict=True):
+            block.solve(columns, solved, transposed=True)
+            if nodes:
+                blas.daxpy(solved.ravel(), mean.ravel(), a=share)
+        found[:] = mean[:, :many].T
 
     def close(self) -> None:
         self.blocks.clear()

@@ -24,7 +24,7 @@ from pollctl_fem.fem.compat import PETSc, nested_dissection
 from pollctl_fem.native import compiler
 from pollctl_fem.native.compiler import address
 
-PAD = 4  # as in fronts.c
+PAD, WIDE = 4, 8  # as in fronts.c
 SLACK = 24  # the zeros that it pays to store, for one front fewer
 
 
@@ -64,7 +64,7 @@ class Fronts:
         return sum(array.nbytes for array in self._arrays())
 
     def passes(self, columns: tuple[int, ...]) -> "Passes":
-        """For one right-hand side, or for (so many,) side by side, a multiple of PAD."""
+        """For one right-hand side, or for (so many,) side by side, a multiple of WIDE."""
         if columns not in self._passes:
             self._passes[columns] = Passes(self._code, self._arrays(), len(self.order), columns)
         return self._passes[columns]

@@ -129,24 +129,26 @@ void backward(const Factor *factor, int transposed) {
 }
 
 /* The transposed solve for many right-hand sides. An unknown then has `many` values side by side, a
-   multiple of PAD. Each block of a panel is read from memory once, and then from the cache. */
+   multiple of WIDE. Each block of a panel is read from memory once, and then from the cache. */
+#define WIDE 8
+typedef double Wide __attribute__((vector_size(8 * WIDE), aligned(8), may_alias));
 
 /* With `spreads`, row `places[j]` of y gains Σ_r panel[r, j] x[r]. Without, x[r] gains Σ_j of the
    panel times that row. No places stand for j itself. */
 INLINE void block_for_many(const int rows, const int spreads, const double *panel, int64_t columns,
                            const int32_t *places, double *x, double *y, int64_t many) {
-    for (int64_t k = 0; k < many; k += PAD) {
-        Four own[4];
-        UNROLL for (int r = 0; r < rows; r++) own[r] = *(Four *)(x + r * many + k);
+    for (int64_t k = 0; k < many; k += WIDE) {
+        Wide own[4];
+        UNROLL for (int r = 0; r < rows; r++) own[r] = *(Wide *)(x + r * many + k);
         for (int64_t j = 0; j < columns; j++) {
             const double *entries = panel + rows * (j & -PAD) + j % PAD;
-            Four *other = (Four *)(y + (places ? places[j] : j) * many + k), sum = *other;
+            Wide *other = (Wide *)(y + (places ? places[j] : j) * many + k), sum = *other;
             UNROLL for (int r = 0; r < rows; r++)
                 if (spreads) sum += entries[r * PAD] * own[r];
                 else own[r] += entries[r * PAD] * sum;
             if (spreads) *other = sum;
         }
-        if (!spreads) UNROLL for (int r = 0; r < rows; r++) *(Four *)(x + r * many + k) = own[r];
+        if (!spreads) UNROLL for (int r = 0; r < rows; r++) *(Wide *)(x + r * many + k) = own[r];
     }
 }
 

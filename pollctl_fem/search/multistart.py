@@ -72,14 +72,15 @@ class Multistart:
         self._paths = Paths(problem)
         self._maxima: list[Maximum] = []  # the winner's first
         self._estimates: list[tuple[float, Maximum]] = []
-        self._is_interrupted = self._last_has_won = False
+        self._is_interrupted = self._last_has_won = self._has_own = False
 
     def run(
         self, start: Floats, explore: bool, attempts: list[Attempt], own: Floats | None = None
     ) -> Findings:
         """`attempts` gains one for each start. Those that have converged are not made again.
 
-        A search that carries on from `start` surveys the basins from its `own` first policy.
+        A search that carries on from `start` surveys the basins from its `own` first policy. If
+        that is `start` itself, the survey begins where its run has ended.
         """
         done = {i for i, attempt in enumerate(attempts) if attempt.status is Status.CONVERGED}
 
@@ -90,6 +91,8 @@ class Multistart:
         if not explore or own is not None:
             self._enter(start, is_own=not explore)
         if explore and not self._is_interrupted:
+            if own is start:
+                own, self._has_own = self._winner.best.policy.copy(), True
             own = start if own is None else own
             self._begin_afresh()
             with surveyed(self._problem) as place:
@@ -141,7 +144,8 @@ class Multistart:
             margin = DISTINCT if maximum.is_stationary else _UNFINISHED_MARGIN
             margin += _COARSE_MARGIN * place.is_coarse
             contends = height(maximum) >= best.objective - margin * best.scale
-            if carried and _are_twins(carried, maximum, margin):
+            is_known = self._has_own and maximum.is_own
+            if carried and (is_known or _are_twins(carried, maximum, margin)):
                 carried.is_own |= maximum.is_own
             elif not self._pursue(maximum, contends, own, place):
                 others.append(replace(maximum, policy=None))

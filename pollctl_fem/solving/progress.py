@@ -22,14 +22,15 @@ class Progress:
     rivals: list[Rival] = field(default_factory=list)
     start: str | None = None  # where it began, if not at the scenario's own start
     further: dict[str, Any] = field(default_factory=dict)  # see `Solver.save`
-    # These two are not saved.
+    # These three are not saved.
     is_resumed: bool = False
+    is_prepared: bool = False  # whether the start, with its multipliers, is all but a maximum
     keeper: Keeper | None = None
 
     def to_json(self) -> dict[str, Any]:
         document = {key: value for key, value in vars(self).items() if value is not None}
         document.pop("keeper", None)
-        del document["is_resumed"]
+        del document["is_resumed"], document["is_prepared"]
         document["starts"] = [asdict(one) | {"status": one.status.value} for one in self.starts]
         document["rivals"] = [asdict(rival) for rival in self.rivals]
         return document.pop("further") | document

@@ -137,7 +137,9 @@ def search(
     explore &= settings.method in ("auto", "quasi-newton") and not problem.is_lean
     climb = functools.partial(solver.climb, local.method_for(problem))
     own = starting_policy(problem) if explore and progress.is_resumed else None
-    progress.is_resumed = False
+    if progress.is_prepared:
+        own = start
+    progress.is_resumed = progress.is_prepared = False
     runs = multistart(problem, climb, settings, watch, progress.keeper)
     findings = runs.run(start, explore, progress.starts, own)
     if explore or len(findings.maxima) > 1:

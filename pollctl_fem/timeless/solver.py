@@ -35,11 +35,11 @@ def first_step(problem: Problem) -> Problem:
 
 
 class TimelessSolver(SolverWrapper):
-    """`stepwise` makes the solver of any number of steps."""
+    """`solver_of` makes the solver of any number of steps."""
 
-    def __init__(self, stepwise: Callable[[Problem], Solver], problem: Problem) -> None:
-        super().__init__(stepwise(problem))
-        self._stepwise = stepwise
+    def __init__(self, solver_of: Callable[[Problem], Solver], problem: Problem) -> None:
+        super().__init__(solver_of(problem))
+        self._solver_of = solver_of
         self._discount = np.exp(-problem.declaration.discount.value * problem.scheme.elapsed[:-1])
         self._steps_worth = float(self._discount.sum())  # all of them, over the first
 
@@ -56,7 +56,7 @@ class TimelessSolver(SolverWrapper):
             return watch(self._of_all(now), self._of_all(best))
 
         try:
-            findings = self._stepwise(once).solve(start[:1].copy(), watch_all, progress)
+            findings = self._solver_of(once).solve(start[:1].copy(), watch_all, progress)
         finally:
             progress.keeper = keeper
         self._scale_records(progress)

@@ -106,7 +106,7 @@ class ImplicitStep:
         Our own factor serves them all in one pass. The other solvers have no factor to read, or
         one that stays in the cache, unless a user chose them.
         """
-        if self.method == "dissection" and self.solver.ksp.getType() == "preonly":
+        if self._shares_passes:
             return [lambda _: self._solve_together(rhs, out)]
         stages: list[Stage] = []
         everywhere = np.ones(self.rhs.shape[1])
@@ -115,6 +115,19 @@ class ImplicitStep:
                 stages.append(march.elementwise("pick", state, everywhere, own))
             stages += self.solving(found, backward=True)
         return stages
+
+    def averaging_together(self, rhs: Floats, shares: Floats, out: Floats) -> list[Stage]:
+        """The same if each row serves all the states, for the mean of their solutions."""
+        if self._shares_passes and self._spread is None:
+            return [lambda _: self.solver.own.mean_transposed_together(rhs, shares, out)]
+        each = np.zeros((len(rhs), *self.rhs.shape))
+        solving = self.solving_together(np.broadcast_to(rhs[:, None], each.shape), each)
+
+        def stage(_: int) -> None:
+            self.march(solving, range(1))
+            np.matmul(shares, each, out=out)
+
+        return [stage]
 
     def march(self, stages: Sequence[Stage], steps: range) -> None:
         """Run the stages at each of the steps. A solve among them that fails raises an error."""
@@ -130,6 +143,10 @@ class ImplicitStep:
         for item in (*self._vectors, self.matrix, self._spread):
             if item is not None:
                 item.destroy()
+
+    @property
+    def _shares_passes(self) -> bool:
+        return self.method == "dissection" and self.solver.ksp.getType() == "preonly"
 
     def _solve_together(self, rhs: Floats, out: Floats) -> None:
         if self._spread is None:

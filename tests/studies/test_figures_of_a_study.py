@@ -107,6 +107,28 @@ def test_a_limit_on_the_mean_in_each_zone(count):
 
 
 @pytest.mark.slow
+@pytest.mark.parametrize("changes", [{}, {"rules.cut.uniform": "everywhere", "time.order": 2}])
+def test_steps_that_are_solved_one_by_one_are_the_wholes_optimum(changes, monkeypatch):
+    Path("more.csv").write_text("year,factor\n2020,1\n2021,1.1\n2022,1.3\n")
+    changes = changes | {
+        "parameters.more": {"series": "more.csv", "time": "year", "value": "factor"},
+        "spillovers.pm.source": "more * emitted * (1 - cut)",
+        "controls.cut.bounds": [0, "0.7 + 0.05*(t - 2020)"],
+        "time.horizon": 4,
+        "limits.a": {"of": "pm", "over": "each point", "at_most": 0.7, "during": [2021, 2024]},
+    }
+    stepwise = optimum(air(changes))
+    monkeypatch.setattr("pollctl_fem.posing.has_separate_steps", lambda _: False)
+    whole = optimum(air(changes))
+    facts, own = (result.summary["limits"]["a"] for result in (whole, stepwise))
+    assert own["met"] and own["price"] == pytest.approx(facts["price"], rel=0.02)
+    uncertainty = 2 * facts["price"] * facts["allowance"]
+    assert 0 < uncertainty > abs(stepwise.objective - whole.objective)
+    assert stepwise.summary["notes"] == whole.summary["notes"]
+    assert stepwise.summary["iterations"] <= 10
+
+
+@pytest.mark.slow
 def test_a_standard_may_be_a_field():
     limit = {"limits.standard": {"of": "pm", "over": "each point", "at_most": "allowed"}}
     result = optimum(air(limit | {"parameters.allowed": "1.2 - 0.2*x"}))

@@ -86,7 +86,9 @@ def joined(
         notes.append(note)
         if field.amounts and not has_row.all():
             own = values[~regions.is_neighbour]
-            unmatched = wanted.intersection(compress(regions.keys, ~has_row & ~regions.is_neighbour))
+            unmatched = wanted.intersection(
+                compress(regions.keys, ~has_row & ~regions.is_neighbour)
+            )
             notes += _on_strays(field, sheet, where, strays, unmatched, own)
     return values
 

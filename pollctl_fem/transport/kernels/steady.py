@@ -69,14 +69,7 @@ class Steady(Kernel):
         self.apply(sent, out, transposed=True)
 
     def returning_together(self, sent: Floats, out: Floats) -> list[Stage]:
-        each = np.zeros((len(sent), *self.fields.shape))
-        solving = self._step.solving_together(np.broadcast_to(sent[:, None], each.shape), each)
-
-        def stage(_: int) -> None:
-            self._step.march(solving, range(1))
-            np.matmul(self.shares, each, out=out)
-
-        return [stage]
+        return self._step.averaging_together(sent, self.shares, out)
 
     def describe(self) -> dict[str, Any]:
         return super().describe() | {"weather": len(self.shares), "solver": self._step.method}
