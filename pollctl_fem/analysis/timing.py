@@ -75,9 +75,9 @@ def on_horizon(problem: Problem, trajectory: Trajectory, costates: Floats) -> li
     if not fading:
         return []
     return [
-        f"what is added to {listing(fading)} after t = {min(fading.values()):g} costs ever less, and "
-        "in the last step nothing, only because the horizon ends. The policy makes use of that. Put "
-        "a cost on it in payoff.final, or set time.infinite = true"
+        f"what is added to {listing(fading)} after t = {min(fading.values()):g} costs ever less, "
+        "and in the last step nothing, only because the horizon ends. The policy makes use of "
+        "that. Put a cost on it in payoff.final, or set time.infinite = true"
     ]
 
 

@@ -3,15 +3,17 @@
 The costates are in the payoff's unit, which may be utility. A social cost in money is a ratio of
 two of them (Nordhaus 2017): of the worth of a unit emitted, and of that of a unit of money, both
 at the same place and in the same step. A state that is money is worth its costate, and a control
-what it adds to the payoff directly.
+what it adds to the payoff directly. If the payoff is money itself, only the discount is undone.
 """
 
 import numpy as np
 
 from pollctl_fem.arrays import Floats
+from pollctl_fem.model.forms import DISCOUNT
 from pollctl_fem.model.symbols import add_up, derivative, frozen, substitute
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.problem.problem import Problem
+from pollctl_fem.scenario.layout import PAYOFF
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.trajectory import Trajectory
@@ -60,13 +62,12 @@ def worth_of_money(problem: Problem, arrays: Arrays, worths: dict[str, Floats]) 
     assert table is not None
     if table.money in worths:
         return np.abs(worths[table.money])
-    if table.money not in problem.model.forms.controls:  # it is the payoff itself
-        return np.ones_like(worths[table.of])
     probe = problem.setup.model.compiled(_marginal_payoffs, problem.space.comm)[table.money]
     return np.abs(probe.over(arrays, problem.scheme.steps)[:, 0])
 
 
 def _marginal_payoffs(model: DiscreteModel) -> dict[str, Probe]:
     payoff = add_up(term.weight * term.integrand for term in model.running)
-    controls = model.forms.controls
-    return {name: Probe([derivative(payoff, u)], derivatives=True) for name, u in controls.items()}
+    slopes = {PAYOFF: model.scheme.mean(model.forms, DISCOUNT)}
+    slopes |= {name: derivative(payoff, u) for name, u in model.forms.controls.items()}
+    return {name: Probe([slope], derivatives=True) for name, slope in slopes.items()}

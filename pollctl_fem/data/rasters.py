@@ -82,7 +82,7 @@ def _moments(path: Path, file: Any, field: Raster) -> list[Moment]:
         return []
     if field.time != "band" or field.select or field.variable:
         raise InputError(
-            f'{path} is a GeoTIFF, whose bands may be named by times. For that write time = "band", '
+            f'{path} is a GeoTIFF, whose bands may be named by times. Then write time = "band", '
             "with no `select` or `variable`."
         )
     names = enumerate(file.descriptions, 1)

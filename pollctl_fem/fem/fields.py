@@ -71,7 +71,7 @@ class Fields:
         return self._finished(setting, values, times)
 
     def velocity(self, settings: Sequence[Setting]) -> list[Floats]:
-        """A field for each axis. Two that come from files are turned from their axes to the mesh's."""
+        """A field for each axis. Two from files are turned from their axes to the mesh's."""
         zeros, space = np.zeros_like(self.space.weights), self.space
         parts = [zeros + self.at(setting, np.zeros(1)) for setting in settings]
         axes = [self._axes_of(setting) for setting in settings]

@@ -6,6 +6,7 @@ from typing import Any
 
 import numpy as np
 
+from pollctl_fem.arrays import Floats
 from pollctl_fem.errors import listing
 from pollctl_fem.figures import scales
 from pollctl_fem.figures.courses import Course, course
@@ -96,12 +97,22 @@ def _of_output(run: Record, name: str) -> str:
     )
     text = f"{subject} is {mean}"
     if not first == last == mean:
-        text = f"{subject} goes from {first} at t = {times[0]:g} to {last} at the end, with a mean of {mean}"
+        text = f"{subject} goes from {first} at t = {times[0]:g} to {last} at the end, with a mean "
+        text += f"of {mean}{_peak(run, run.totals[name], times, key)}"
     zones = {zone: value for zone, value in facts.get("zones", {}).items() if value is not None}
     if len({*map(_plain, zones.values())}) > 1:
         low, high = (end(zones, key=zones.__getitem__) for end in (min, max))
-        text += f"; it is highest in {high} ({_plain(zones[high])}), and lowest in {low} ({_plain(zones[low])})"
+        text += f"; it is highest in {high} ({_plain(zones[high])}), "
+        text += f"and lowest in {low} ({_plain(zones[low])})"
     return f"{text}."
+
+
+def _peak(run: Record, path: Floats, times: Floats, key: str) -> str:
+    """A clause on one that stands well above both ends."""
+    top = int(path.argmax())
+    if not path[top] - max(path[0], path[-1]) > 0.2 * np.abs(path).max():
+        return ""
+    return f", and peaks at {layout_of(run).amount(_plain(path[top]), key)} at t = {times[top]:g}"
 
 
 def _of_samples(run: Record, name: str) -> str:
@@ -153,7 +164,8 @@ def _of_state(run: Record, name: str) -> str:
     subject = _subject(run, name, "state" if name in layout.states else "spillover")
     of = "a mean of " * (len(run.points) > 1)
     if _plain(first) == _plain(last) or course(run, name).is_level(np.array([first, last])):
-        return f"{subject} ends at the {'mean' if of else 'value'} that it began with, {layout.amount(_plain(first), name)}."
+        amount = layout.amount(_plain(first), name)
+        return f"{subject} ends at the {'mean' if of else 'value'} that it began with, {amount}."
     verb = "rises" if last > first else "falls"
     return f"{subject} {verb} from {of}{_plain(first)} to {layout.amount(_plain(last), name)}."
 
@@ -164,9 +176,8 @@ def of_cost(found: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
         return ["What the rules and limits cost is not known, since a run did not converge."]
     if abs(found["cost"]) < 1e-5 * abs(found["free"]["objective"]):
         return ["The rules and limits cost nothing to speak of, against the free optimum."]
-    return [
-        f"The rules and limits cost {_worth(summary, _plain(found['cost'], 4))}, against the free optimum."
-    ]
+    cost = _worth(summary, _plain(found["cost"], 4))
+    return [f"The rules and limits cost {cost}, against the free optimum."]
 
 
 def of_game(found: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
@@ -188,7 +199,5 @@ def of_game(found: Mapping[str, Any], summary: Mapping[str, Any]) -> list[str]:
         if owed
         else "No zone loses by it."
     )
-    return [
-        f"Cooperation gains {_worth(summary, _plain(found['gain'], 4))}, against each zone acting for itself.",
-        fate,
-    ]
+    gain = _worth(summary, _plain(found["gain"], 4))
+    return [f"Cooperation gains {gain}, against each zone acting for itself.", fate]

@@ -86,6 +86,8 @@ def convergence(runs: Mapping[str, Record]) -> Picture:
         right.plot(history["iteration"], np.log10(np.maximum(history["gap"], 1e-16)), "o-")
     left.set(xlabel="iteration", title="objective")
     right.set(xlabel="iteration", title="gap (zero is drawn as 1e-16)")
+    low, high = right.get_ylim()
+    right.set_ylim(min(low, np.floor(high)), max(high, np.ceil(low)))  # to hold a power of ten
     right.yaxis.set_major_locator(MaxNLocator(4, integer=True, min_n_ticks=1))
     right.yaxis.set_major_formatter("1e{x:.0f}")
     for axes in (left, right):

@@ -94,14 +94,14 @@ class Course:
         if self.control or len(self.values) - 1 not in self.patterned:
             shares = 0.65 * shares**1.3  # a pattern that fades is hardly there at its end
         times, chosen = self.run.times[self.patterned], list[int]()
-        for share in shares:
+        for share in (*shares, 1)[: count + bool(self.control)]:  # its end, if maps were alike
             first = self.run.times[0]
             rounded = first + float(f"{np.quantile(times, share) - first:.2g}")
             index = int(self.patterned[np.abs(times - rounded).argmin()])
             differences = np.abs(self.values[chosen] - self.values[index]).max(axis=1)
             if (differences > 0.01 * np.abs(self.values[index]).max()).all():
                 chosen.append(index)
-        return chosen
+        return chosen[:count]
 
     @functools.cached_property
     def event(self) -> tuple[float, float, float] | None:

@@ -49,7 +49,8 @@ def overview(
     if title is None:
         title = standing(run.summary)
         if layout_of(run).has_payoff or run.summary["objective"]:
-            title += f": objective {layout_of(run).amount(format(run.summary['objective'], '.7g'), PAYOFF)}"
+            objective = layout_of(run).amount(f"{run.summary['objective']:.7g}", PAYOFF)
+            title += f": objective {objective}"
     return of_courses(
         list(courses.values()), None if times is None else chosen_times(run, times), str(title)
     )

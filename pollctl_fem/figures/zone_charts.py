@@ -22,7 +22,7 @@ def table(run: Record) -> dict[str, Floats]:
 
 @styled
 def zone_maps(run: Record, title: str = "") -> Picture:
-    """Each zone's mean controls in up to three periods, its outputs, and its payoff per area. For 2D."""
+    """Each zone's mean controls, outputs and payoff per area, in up to three periods. For 2D."""
     assert run.zone is not None
     [chart], layout, columns, plate = maps_of(run), layout_of(run), table(run), Plate(title)
     last = len(columns["payoff"]) - 1

@@ -67,8 +67,8 @@ def scopes(
                     else f" in {reader.zones.names[own.zone]}"
                 )
                 raise InputError(
-                    f"limits.{limit.name}.weight adds up to {totals[in_force > 0].min():g}{zone}, so "
-                    "there is no mean. Keep it above 0, or leave that ground out of the `region`."
+                    f"limits.{limit.name}.weight adds up to {totals[in_force > 0].min():g}{zone}, "
+                    "so there is no mean. Keep it above 0, or leave that ground out of `region`."
                 )
             np.divide(1, totals, out=factor, where=in_force > 0)
         scope = Scope(is_on_states=is_on_states, region=ground, in_force=in_force, factor=factor)

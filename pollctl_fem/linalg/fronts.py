@@ -24,7 +24,7 @@ from pollctl_fem.fem.compat import PETSc, nested_dissection
 from pollctl_fem.native import compiler
 from pollctl_fem.native.compiler import address
 
-PAD, WIDE = 4, 8  # as in fronts.c
+PAD, WIDE = 4, 8  # as in fronts.c, whose WIDE may be half of this
 SLACK = 24  # the zeros that it pays to store, for one front fewer
 
 

@@ -130,7 +130,11 @@ void backward(const Factor *factor, int transposed) {
 
 /* The transposed solve for many right-hand sides. An unknown then has `many` values side by side, a
    multiple of WIDE. Each block of a panel is read from memory once, and then from the cache. */
+#ifdef __AVX512F__
 #define WIDE 8
+#else
+#define WIDE 4
+#endif
 typedef double Wide __attribute__((vector_size(8 * WIDE), aligned(8), may_alias));
 
 /* With `spreads`, row `places[j]` of y gains Σ_r panel[r, j] x[r]. Without, x[r] gains Σ_j of the

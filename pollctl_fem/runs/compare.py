@@ -78,7 +78,7 @@ def _shared(run: Run, baseline: Run, what: str) -> list[str]:
 def _rows(name: str, run: Run, baseline: Run) -> list[Row]:
     if not _shared(run, baseline, "outputs"):
         raise InputError(
-            f"{name} and the baseline share no output. Give both scenarios the same [outputs.NAME], "
+            f"{name} and the baseline share no output. Give both the same [outputs.NAME], "
             "or see their fields side by side with `pollctl report`."
         )
     rows = []

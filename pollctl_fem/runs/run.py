@@ -45,7 +45,7 @@ class Run(Record):
         history, totals: the columns of history.csv and totals.csv.
         zone: with zones, each node's place among those of `summary["zones"]`.
         zones: the columns of zones.csv, each as an array (periods, zones).
-        social_costs: for each state and spillover, the matrix (the zone that emits, the zone that pays).
+        social_costs: for each state and spillover, the matrix (emitting zone, paying zone).
     """
 
     def __init__(self, *, fields: Mapping[str, Floats] = {}, **given: Any) -> None:

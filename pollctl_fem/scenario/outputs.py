@@ -7,10 +7,9 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import declaration, names
 from pollctl_fem.scenario.basics import Number, Table
 from pollctl_fem.scenario.declaration import Declaration
-from pollctl_fem.scenario.layout import SOCIAL_COST, output_key, price_name
+from pollctl_fem.scenario.layout import PAYOFF, SOCIAL_COST, output_key, price_name
 from pollctl_fem.scenario.schema import Described, key
 
-PAYOFF = "payoff"  # in place of the quantity that is money
 # What else stands in the tables that have a column for each output.
 _TAKEN = ("t", "zone", "t_start", "t_end", PAYOFF, "step", "order", "nodes", "maxima", "drift")
 
@@ -37,7 +36,12 @@ def added_to(model: Declaration, scenario: Any) -> Declaration:
     layout = replace(model.layout, outputs=list(tables))
     if scenario.social_cost:
         described |= dict.fromkeys((SOCIAL_COST, output_key(SOCIAL_COST)), scenario.social_cost)
-        layout = replace(layout, outputs=[*tables, SOCIAL_COST], has_social_cost=True)
+        labels = layout.labels | dict.fromkeys(
+            (SOCIAL_COST, output_key(SOCIAL_COST)), "social cost"
+        )
+        layout = replace(
+            layout, outputs=[*tables, SOCIAL_COST], has_social_cost=True, labels=labels
+        )
     return replace(model, outputs=outputs, layout=layout.describing(described))
 
 

@@ -1,4 +1,4 @@
-"""The keys that say how a state or a spillover moves, in the paper's model and in a declared one."""
+"""The keys that say how a state or a spillover moves, in any model."""
 
 import math
 from collections.abc import Mapping

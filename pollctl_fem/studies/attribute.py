@@ -105,8 +105,8 @@ def _require_same_run(
             differences.append(f"it gives {name} = {means[name]:.7g} for {facts['mean']:.7g}")
     if differences:
         raise InputError(
-            f"{path / 'scenario.toml'} is not the scenario of the results beside it: {differences[0]}. "
-            "Repeat the run."
+            f"{path / 'scenario.toml'} is not the scenario of the results beside it: "
+            f"{differences[0]}. Repeat the run."
         )
 
 

@@ -64,9 +64,8 @@ def tell(
                 f"warning: {label} is not known in every run, as where a limit cannot be met"
             )
             continue
-        printer.line(
-            f"{label}: {own['value']:.6g} ± {own['error']:.2g}; extrapolated {own['extrapolated']:.6g}"
-        )
+        figure = f"{own['value']:.6g} ± {own['error']:.2g}"
+        printer.line(f"{label}: {figure}; extrapolated {own['extrapolated']:.6g}")
         if own["doubtful"]:
             axis = max(series, key=lambda axis: abs(own[axis]["error"]))
             values = ", ".join(f"{row[name]:.4g}" for row in series[axis])

@@ -1,4 +1,4 @@
-"""The discretisation error of the objective and of the other figures, by halving the cells and the step."""
+"""The discretisation error of a run's figures, by halving the cells and the step."""
 
 from contextlib import ExitStack
 from os import PathLike
@@ -56,10 +56,10 @@ def refine(
     Returns:
         What refine.json holds: the `runs`, the `order` and `error` in `space` and in `time`, the
         total `error` of the scenario's own `objective`, the `extrapolated` objective, and whether
-        the runs share the `same_basin`. `figures` has the same of each output, each limit's price and
-        the `cost of limits`, and says which are `doubtful`. With an accuracy, `recommended` has the `changes` to the
-        scenario that reach it with the least work, the `error` to expect, and whether that `fits`
-        in the memory. It is None if nothing within reach does.
+        the runs share the `same_basin`. `figures` has the same of each output, each limit's price
+        and the `cost of limits`, and says which are `doubtful`. With an accuracy, `recommended` has
+        the `changes` to the scenario that reach it with the least work, the `error` to expect, and
+        whether that `fits` in the memory. It is None if nothing within reach does.
     """
     if not 2 <= halvings <= 6:
         raise InputError(f"halvings must be from 2, which an order needs, to 6, not {halvings}.")

@@ -1,4 +1,4 @@
-"""Models as people write them: with no space, states or payoff, a calendar, and bounds that vary."""
+"""Models as people write them: no space, states or payoff; a calendar; bounds that vary."""
 
 import re
 
@@ -79,7 +79,7 @@ def test_bounds_vary_in_time():
     assert result.fields["u"].ravel() == pytest.approx([1.5, 0.5, 1])
     assert result.summary["sensitivities"]["parameters.cap"] == pytest.approx(4)
     with pytest.raises(
-        pc.InputError, match="controls.u: its bounds are crossed: 2 is above 1.5.*t = 2023"
+        pc.InputError, match=r"controls.u: its bounds are crossed: 2 is above 1.5.*t = 2023"
     ):
         quietly(point(TRACKING, {"time.horizon": 5}))
 

@@ -56,7 +56,7 @@ def test_outputs_by_time_and_zone_with_their_units():
     run.export("a.nc")
     with netCDF4.Dataset("a.nc") as file:
         assert (file["pm"].units, file["time"].units) == ("µg/m³", "year")
-    with pytest.raises(pc.InputError, match="outputs.harm: the results have a column of that name"):
+    with pytest.raises(pc.InputError, match=r"outputs.harm: the results have a column"):
         air({"outputs.harm": {"of": "pm"}})
 
 
