@@ -13,7 +13,7 @@ from pollctl_fem.model.forms import DISCOUNT
 from pollctl_fem.model.symbols import add_up, derivative, frozen, substitute
 from pollctl_fem.native.loops import Arrays
 from pollctl_fem.problem.problem import Problem
-from pollctl_fem.scenario.layout import PAYOFF
+from pollctl_fem.scenario.outputs import IN_PAYOFF
 from pollctl_fem.sweeps.discrete import DiscreteModel
 from pollctl_fem.sweeps.probes import Probe
 from pollctl_fem.sweeps.trajectory import Trajectory
@@ -68,6 +68,6 @@ def worth_of_money(problem: Problem, arrays: Arrays, worths: dict[str, Floats]) 
 
 def _marginal_payoffs(model: DiscreteModel) -> dict[str, Probe]:
     payoff = add_up(term.weight * term.integrand for term in model.running)
-    slopes = {PAYOFF: model.scheme.mean(model.forms, DISCOUNT)}
+    slopes = {IN_PAYOFF: model.scheme.mean(model.forms, DISCOUNT)}
     slopes |= {name: derivative(payoff, u) for name, u in model.forms.controls.items()}
     return {name: Probe([slope], derivatives=True) for name, slope in slopes.items()}

@@ -31,12 +31,18 @@ from pollctl_fem.solving.solver import Solver, SolverWrapper
 from pollctl_fem.sweeps.discretisation import Tally
 
 _RELAXED = 0.5  # how far the growth of a penalty parameter is undone for the next step, as a power
+_NODES_FOR_A_STEP = 20
 
 
 def has_separate_steps(problem: Problem) -> bool:
-    """Under limits, of which none is on a sum over time, and with no rule that holds for longer."""
-    declaration, method = problem.declaration, problem.setup.scenario.optimizer.method
-    if declaration.states or not declaration.limits or method == "none":
+    """Under limits, of which none is on a sum over time, and with no rule that holds for longer.
+
+    Each step is posed anew, which pays only if they are few and large.
+    """
+    declaration, scenario = problem.declaration, problem.setup.scenario
+    if declaration.states or not declaration.limits or scenario.optimizer.method == "none":
+        return False
+    if scenario.time.infinite or problem.space.nodes < _NODES_FOR_A_STEP * problem.scheme.steps:
         return False
     is_summed = any(limit.over == "space and time" for limit in declaration.limits)
     return problem.scheme.steps > problem.admissible.period == 1 and not is_summed

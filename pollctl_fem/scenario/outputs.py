@@ -7,11 +7,12 @@ from pollctl_fem.errors import InputError, suggest
 from pollctl_fem.scenario import declaration, names
 from pollctl_fem.scenario.basics import Number, Table
 from pollctl_fem.scenario.declaration import Declaration
-from pollctl_fem.scenario.layout import PAYOFF, SOCIAL_COST, output_key, price_name
+from pollctl_fem.scenario.layout import SOCIAL_COST, output_key, price_name
 from pollctl_fem.scenario.schema import Described, key
 
+IN_PAYOFF = "payoff"  # in place of the quantity that is money
 # What else stands in the tables that have a column for each output.
-_TAKEN = ("t", "zone", "t_start", "t_end", PAYOFF, "step", "order", "nodes", "maxima", "drift")
+_TAKEN = ("t", "zone", "t_start", "t_end", "payoff", "step", "order", "nodes", "maxima", "drift")
 
 
 class Output(Described):
@@ -21,7 +22,7 @@ class Output(Described):
 
 class SocialCost(Described):
     of: str = key(..., "the state or the spillover into which the emissions go")
-    money: str = key(..., f'the control or the state that is money, or "{PAYOFF}" if that is')
+    money: str = key(..., f'the control or the state that is money, or "{IN_PAYOFF}" if that is')
     scale: Number = key(1.0, "a factor, for the units of those two")
 
 
@@ -69,8 +70,8 @@ def _require_money(table: SocialCost, model: Declaration) -> None:
     if table.of not in (*states, *spillovers):
         advice = suggest(table.of, [*states, *spillovers])
         raise InputError(f"social_cost.of: {table.of!r} is no state and no spillover. {advice}")
-    if table.money not in (*states, *controls, PAYOFF):
-        advice = suggest(table.money, [*states, *controls, PAYOFF])
+    if table.money not in (*states, *controls, IN_PAYOFF):
+        advice = suggest(table.money, [*states, *controls, IN_PAYOFF])
         raise InputError(f"social_cost.money: {table.money!r} is no state and no control. {advice}")
     if SOCIAL_COST in (*states, *controls, *spillovers):
         raise InputError(f"[{SOCIAL_COST}] gives a field of that name. Rename yours.")

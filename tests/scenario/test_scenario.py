@@ -55,7 +55,7 @@ def test_a_bad_key_is_named_with_its_remedy(changes, message):
     [
         ({"capital.initial": "x"}, "capital.initial is -1 at x = -1, y = -1"),
         ({"pollution.initial": "1/(x+1)"}, "pollution.initial is inf at x = -1"),
-        ({"capital.technology": "1 - t"}, "capital.technology is -0.25 at .* t = 1.25"),
+        ({"capital.technology": "1 - t"}, "capital.technology is -0.25 at t = 1.25"),
         (
             {"policy": {"consumption": 0.3, "tax": 0.2}},
             "not admissible: policy.consumption . policy.tax is 0.5",
