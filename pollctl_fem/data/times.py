@@ -4,6 +4,7 @@ Data at instants are linear between them. A mean over a period holds in that per
 the mean of whatever is finer than itself. Before the first time and after the last, the data hold.
 """
 
+import contextlib
 import datetime
 import re
 from collections.abc import Sequence
@@ -18,9 +19,8 @@ from pollctl_fem.data.filters import as_text
 from pollctl_fem.errors import InputError
 
 _NUMBER = re.compile(r"[+-]?\d+([.,]\d+)?([eE][+-]?\d+)?")
-_YEAR = re.compile(
-    r"(?:[XYF]_?|YR)?(\d{4})(?: \[YR\d{4}\])?", re.IGNORECASE
-)  # as programs save one
+# As programs save one.
+_YEAR = re.compile(r"(?:[XYF]_?|YR)?(\d{4})(?: \[YR\d{4}\])?", re.IGNORECASE)
 _PART = re.compile(r"(\d{4})(?:-(\d\d)|[- ]?([MQS])(\d\d?))", re.IGNORECASE)
 _YEARS = re.compile(r"(\d{4}) ?[-–] ?(\d{4})")
 _MONTHS = {"M": 1, "Q": 3, "S": 6}
@@ -61,10 +61,18 @@ def moment_of(cell: Any) -> Moment | None:
             start = datetime.datetime(int(part[1]), before + 1, 1)
             end = (start + datetime.timedelta(days=31 * months)).replace(day=1)
             return Moment(in_years(start), in_years(end), text, is_date=True)
-        instant = in_years(datetime.datetime.fromisoformat(text))
+        instant = in_years(_date(text))
     except ValueError:
         return None
     return Moment(instant, instant, text, is_date=True)
+
+
+def _date(text: str) -> datetime.datetime:
+    """Not as in 01/02/2015, which is one day in Europe and another in America."""
+    for form in ("%Y/%m/%d", "%d.%m.%Y", "%d %b %Y", "%d %B %Y"):
+        with contextlib.suppress(ValueError):
+            return datetime.datetime.strptime(text, form)
+    return datetime.datetime.fromisoformat(text)
 
 
 def require_moment(cell: Any, where: str) -> Moment:

@@ -106,5 +106,5 @@ def _unreadable(text: str) -> InputError:
 
 def in_name(column: str) -> str | None:
     """The unit with which a column's name ends, as in "PM2.5 (kt)"."""
-    found = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", column)
+    found = re.search(r"[(\[]([^()\[\]]+)[)\]]\s*$", unicodedata.normalize("NFKC", column))
     return found[1].strip() if found else None

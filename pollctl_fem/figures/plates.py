@@ -147,6 +147,8 @@ class Plate:
         height = self._top + _MARGIN
         self.figure.set_size_inches(PAGE, height)
         for axes, left, top, width, tall in self._boxes:
+            if hasattr(axes, "letters") and axes.get_ylabel():  # a chart's, beside long numbers
+                left, width = left + 0.14, width - 0.14
             axes.set_position([left / PAGE, 1 - (top + tall) / height, width / PAGE, tall / height])
         for text, x, top in self._texts:
             text.set_position((x / PAGE, 1 - top / height))

@@ -63,7 +63,8 @@ def lean_note(problem: Problem) -> list[str]:
 
 
 def headlines(facts: dict[str, Any]) -> list[str]:
-    size = f"{facts['nodes']:,} nodes × {facts['steps']} steps on {facts['ranks']} rank(s)"
+    nodes = f"{facts['nodes']:,} nodes" if facts["nodes"] > 1 else "a point"
+    size = f"{nodes} × {facts['steps']} steps on {facts['ranks']} rank(s)"
     methods = [f"{facts['solver']} solver"] * (facts["solver"] != "no")
     methods += map(describe_kernel, facts["kernels"].values())
     lines = [", ".join([size, *methods])]

@@ -9,6 +9,7 @@ import rasterio
 from helpers import box, point, quietly, read_field, write_geotiff, write_shapes
 
 import pollctl_fem as pc
+from pollctl_fem.data.times import moment_of
 from pollctl_fem.data.units import conversion
 
 REGIONS = [({"ID": "PL11"}, box(10, 45, 10.5, 46)), ({"ID": "PL12"}, box(10.5, 45, 11, 46))]
@@ -52,6 +53,12 @@ def test_periods_hold_and_a_step_takes_the_mean_of_what_is_finer():
     assert values == pytest.approx([np.average(range(1, 13), weights=days), 7, 7, 7])
     years = "".join(f"{2015 + n},{n}\n" for n in range(11))
     assert series(f"year,v\n{years}", horizon=10, step=5)[0] == pytest.approx([2.5, 7.5])
+
+
+@pytest.mark.parametrize("text", ["2015-02-01", "2015/02/01", "01.02.2015", "1 Feb 2015"])
+def test_dates_as_people_write_them(text):
+    assert moment_of(text).start == pytest.approx(2015 + 31 / 365)
+    assert moment_of("01/02/2015") is None
 
 
 def test_a_series_may_have_a_column_for_each_year():
