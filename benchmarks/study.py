@@ -91,7 +91,9 @@ def _zones(count: int) -> dict[str, str]:
 
 def _gradient_seconds(scenario: pc.Scenario) -> float:
     """Under a policy that varies, since a step does not solve for the source of the one before."""
-    with pc.Functional(scenario.replace({"limits": None, "rules": None})) as functional:
+    with pc.Functional(
+        scenario.replace({"limits.standard": None, "rules.cut": None})
+    ) as functional:
         policy = np.random.default_rng(0).uniform(0, 0.5, functional.start().shape)
         return interleaved({"": lambda: functional.value_and_gradient(policy)}, 5)[""]
 
