@@ -6,6 +6,7 @@ import resource
 import sys
 import tempfile
 import time
+import warnings
 from collections.abc import Iterator
 from functools import partial
 from pathlib import Path
@@ -28,11 +29,11 @@ SHARES = (0.2, 0.15, 0.1, 0.05, 0.15, 0.1, 0.1, 0.15)  # of the wind, from the w
 SPEED = 5e4  # km a year
 BY_ZONE = {"rules.cut": {"uniform": "zones"}}
 STANDARD = {"limits.standard": {"of": "pm", "over": "each point", "at_most": 10}}
-GROWING = {"parameters.growth": 0.02}
+GROWING = {"parameters.per_head": "exp(0.02 * t)"}
 # Filters are bought, and wear out.
 WITH_A_STOCK = {
     "states.filters": {"initial": 0, "rate": "cut * (1 - filters) - 0.1 * filters"},
-    "definitions.emitted": "0.03 * exp(growth * t) * people * (1 - filters)",
+    "definitions.emitted": "0.03 * per_head * people * (1 - filters)",
     "limits.standard.during": [10, 30],
 }
 POLICIES = {
@@ -57,8 +58,8 @@ def country(folder: Path, nodes: int, zones: int) -> pc.Scenario:
             "domain": {"outline": files["outline"], "cell_size": 1.075 * math.sqrt(AREA / nodes)},
             "zones": {"named": _zones(zones)},
             "time": {"horizon": 30, "step": 1},
-            "parameters": {"people": people, "growth": 0},
-            "definitions": {"emitted": "0.03 * exp(growth * t) * people * (1 - cut)"},
+            "parameters": {"people": people, "per_head": 1},
+            "definitions": {"emitted": "0.03 * per_head * people * (1 - cut)"},
             "controls": {"cut": {"bounds": [0, 0.95]}},
             "spillovers": {
                 "pm": {
@@ -91,6 +92,7 @@ def _zones(count: int) -> dict[str, str]:
 
 def _gradient_seconds(scenario: pc.Scenario) -> float:
     """Under a policy that varies, since a step does not solve for the source of the one before."""
+    warnings.simplefilter("ignore")  # its notes
     with pc.Functional(
         scenario.replace({"limits.standard": None, "rules.cut": None})
     ) as functional:

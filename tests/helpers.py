@@ -181,6 +181,10 @@ def start(*words, ranks=1, env=None, **options):
         "OMPI_ALLOW_RUN_AS_ROOT_CONFIRM": "1",
         "OMPI_MCA_rmaps_base_oversubscribe": "1",
         "PRTE_MCA_rmaps_default_mapping_policy": ":oversubscribe",
+        # A rank that waits must give way, or each exchange on a shared core takes a time slice.
+        "OMPI_MCA_mpi_yield_when_idle": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE": "1",
+        "MPIR_CVAR_CH4_PROGRESS_THROTTLE_NO_PROGRESS_COUNT": "200",
         "PYTHONPATH": os.pathsep.join([str(ROOT / "tests"), os.environ.get("PYTHONPATH", "")]),
     }
     launcher = ("mpirun", "-n", str(ranks)) if ranks > 1 else ()

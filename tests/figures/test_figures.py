@@ -298,7 +298,7 @@ def test_the_report_of_a_game_opens_with_the_answer():
     assert not Path("game/figures").exists()
     solve("case3", SMALL, output="game/nash")
     assert "<h2>The game" not in pc.report("game/planner", figures=False).read_text()
-    assert "not known" in answer.of_game(found | {"nash": {"status": "stalled"}})[0]
+    assert "not known" in answer.of_game(found | {"nash": {"status": "stalled"}}, {})[0]
 
 
 @pytest.mark.slow

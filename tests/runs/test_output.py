@@ -54,6 +54,7 @@ def test_pyvista_reads_one_mesh_at_the_right_times(domain):
                 assert (mesh[name] == values[min(step, len(values) - 1)]).all()
 
 
+@pytest.mark.slow
 def test_many_steps_on_few_nodes_are_stacked_and_read_alike():
     result = optimum(stock({"time.step": 10 / 5120, "states.p.initial": "x"}), output="run")
     with h5py.File("run/results.h5") as file:

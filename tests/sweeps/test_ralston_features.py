@@ -22,7 +22,7 @@ RIVER = """
     initial = 0.5
     diffusion = 0.2
     velocity = 0.7
-    rate = "u - decay*p^2 + dust*q + leak * (x < 1) * (t < 0.1)"
+    rate = "u - decay*p^2 + dust*q"
     boundary = [{ on = "x < 0.1", value = 0.5 }, { exchange = 0.3, outside = 0.2 }]
     [states.q]
     initial = "0.1 + x"
@@ -63,7 +63,10 @@ def test_the_gradient_the_balance_and_the_sensitivities_with_wind_borders_and_a_
 
 
 def test_the_social_cost_equals_differences_and_the_costates_have_order_two():
-    given = declared(RIVER, {"optimizer.method": "none", "controls.u.start": 1})
+    # Like u, the leak is even over the zone, which has half of the ground of the node at x = 1.
+    rate = "u - decay*p^2 + dust*q*p + leak * ((x < 0.99) + (x < 1.01)) / 2 * (t < 0.1)"
+    changes = {"optimizer.method": "none", "controls.u.start": 1, "states.p.rate": rate}
+    given = declared(RIVER, changes)
     pc.solve(given, output="run", progress=False)
     run = pc.load("run")
     up, down = (pc.solve(given.replace({"parameters.leak": way})) for way in (1e-4, -1e-4))
