@@ -73,7 +73,7 @@ class Limit(Relaxation):
         self.pricing = self._pricing(problem)
         super().__init__(self.pricing.multiplier)
         depths = problem.declaration.discount.value * scheme.elapsed[: len(self.multiplier), None]
-        self._discount = np.exp(-np.minimum(depths, DEEPEST))
+        self.discount = np.exp(-np.minimum(depths, DEEPEST))
 
     def arrays(self) -> Arrays:
         own, pricing = LimitSymbols(self.name), self.pricing
@@ -103,7 +103,7 @@ class Limit(Relaxation):
         self.magnitude = max(*sizes, self._space.largest(np.abs(change)) / 2) or 1.0
         if not self.pricing.bound.any():
             self.magnitude = max(min(filter(None, sizes), default=1.0), 0.01 * self.magnitude)
-        level = 2 * _SOFT * scale / self._total(self._discount)
+        level = 2 * _SOFT * scale / self._total(self.discount)
         self.adopt(Multipliers(np.zeros(1), level, 1.0, self.magnitude))
 
     def review(self, problem: Problem, trajectory: Trajectory) -> Review:
@@ -148,7 +148,7 @@ class Limit(Relaxation):
     def adopt(self, other: Multipliers) -> None:
         super().adopt(other)
         sizes = np.maximum(self._sizes(), self.magnitude / 5)  # a tiny bound must start softly too
-        self.pricing.parameter[:] = np.maximum(self.level * self._discount / sizes**2, _NO_PENALTY)
+        self.pricing.parameter[:] = np.maximum(self.level * self.discount / sizes**2, _NO_PENALTY)
 
     def prices(self, amounts: Floats) -> Floats:
         return self.pricing.prices(amounts) * self.has_penalty

@@ -24,13 +24,11 @@ from pollctl_fem.optimize.status import Status
 from pollctl_fem.problem.problem import Problem
 from pollctl_fem.relaxed.relaxation import Multipliers
 from pollctl_fem.scenario.settings import Setting
-from pollctl_fem.search.local import DEEPEST
 from pollctl_fem.search.multistart import Findings
 from pollctl_fem.solving.progress import Progress
 from pollctl_fem.solving.solver import Solver, SolverWrapper
 from pollctl_fem.sweeps.discretisation import Tally
 
-_RELAXED = 0.5  # how far the growth of a penalty parameter is undone for the next step, as a power
 _NODES_FOR_A_STEP = 20
 
 
@@ -104,7 +102,7 @@ class _Steps:
         for limit in limits_of(problem):
             if limit.name in self._latest:
                 limit.adopt(self._latest[limit.name])
-                limit.scale_penalty(limit.growth**-_RELAXED)
+                limit.soften_halfway()
                 limit.is_restored = True
         guess = self._policy[[step if self._is_given else max(step - 1, 0)]]
         start = problem.admissible.project(guess)
@@ -123,13 +121,12 @@ class _Steps:
 
     def hand_over(self, start: Floats) -> None:
         """The whole has one penalty parameter, and the multipliers that give these prices by it."""
-        start[:], whole = self._policy, self._whole
-        depths = whole.declaration.discount.value * whole.scheme.elapsed[:, None]
-        for limit in limits_of(whole):
+        start[:] = self._policy
+        for limit in limits_of(self._whole):
             if limit.name in self._latest:
                 limit.adopt(self._latest[limit.name].unpriced())
                 prices, excess = self._standing[limit.name]
-                prices = prices * np.exp(-np.minimum(depths, DEEPEST))
+                prices = prices * limit.discount
                 limit.multiplier[:] = (prices - limit.pricing.parameter * excess) * (prices > 0)
                 limit.is_restored = True
 

@@ -27,7 +27,6 @@ from pollctl_fem.search.paths import Paths
 from pollctl_fem.search.race import DISTINCT, ROUGH, Maximum, Race, height, maximum_of
 
 SURVEYS, SURVEY_ITERATIONS = 3, 1500
-_RELAXED = 0.5  # how far the growth of a penalty parameter is undone for the fine mesh, as a power
 
 
 @dataclass(kw_only=True, eq=False)
@@ -67,7 +66,7 @@ class PricedMultistart(Multistart):
             multiplier = place.spread(found.multiplier) if limit.is_pointwise else found.multiplier
             limit.adopt(replace(found, multiplier=multiplier))
             if place.is_coarse:
-                limit.scale_penalty(limit.growth**-_RELAXED)
+                limit.soften_halfway()
         with contextlib.suppress(NotFiniteError):  # what the coarse model did not show
             self._enter(place.lift(maximum.policy), is_own=maximum.is_own)
         return True

@@ -128,6 +128,10 @@ class Relaxation(ABC):
         level, growth = factor * self.level, factor * self.growth
         self.adopt(Multipliers(self.multiplier, level, growth, self.magnitude))
 
+    def soften_halfway(self) -> None:
+        """For a nearby problem, to which the prices are only a guess: undo half of the growth."""
+        self.scale_penalty(self.growth**-0.5)
+
     def forget(self) -> None:
         """Make the next run find its own prices."""
         self.adopt(Multipliers(np.zeros(1), 0.0, 1.0, self.magnitude))
